@@ -1,0 +1,1 @@
+"""Marginals, copulas and market models, a module each."""

@@ -1,0 +1,1 @@
+"""Structured solvers, and the certificates that every solver uses."""

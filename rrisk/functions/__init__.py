@@ -1,0 +1,1 @@
+"""Losses, payoffs, costs, penalties and risk measures, a module each."""

@@ -1,0 +1,1 @@
+"""The learned solvers. The only package that knows Lightning."""

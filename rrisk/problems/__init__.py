@@ -1,0 +1,1 @@
+"""Frozen, validated statements of what is asked."""
