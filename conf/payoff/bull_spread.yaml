@@ -1,0 +1,3 @@
+_target_: rrisk.functions.payoffs.BullSpread
+low: 0.9
+high: 1.2

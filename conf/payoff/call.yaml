@@ -1,0 +1,2 @@
+_target_: rrisk.functions.payoffs.Call
+strike: 1.0

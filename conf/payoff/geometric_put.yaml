@@ -1,0 +1,2 @@
+_target_: rrisk.functions.payoffs.GeometricPut
+strike: 1.0

@@ -1,0 +1,2 @@
+_target_: rrisk.functions.payoffs.MaxCall
+strike: 1.0
