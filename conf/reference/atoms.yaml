@@ -1,0 +1,3 @@
+kind: atoms
+points: ???        # a row for each scenario
+weights: null      # equal by default
