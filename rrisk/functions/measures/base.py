@@ -1,0 +1,51 @@
+"""What every risk measure offers."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from numbers import Real
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from rrisk.errors import InputError
+
+
+class RiskMeasure(ABC):
+    """A convex, law-invariant, cash-additive measure of a loss: larger is worse."""
+
+    def __call__(self, losses: Tensor | ArrayLike, weights: Tensor | ArrayLike | None = None) -> Tensor:
+        """The risk of a one-dimensional sample, differentiable in `losses`. Weights are scaled to sum to 1."""
+        values = _as_floats(losses)
+        if values.ndim != 1 or len(values) == 0:
+            raise InputError(f"A risk measure takes one non-empty column of losses, not shape {tuple(values.shape)}.")
+        masses = torch.ones_like(values) if weights is None else _as_floats(weights).to(values)
+        if masses.shape != values.shape or not (masses >= 0).all() or not 0 < masses.sum() < math.inf:
+            raise InputError("Give one finite, non-negative weight for each loss, and not only zeros.")
+        values, masses = values[masses > 0], masses[masses > 0] / masses.sum()
+        values, order = values.sort(stable=True)
+        return self._of_sorted(values, masses[order], mass_above(masses[order]))
+
+    @abstractmethod
+    def _of_sorted(self, losses: Tensor, weights: Tensor, survival: Tensor) -> Tensor:
+        """The risk of increasing losses with positive weights that sum to 1; `survival` is `mass_above(weights)`."""
+
+
+def mass_above(weights: Tensor) -> Tensor:
+    """The mass above each of the m - 1 gaps between m sorted atoms. Summed from the top, to keep a thin tail."""
+    return weights[1:].flip(0).cumsum(0).flip(0)
+
+
+def finite_number(value: object, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+def _as_floats(values: Tensor | ArrayLike) -> Tensor:
+    if not isinstance(values, Tensor):
+        return torch.from_numpy(np.array(values, dtype=np.float64))
+    return values if values.is_floating_point() else values.double()

@@ -1,0 +1,208 @@
+"""Distortion measures: each layer of the loss is priced at g(the probability of reaching it), for a concave g."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rrisk.errors import InputError
+from rrisk.functions.measures.base import RiskMeasure, finite_number
+
+NOT_CONVEX = "so the measure is not convex: agents could hide risk by cutting it up, and no bound here would hold."
+
+
+class DistortionMeasure(RiskMeasure):
+    @abstractmethod
+    def _distort(self, survival: Tensor) -> Tensor:
+        """g at probabilities in (0, 1]."""
+
+    def _of_sorted(self, losses: Tensor, weights: Tensor, survival: Tensor) -> Tensor:
+        return losses[0] + self._distort(survival.clamp(max=1)) @ losses.diff()
+
+
+@dataclass(frozen=True)
+class Mean(DistortionMeasure):
+    """The expected loss: a risk-neutral agent."""
+
+    def _distort(self, survival: Tensor) -> Tensor:
+        return survival
+
+
+@dataclass(frozen=True)
+class ExpectedShortfall(DistortionMeasure):
+    """The mean of the worst 1 - level of the outcomes, with ties and a fractional tail handled.
+
+    >>> float(ExpectedShortfall(level=0.5)([1, 2, 3, 10]))
+    6.5
+    """
+
+    level: float
+
+    def __post_init__(self) -> None:
+        _check_level(self.level)
+
+    def _distort(self, survival: Tensor) -> Tensor:
+        return (survival / (1 - self.level)).clamp_(max=1)
+
+
+@dataclass(frozen=True)
+class ESMixture(DistortionMeasure):
+    """The sum of weights[j] * ES at levels[j]. The weights sum to 1, and level 0 stands for the mean."""
+
+    levels: Sequence[float]
+    weights: Sequence[float]
+
+    def __post_init__(self) -> None:
+        levels, weights = _numbers(self.levels, "levels"), _numbers(self.weights, "weights")
+        if len(levels) != len(weights):
+            raise InputError(f"An ES mixture has {len(levels)} levels but {len(weights)} weights. Give one for each.")
+        for level in filter(None, levels):
+            _check_level(level)
+        if min(weights) < 0:
+            raise InputError(f"An ES mixture has a negative weight, {NOT_CONVEX} Use non-negative weights.")
+        if abs(sum(weights) - 1) > 1e-6:
+            raise InputError(f"The weights of an ES mixture must sum to 1, not {sum(weights):g}.")
+        object.__setattr__(self, "levels", levels)
+        object.__setattr__(self, "weights", weights)
+
+    def _distort(self, survival: Tensor) -> Tensor:
+        total = torch.zeros_like(survival)
+        for level, weight in zip(self.levels, self.weights, strict=True):
+            total.add_(survival.clamp(max=1 - level), alpha=weight / (1 - level) / sum(self.weights))
+        return total
+
+
+@dataclass(frozen=True)
+class Wang(DistortionMeasure):
+    """g(s) = Φ(Φ⁻¹(s) + shift). A normal loss is priced `shift` standard deviations above its mean."""
+
+    shift: float
+
+    def __post_init__(self) -> None:
+        if finite_number(self.shift, "Wang's shift") < 0:
+            raise InputError(f"Wang's shift is {self.shift}, {NOT_CONVEX} Use a shift of at least 0.")
+
+    def _distort(self, survival: Tensor) -> Tensor:
+        # erfc keeps its relative accuracy in the far tail; torch's ndtr does not.
+        return torch.special.ndtri(survival).add_(self.shift).mul_(-(0.5**0.5)).erfc_().mul_(0.5)
+
+
+@dataclass(frozen=True)
+class ProportionalHazard(DistortionMeasure):
+    """g(s) = s ** exponent, for an exponent in (0, 1]. Smaller is more cautious."""
+
+    exponent: float
+
+    def __post_init__(self) -> None:
+        if not 0 < finite_number(self.exponent, "A proportional hazard exponent") <= 1:
+            raise InputError(
+                f"A proportional hazard exponent of {self.exponent} is outside (0, 1], {NOT_CONVEX} "
+                "For the convention s^(1/r), give exponent = 1/r."
+            )
+
+    def _distort(self, survival: Tensor) -> Tensor:
+        return survival**self.exponent
+
+
+@dataclass(frozen=True)
+class DualPower(DistortionMeasure):
+    """g(s) = 1 - (1 - s) ** power: the expected maximum of `power` independent copies of the loss."""
+
+    power: float
+
+    def __post_init__(self) -> None:
+        if finite_number(self.power, "A dual power") < 1:
+            raise InputError(f"A dual power of {self.power} is below 1, {NOT_CONVEX} Use a power of at least 1.")
+
+    def _distort(self, survival: Tensor) -> Tensor:
+        return -torch.expm1(self.power * torch.log1p(-survival))
+
+
+@dataclass(frozen=True)
+class Distortion(DistortionMeasure):
+    """Your own g: a torch function of survival probabilities, increasing and concave, from g(0) = 0 to g(1) = 1."""
+
+    function: Callable[[Tensor], Tensor]
+
+    def __post_init__(self) -> None:
+        grid = torch.from_numpy(_probability_grid())
+        try:
+            values = self._distort(grid)
+        except Exception as error:
+            raise InputError(f"A distortion must map a tensor of probabilities to a tensor: {error}") from error
+        if values.shape != grid.shape or not values.isfinite().all():
+            raise InputError("A distortion must return one finite value for each probability in [0, 1].")
+        if abs(values[0]) > 1e-9 or abs(values[-1] - 1) > 1e-9 or (values.diff() < -1e-12).any():
+            raise InputError("A distortion must increase from g(0) = 0 to g(1) = 1.")
+        chords = torch.lerp(values[:-2], values[2:], grid.diff()[:-1] / (grid[2:] - grid[:-2]))
+        if (dent := chords - values[1:-1]).max() > 1e-12:
+            raise InputError(
+                f"The distortion is not concave near {grid[1 + dent.argmax()]:.3g}, {NOT_CONVEX} Use a concave one."
+            )
+
+    def _distort(self, survival: Tensor) -> Tensor:
+        return torch.as_tensor(self.function(survival.clone())).to(survival)
+
+
+@dataclass(frozen=True)
+class Spectral(DistortionMeasure):
+    """The integral of spectrum(u) * VaR_u over the levels u, for a non-decreasing spectrum scaled to integrate to 1.
+
+    The spectrum is a list of heights on equal bins of (0, 1), or a torch function of the level. A function is
+    averaged over about 11,000 bins that shrink towards both ends.
+    """
+
+    spectrum: Sequence[float] | Callable[[Tensor], Tensor]
+    _table: tuple[np.ndarray, np.ndarray] = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        if callable(self.spectrum):
+            survival = _probability_grid()
+            heights = _mean_heights(self.spectrum, survival)
+        else:
+            object.__setattr__(self, "spectrum", _numbers(self.spectrum, "spectrum"))
+            heights = np.array(self.spectrum)[::-1]
+            survival = np.linspace(0, 1, len(heights) + 1)
+        if not np.isfinite(heights).all() or heights.min() < 0 or heights.max() == 0:
+            raise InputError("A spectrum must be finite and non-negative, and not zero everywhere.")
+        if (np.diff(heights) > 1e-9 * heights[1:]).any():
+            raise InputError(f"The spectrum falls as the level rises, {NOT_CONVEX} Use a non-decreasing one.")
+        distorted = np.append(0, np.cumsum(heights * np.diff(survival)))
+        object.__setattr__(self, "_table", (survival, distorted / distorted[-1]))
+
+    def _distort(self, survival: Tensor) -> Tensor:
+        return torch.from_numpy(np.interp(survival.detach().cpu().numpy(), *self._table)).to(survival)
+
+
+def _mean_heights(spectrum: Callable[[Tensor], Tensor], survival: np.ndarray) -> np.ndarray:
+    from scipy.integrate import quad_vec
+
+    def heights(position: float) -> np.ndarray:
+        levels = np.minimum(1 - survival[:-1] - position * np.diff(survival), np.nextafter(1, 0))
+        return np.broadcast_to(np.asarray(spectrum(torch.from_numpy(levels)), dtype=float), levels.shape)
+
+    try:
+        return quad_vec(heights, 0, 1, epsrel=1e-10, norm="max", limit=100)[0]
+    except Exception as error:
+        raise InputError(f"A spectrum must map a tensor of levels to a tensor of heights: {error}") from error
+
+
+def _probability_grid() -> np.ndarray:
+    end = np.geomspace(1e-12, 0.01, 500, endpoint=False)
+    return np.concatenate([[0], end, np.arange(100, 9901) / 10_000, 1 - end[::-1], [1]])
+
+
+def _check_level(level: object) -> None:
+    if not 0 < finite_number(level, "An ES level") < 1:
+        raise InputError(f"An ES level must lie strictly between 0 and 1, such as 0.95, not {level}.")
+
+
+def _numbers(values: object, name: str) -> tuple[float, ...]:
+    if not isinstance(values, Sequence | np.ndarray) or isinstance(values, str) or len(values) == 0:
+        raise InputError(f"`{name}` must be a non-empty list of numbers, not {values!r}.")
+    return tuple(finite_number(value, f"Each entry of `{name}`") for value in values)
