@@ -1,0 +1,43 @@
+defaults:
+  - _self_
+  - solver: auto
+  - problem: aggregation
+  - trainer: cpu
+  - logger: csv
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: default
+
+seed: 0
+output: null  # A new folder under outputs/. A sweep has one folder for each job below it.
+overwrite: false
+progress: true
+checkpoint_seconds: 5
+compare_exact: true  # Show the exact solver's value beside a learned bracket, where it applies.
+paper: {}  # An experiment's published settings, for solver=paper. A key set under solver wins.
+
+data:
+  file: null
+  columns: null
+  weights: null  # The name of a column.
+  # The rest is detected. Set a key when a message asks for it.
+  sheet: null
+  delimiter: null
+  decimal: null
+  encoding: null
+  header: null
+  skip_rows: null
+  date_order: null
+
+search:
+  trials: 20
+
+hydra:
+  output_subdir: null
+  run:
+    dir: .
+  sweep:
+    dir: ${output}
+    subdir: ${hydra.job.num}
+  job:
+    chdir: false

@@ -1,1 +1,69 @@
-"""rrisk."""
+"""How bad can a risk figure get if the model is only partly right?
+
+State a problem, call `solve`, and read the bracket from the `Result`.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from rrisk.errors import InputError, TrainingError
+
+if TYPE_CHECKING:
+    from rrisk.distributions.joint import Joint
+    from rrisk.distributions.sample import Sample
+    from rrisk.io.saved_result import load
+    from rrisk.problems.aggregation import Aggregation
+    from rrisk.problems.cva import CVA
+    from rrisk.problems.marginals_only import MarginalsOnly
+    from rrisk.problems.martingale import Martingale
+    from rrisk.problems.quotes import Quotes
+    from rrisk.problems.sharing import Sharing
+    from rrisk.problems.shift import Shift
+    from rrisk.result import Point, Result
+    from rrisk.solving import solve
+
+__version__ = "0.1.0"
+__all__ = [
+    "CVA",
+    "Aggregation",
+    "InputError",
+    "Joint",
+    "MarginalsOnly",
+    "Martingale",
+    "Point",
+    "Quotes",
+    "Result",
+    "Sample",
+    "Sharing",
+    "Shift",
+    "TrainingError",
+    "load",
+    "solve",
+]
+
+# Names are imported on first use, so that `rrisk --help` and the exact solvers start without torch.
+_HOMES = {
+    "Aggregation": "problems.aggregation",
+    "CVA": "problems.cva",
+    "Joint": "distributions.joint",
+    "MarginalsOnly": "problems.marginals_only",
+    "Martingale": "problems.martingale",
+    "Point": "result",
+    "Quotes": "problems.quotes",
+    "Result": "result",
+    "Sample": "distributions.sample",
+    "Sharing": "problems.sharing",
+    "Shift": "problems.shift",
+    "load": "io.saved_result",
+    "solve": "solving",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'rrisk' has no attribute {name!r}")
+    return getattr(import_module(f"rrisk.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

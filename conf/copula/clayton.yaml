@@ -1,0 +1,2 @@
+_target_: rrisk.distributions.copulas.Clayton
+theta: 2.0

@@ -1,0 +1,2 @@
+_target_: rrisk.distributions.copulas.Gumbel
+theta: 2.0

@@ -1,0 +1,2 @@
+# Only the run folder's metrics.csv, which every logger writes.
+name: csv

@@ -1,0 +1,6 @@
+# The published recipe, as a baseline.
+defaults:
+  - auto
+  - _self_
+
+name: paper

@@ -1,0 +1,78 @@
+"""From pieces of a config to objects: what the families' builders share."""
+
+from dataclasses import fields
+from typing import Any
+
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
+from omegaconf import DictConfig, OmegaConf
+from scipy import stats
+
+from rrisk.checks import choice
+from rrisk.distributions.marginals import GPD, Empirical, Lognormal, Marginal, Scipy, as_marginal
+from rrisk.distributions.sample import Sample
+from rrisk.errors import InputError
+from rrisk.io.losses import read_losses
+from rrisk.io.tables import ReadOptions
+
+
+def plain(node: Any) -> Any:
+    """A config node as dicts, lists and scalars."""
+    return OmegaConf.to_container(node, resolve=True, throw_on_missing=True) if OmegaConf.is_config(node) else node
+
+
+def create(node: Any, **arguments: Any) -> Any:
+    """Build what the node's `_target_` names, or None from None. Its own complaint reaches the user unwrapped."""
+    try:
+        return instantiate(node, _convert_="all", **arguments)
+    except InstantiationException as error:
+        if isinstance(error.__cause__, InputError):
+            raise error.__cause__ from None
+        cause = str(error.__cause__ or error).splitlines()[0]
+        raise InputError(
+            f"Cannot build {node['_target_']}: {cause} Check its arguments; your own code needs --config-dir."
+        ) from None
+
+
+def read_options(config: DictConfig) -> ReadOptions:
+    """How to read files, from the `data` keys."""
+    return ReadOptions(**{entry.name: config.data.get(entry.name) for entry in fields(ReadOptions)})
+
+
+def read_sample(config: DictConfig) -> Sample:
+    """The scenarios in `data.file`, with notes on which columns and rows were used."""
+    if config.data.file is None:
+        raise InputError(f"problem={config.problem.name} needs data. Give data.file=FILE, or pick one of: rrisk list.")
+    return _sample(config.data.file, plain(config.data.columns), config.data.weights, read_options(config))
+
+
+def build_marginal(node: Any, config: DictConfig) -> Marginal:
+    """A marginal from `{kind: lognormal | gpd | empirical | any scipy.stats name, ...}`, or from a `_target_`."""
+    entry = plain(node)
+    if isinstance(entry, dict) and "_target_" in entry:
+        return as_marginal(create(entry))
+    if not isinstance(entry, dict) or "kind" not in entry:
+        raise InputError(f"{entry!r} is not a marginal. Write it like {{kind: lognormal, mean: 100, std: 30}}.")
+    arguments = {key: value for key, value in entry.items() if value is not None}
+    own = {"lognormal": Lognormal, "gpd": GPD, "empirical": Empirical, "scipy": Scipy}
+    kind = str(arguments.pop("kind"))
+    if kind not in own and hasattr(stats, kind):
+        return Scipy(kind, **arguments)
+    choice("A marginal's kind (or a scipy.stats name)", kind, own)
+    if kind == "empirical" and "file" in arguments:
+        file, column, weights = arguments.pop("file"), arguments.pop("column", None), arguments.pop("weights", None)
+        sample = _sample(file, column, weights, read_options(config))
+        if sample.dimension > 1:
+            raise InputError(f"{file} has the columns {', '.join(sample.names)}. Give the marginal one as `column`.")
+        arguments.update(values=sample.values, weights=sample.weights)
+        print(*sample.notes, sep="\n")
+    try:
+        return own[kind](**arguments)
+    except TypeError as error:
+        raise InputError(f"The {kind} marginal cannot take {entry}: {error}.") from None
+
+
+def _sample(file: Any, columns: Any, weights: Any, options: ReadOptions) -> Sample:
+    names = None if columns is None else [str(name) for name in (columns if isinstance(columns, list) else [columns])]
+    found = read_losses(str(file), names, None if weights is None else str(weights), options)
+    return Sample(found.values, found.weights, found.names, found.notes)

@@ -1,0 +1,62 @@
+"""Where configs live: the built-in folder, and a user's own."""
+
+import hashlib
+import os
+import sys
+from pathlib import Path
+
+from rrisk.atomic import write_text
+from rrisk.errors import InputError
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel holds the configs inside the package, a checkout beside it.
+BUILT_IN = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+USER_FOLDER_VARIABLE = "RRISK_CONFIG_DIR"
+
+
+def take_user_folder(arguments: list[str]) -> tuple[list[str], Path | None]:
+    """The arguments without `--config-dir DIR`, and a folder from which Hydra can read that folder's configs."""
+    rest, folder = [], os.environ.get(USER_FOLDER_VARIABLE)
+    words = iter(arguments)
+    for word in words:
+        if word in ("--config-dir", "-cd"):
+            folder = next(words, "")
+        elif word.startswith("--config-dir="):
+            folder = word.partition("=")[2]
+        else:
+            rest.append(word)
+    if folder is None:
+        return rest, None
+    path = Path(folder).expanduser().resolve()
+    if not folder or not path.is_dir():
+        raise InputError(f"--config-dir {folder} is not a folder. Give the one that holds your experiment/ folder.")
+    add_user_code(path)
+    return rest, _readable(path)
+
+
+def add_user_code(folder: Path) -> None:
+    """Let configs name the Python modules in `folder`, here and in every process that this one starts."""
+    os.environ[USER_FOLDER_VARIABLE] = str(folder)
+    if str(folder) not in sys.path:
+        sys.path.append(str(folder))
+
+
+def _readable(folder: Path) -> Path:
+    from rrisk.io.tables import read_text
+
+    texts = {}
+    for file in sorted(folder.glob("*/**/*.yaml")):
+        name = file.relative_to(folder)
+        if not (BUILT_IN / name.parts[0]).is_dir():
+            continue
+        if (BUILT_IN / name).exists():
+            raise InputError(f"{file} has the name of a built-in config, and would be ignored. Rename it.")
+        texts[name] = read_text(file).replace("\r\n", "\n")
+    if all((folder / name).read_bytes().replace(b"\r\n", b"\n") == text.encode() for name, text in texts.items()):
+        return folder
+    # Hydra reads plain UTF-8 only, and a byte-order mark hides the "# @package" line from it. The copy sits in the
+    # working folder, where a cluster's other nodes see it too.
+    copy = Path("outputs/.configs", hashlib.sha256(repr(texts).encode()).hexdigest()[:12]).resolve()
+    for name, text in texts.items():
+        write_text(copy / name, text)
+    return copy

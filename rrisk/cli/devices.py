@@ -1,0 +1,130 @@
+"""Which processes a job runs on: started here, or by torchrun or Slurm, or refused."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Mapping
+from typing import Any
+
+from rrisk.checks import count
+from rrisk.cli.main import Reported
+from rrisk.errors import InputError
+
+OWN_RANKS_VARIABLE = "RRISK_OWN_RANKS"
+
+
+def launched_as() -> tuple[int, int]:
+    """This process's rank, and the number of ranks that a launcher started."""
+    env = os.environ
+    if "LOCAL_RANK" in env and "WORLD_SIZE" in env:
+        return int(env.get("RANK", env["LOCAL_RANK"])), int(env["WORLD_SIZE"])
+    if "SLURM_PROCID" in env and "SLURM_STEP_NUM_TASKS" in env:  # Only under srun; a batch script is one process.
+        return int(env["SLURM_PROCID"]), int(env["SLURM_STEP_NUM_TASKS"])
+    return 0, 1
+
+
+def check_trainer(trainer: Mapping[str, Any], world_size: int) -> int:
+    """The number of ranks that the trainer config asks for, if they can be had."""
+    nodes = count("trainer.num_nodes", trainer["num_nodes"])
+    wanted = count("trainer.devices", trainer["devices"]) * nodes
+    if trainer["accelerator"] != "cpu":
+        import torch
+
+        if (found := torch.cuda.device_count()) < trainer["devices"]:
+            raise InputError(
+                f"The trainer asks for {trainer['devices']} CUDA device(s), and this machine has {found}. "
+                "Use trainer=cpu, or trainer=ddp for CPU processes."
+            )
+    if wanted > 1 and trainer["strategy"] not in ("ddp", "ddp_find_unused_parameters_true"):
+        raise InputError(f"trainer.strategy={trainer['strategy']} cannot run on {wanted} devices. Use trainer=ddp.")
+    if world_size not in (1, wanted):
+        raise InputError(
+            f"The launcher started {world_size} processes, but trainer.devices x trainer.num_nodes is {wanted}. "
+            "Use trainer=ddp, and make the two agree."
+        )
+    if world_size == 1 and nodes > 1:
+        raise InputError("A run on several nodes needs a launcher on each. Start it with torchrun or srun.")
+    return wanted
+
+
+def trainer_arguments(trainer: Mapping[str, Any]) -> dict[str, Any]:
+    arguments = {key: value for key, value in trainer.items() if value is not None}
+    if launched_as()[1] == 1:
+        arguments["strategy"] = "auto"
+    return {**arguments, "own_ranks": launched_as()[1] == 1 or OWN_RANKS_VARIABLE in os.environ}
+
+
+def refuse_sweep_in_launched_rank() -> None:
+    if launched_as()[1] > 1:
+        raise InputError(
+            "A sweep cannot run under torchrun or srun: every rank would start every job. Run the sweep by itself with "
+            "trainer=ddp, which starts each job's ranks, or with hydra/launcher=submitit_slurm."
+        )
+
+
+def refuse_impossible_launcher(trainer: Any, launcher: Any) -> None:
+    name = str(launcher.get("_target_", "")).rpartition(".")[2]
+    nodes, tasks = launcher.get("nodes", 1), launcher.get("tasks_per_node", 1)
+    if name != "SlurmLauncher" and (trainer.num_nodes > 1 or nodes * tasks > 1):
+        raise InputError(
+            f"{name} runs each job as one task on this machine. Leave trainer.num_nodes and the launcher's nodes and "
+            "tasks_per_node at 1 (trainer=ddp starts the job's ranks), or use hydra/launcher=submitit_slurm."
+        )
+    if nodes != trainer.num_nodes or (nodes * tasks > 1 and tasks != trainer.devices):
+        raise InputError(
+            f"Slurm would start {nodes} node(s) of {tasks} task(s). Set hydra.launcher.nodes={trainer.num_nodes} and "
+            f"hydra.launcher.tasks_per_node={trainer.devices}, to match the trainer."
+        )
+
+
+def run_on_local_ranks(job: Mapping[str, Any], ranks: int) -> None:
+    """Start one process for each rank of this job, and wait for them.
+
+    Lightning's own launcher would rerun the whole command line on each rank: every job of a sweep, in lockstep.
+    """
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    shared = {
+        "OMP_NUM_THREADS": str(max((os.cpu_count() or 1) // ranks, 1)),
+        **os.environ,
+        OWN_RANKS_VARIABLE: "1",
+        "MASTER_ADDR": "127.0.0.1",
+        "MASTER_PORT": str(port),
+        "NODE_RANK": "0",
+        "WORLD_SIZE": str(ranks),
+    }
+    workers: list[subprocess.Popen[bytes]] = []
+    try:
+        for rank in range(ranks):
+            environment = {**shared, "RANK": str(rank), "LOCAL_RANK": str(rank)}
+            # A session of its own keeps Ctrl-C from the ranks; they are stopped below, in order.
+            command = [sys.executable, "-P", "-m", "rrisk.cli.rank"]
+            workers.append(subprocess.Popen(command, stdin=subprocess.PIPE, env=environment, start_new_session=True))
+        for worker in workers:
+            assert worker.stdin is not None
+            worker.stdin.write(json.dumps(job).encode() + b"\n")
+            worker.stdin.flush()
+        while None in (codes := [worker.poll() for worker in workers]) and not any(codes):
+            time.sleep(0.05)
+        if any(codes):
+            _wait(workers[0], 5)  # The first rank explains the failure.
+            code = workers[0].poll() or next(code for code in codes if code)
+            if code < 0:
+                print(f"rrisk: a rank was killed by signal {-code}. Go on with rrisk resume.", file=sys.stderr)
+            raise Reported(code if code > 0 else 1)
+    finally:
+        for worker in workers:
+            worker.terminate()
+            _wait(worker, 10)
+            worker.kill()
+            worker.communicate()
+
+
+def _wait(worker: subprocess.Popen[bytes], seconds: float) -> None:
+    deadline = time.monotonic() + seconds
+    while worker.poll() is None and time.monotonic() < deadline:
+        time.sleep(0.05)

@@ -1,0 +1,154 @@
+"""One job from start to end: build the problem, solve it, fill the run folder, print."""
+
+import os
+import sys
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self
+
+import pandas as pd
+from omegaconf import DictConfig, OmegaConf
+
+from rrisk.atomic import write_text
+from rrisk.checks import count, number
+from rrisk.cli import devices
+from rrisk.cli.config import plain
+from rrisk.cli.config_folders import USER_FOLDER_VARIABLE
+from rrisk.cli.tracking import tracker
+from rrisk.errors import InputError
+from rrisk.families import part
+from rrisk.io.run_folder import CHECKPOINTS, CONFIG_FILE, REPORT_FILE, claim, refuse_finished
+from rrisk.io.saved_result import save, strict, write_history
+from rrisk.neural.settings import Runtime
+from rrisk.problems.base import Problem
+from rrisk.result import Result
+from rrisk.solving import chosen_solver, exact_obstacle, run_solver, trains
+
+# Keys that do not change the answer, so a run may be resumed with other values.
+_INCIDENTAL = ("output", "overwrite", "progress", "checkpoint_seconds", "compare_exact", "logger", "trainer", "search")
+
+
+@dataclass(frozen=True)
+class Job:
+    """A resolved config and its place. It holds JSON values only, so that it can be handed to other processes."""
+
+    config: dict[str, Any]
+    folder: str
+    experiment: str | None = None
+    sweep: str | None = None
+
+    @classmethod
+    def of(cls, config: DictConfig, folder: Path, experiment: str | None, sweep: str | None = None) -> Self:
+        return cls({key: plain(config[key]) for key in map(str, config) if key != "hydra"}, str(folder), experiment, sweep)
+
+
+def run_job(job: Job) -> None:
+    config = job.config
+    count("seed", config["seed"], at_least=0)
+    problem = part("cli.problems", config["problem"]["name"]).build(OmegaConf.create(config))
+    rank, world_size = devices.launched_as()
+    if not trains(problem, chosen_solver(problem, config["solver"]["name"])):
+        if rank == 0:
+            _lead(job, problem)
+        return
+    wanted = devices.check_trainer(config["trainer"], world_size)
+    if wanted == 1:
+        _lead(job, problem)
+    elif world_size == 1:
+        del problem
+        refuse_finished(Path(job.folder), _decisive(config), config["overwrite"])
+        devices.run_on_local_ranks(job.__dict__, wanted)
+    else:
+        from rrisk.neural.ranks import from_first_rank, process_group
+
+        with process_group(rank, world_size, config["trainer"]["accelerator"]):
+            if rank == 0:
+                _lead(job, problem, announce=from_first_rank)
+            else:
+                _solve(config, problem, from_first_rank(None))
+
+
+def flattened(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in config.items():
+        if isinstance(value, dict):
+            yield from flattened(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", strict(value)
+
+
+def _decisive(config: dict[str, Any]) -> dict[str, Any]:
+    return dict(flattened({key: value for key, value in config.items() if key not in _INCIDENTAL}))
+
+
+def _lead(job: Job, problem: Problem, announce: Callable[[Path], object] = lambda folder: None) -> None:
+    """The part of the first, or only, process: it alone writes and prints."""
+    config, path = job.config, Path(job.folder)
+    context = {
+        "experiment": job.experiment,
+        "sweep": job.sweep,
+        "seed": config["seed"],
+        "trainer": config["trainer"],
+        "working_folder": os.getcwd(),
+        "config_dir": os.environ.get(USER_FOLDER_VARIABLE),
+    }
+    with claim(path, _decisive(config), config["overwrite"], **context) as folder:
+        write_text(path / CONFIG_FILE, OmegaConf.to_yaml(config))
+        if folder.resumed:
+            print(f"Resuming {path} from its last checkpoint.", file=sys.stderr)
+        with tracker(config, folder) as tracking:
+
+            def on_history(rows: list[dict[str, Any]]) -> None:
+                write_history(path, pd.DataFrame(rows))
+                tracking.history(rows)
+
+            announce(path.absolute())
+            try:
+                result = _solve(config, problem, path, on_history)
+            except (KeyboardInterrupt, SystemExit):
+                print(f"\nInterrupted. Go on with: rrisk resume {path}", file=sys.stderr)
+                raise
+            if config["compare_exact"] and result.solver != "exact":
+                result = _beside_exact(result, problem, config["seed"])
+            plots = _write_report(result, path)
+            save(result, path, avoid=folder.record["other_files"])
+            tracking.finish(result, plots)
+    print(f"{result.summary()}\n\nReport: {path / REPORT_FILE}", flush=True)
+
+
+def _solve(config: dict[str, Any], problem: Problem, folder: Path, on_history: Any = None) -> Result:
+    chosen = {key: value for key, value in config["solver"].items() if value is not None}
+    solver = chosen.pop("name")
+    runtime = Runtime(
+        seed=config["seed"],
+        trainer=devices.trainer_arguments(config["trainer"]),
+        progress=config["progress"],
+        checkpoints=folder / CHECKPOINTS,
+        checkpoint_seconds=number("checkpoint_seconds", config["checkpoint_seconds"], at_least=0),
+        on_history=on_history,
+    )
+    return run_solver(problem, solver, runtime, {**(config["paper"] or {}), **chosen} if solver == "paper" else chosen)
+
+
+def _beside_exact(result: Result, problem: Problem, seed: int) -> Result:
+    """Show the exact solver's value next to a finished bracket, which it does not change."""
+    if exact_obstacle(problem) is not None:
+        return result
+    try:
+        exact = run_solver(problem, "exact", Runtime(seed=seed), {}).points
+    except InputError as error:
+        return replace(result, notes=(*result.notes, f"No exact value to compare with: {error}"))
+    points = []
+    for point in result.points:
+        twin = next((other for other in exact if (other.at, other.side) == (point.at, point.side)), None)
+        points.append(point if twin is None else replace(point, extra={**point.extra, "exact": twin.value}))
+    return replace(result, points=tuple(points))
+
+
+def _write_report(result: Result, folder: Path) -> list[Any]:
+    from rrisk.report.figures import all_plots
+    from rrisk.report.page import report_page
+
+    plots = all_plots(result)
+    write_text(folder / REPORT_FILE, report_page(result, plots))
+    return plots

@@ -1,0 +1,89 @@
+"""The `rrisk` command: pick the sub-command, and turn errors into a message and an exit code."""
+
+import os
+import signal
+import sys
+from collections.abc import Callable
+from importlib import import_module
+from typing import NoReturn
+
+from rrisk import __version__
+from rrisk.errors import InputError, TrainingError
+
+HELP = """\
+rrisk: how bad can a risk figure get if the model is only partly right?
+
+usage:
+  rrisk                                  train the bank example, with the exact value beside the bracket
+  rrisk experiment=NAME [KEY=VALUE ...]  run a built-in experiment
+  rrisk problem=FAMILY data.file=FILE [KEY=VALUE ...]
+                                         aggregation, marginals_only, shift, martingale, quotes, sharing or cva
+  rrisk -m KEY=A,B [KEY=VALUE ...]       a sweep, with one run folder for each job
+  rrisk search [KEY=VALUE ...]           search the settings for the narrowest bracket
+  rrisk resume DIR                       go on with an interrupted run
+  rrisk compare DIR ... [--output FILE]  compare runs in a table and an HTML page
+  rrisk list                             list the experiments
+
+common keys:
+  solver=auto|exact|neural|paper   seed=0   output=DIR   overwrite=true
+  data.columns=[A,B]   problem.level=0.99   problem.radius=[0,0.1]   problem.side=worst|best|both
+  solver.target_gap=0.01   solver.max_seconds=60
+  trainer=cpu|gpu|ddp|multi_node   trainer.devices=2   logger=csv|wandb
+
+options:
+  --cfg job         show every key of the chosen problem, without running
+  --config-dir DIR  add your own experiments, losses and code
+  --version
+
+example:
+  rrisk problem=aggregation data.file=losses.csv problem.level=0.99 problem.radius=[0.01,0.05]
+"""
+_COMMANDS = {"compare": "compare", "list": "catalogue", "resume": "resume", "search": "search"}
+
+
+class Reported(Exception):
+    """A failure whose message has been printed already."""
+
+    def __init__(self, code: int) -> None:
+        super().__init__(code)
+        self.code = code
+
+
+def main() -> NoReturn:
+    arguments = sys.argv[1:]
+    if {"-h", "--help"} & set(arguments) or arguments == ["help"]:
+        print(HELP, end="")
+        sys.exit(0)
+    if arguments == ["--version"]:
+        print(f"rrisk {__version__}")
+        sys.exit(0)
+    module = _COMMANDS.get(arguments[0]) if arguments else None
+    rest = arguments[1:] if module else arguments
+    run_and_exit(lambda: import_module(f"rrisk.cli.{module or 'launch'}").command(rest))
+
+
+def run_and_exit(command: Callable[[], object]) -> NoReturn:
+    """Exit with 0 on success, 2 for bad input, 1 for a failed run, and 128 plus the signal for an interrupted one."""
+    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    try:
+        command()
+        sys.stdout.flush()
+    except Reported as failure:
+        sys.exit(failure.code)
+    except KeyboardInterrupt:
+        sys.exit(128 + signal.SIGINT)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
+    except (InputError, TrainingError, OSError, MemoryError) as error:
+        sys.exit(report(error))
+    sys.exit(0)
+
+
+def report(error: Exception, prefix: str = "") -> int:
+    """Print an expected error, and return its exit code."""
+    message = "The machine ran out of memory. Use fewer scenarios." if isinstance(error, MemoryError) else error
+    print(f"rrisk: {prefix}{message}", file=sys.stderr)
+    return 2 if isinstance(error, InputError) else 1

@@ -1,0 +1,156 @@
+"""The life of a run folder: claimed, resumed or refused, and closed."""
+
+import hashlib
+import os
+import platform
+import shutil
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from rrisk.errors import InputError
+from rrisk.io.saved_result import HISTORY_FILE, RESULT_FILE, inside, read_json, write_json
+
+RECORD_FILE = "run.json"
+CONFIG_FILE = "config.yaml"
+REPORT_FILE = "report.html"
+CHECKPOINTS = "checkpoints"
+_OWN_NAMES = (RESULT_FILE, HISTORY_FILE, CONFIG_FILE, REPORT_FILE, CHECKPOINTS, "models")
+_REMEDY = "Choose another output, or add overwrite=true to replace it."
+_PACKAGES = ("rrisk", "torch", "lightning", "hydra-core", "numpy", "scipy", "pandas", "numba", "wandb")
+
+
+class AlreadyFinished(InputError):
+    """The folder holds the finished run of these very settings and inputs."""
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    path: Path
+    record: dict[str, Any]
+    resumed: bool
+
+
+@contextmanager
+def claim(path: Path, settings: Mapping[str, Any], overwrite: bool, **context: Any) -> Iterator[RunFolder]:
+    """Hold `path` for one run, and record how the run ends.
+
+    `settings` is all that decides the answer, as a flat mapping. An unfinished run with the same settings and input
+    files is resumed. Nothing of value is replaced unless `overwrite` is set.
+    """
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(path / ".lock", timeout=0)
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"Another run is writing to {path}. Wait for it, or choose another output.") from None
+    except OSError as error:
+        raise InputError(f"Cannot write to {path}: {error.strerror}. Choose another output.") from None
+    try:
+        folder = _open(path, {"settings": dict(settings), "inputs": _input_hashes(settings), **context}, overwrite)
+        _record(folder, "running")
+        try:
+            yield folder
+        except (KeyboardInterrupt, SystemExit):
+            _record(folder, "interrupted")
+            raise
+        except Exception as error:
+            _record(folder, "failed", str(error))
+            raise
+        _record(folder, "finished")
+    finally:
+        lock.release()
+
+
+def refuse_finished(path: Path, settings: Mapping[str, Any], overwrite: bool) -> None:
+    if not overwrite and (path / RESULT_FILE).exists() and (path / RECORD_FILE).exists():
+        changed = _differences(read_json(path / RECORD_FILE), settings)
+        raise (InputError if changed else AlreadyFinished)(f"{path} holds a finished run. {_REMEDY}")
+
+
+def run_folders(path: Path) -> list[Path]:
+    """The run folders at or below `path`, with numbered jobs in order."""
+    found = {file.parent for name in (RECORD_FILE, RESULT_FILE) for file in path.rglob(name)}
+    if not found:
+        raise InputError(f"There is no run in {path}. Give a run's folder, or a sweep's.")
+    return sorted(found, key=lambda folder: [piece.zfill(12) if piece.isdigit() else piece for piece in folder.parts])
+
+
+def _open(path: Path, identity: dict[str, Any], overwrite: bool) -> RunFolder:
+    if not (path / RECORD_FILE).exists():
+        present = sorted(entry.name for entry in path.iterdir() if not entry.name.startswith("."))
+        if clashes := [name for name in present if name in _OWN_NAMES]:
+            raise InputError(f"{path} already holds {', '.join(clashes)}, which a run would replace. Use a new output.")
+        return _fresh(path, identity, present)
+    old = read_json(path / RECORD_FILE)
+    refuse_finished(path, identity["settings"], overwrite)
+    if not overwrite and any((path / CHECKPOINTS).glob("*.ckpt")):
+        if changed := _differences(old, identity["settings"]):
+            raise InputError(f"{path} holds an unfinished run that differs in {', '.join(changed)}. {_REMEDY}")
+        return RunFolder(path, old, resumed=True)
+    _clear(path)
+    return _fresh(path, identity, old["other_files"])
+
+
+def _differences(record: Mapping[str, Any], settings: Mapping[str, Any]) -> list[str]:
+    """The settings and input files in which a recorded run differs. A null key equals an absent one."""
+    old, new = record["settings"] | record["inputs"], dict(settings) | _input_hashes(settings)
+    return [key for key in sorted(old.keys() | new.keys()) if old.get(key) != new.get(key)]
+
+
+def _fresh(path: Path, identity: dict[str, Any], other_files: list[str]) -> RunFolder:
+    record = {
+        "id": uuid.uuid4().hex[:12],
+        "started": datetime.now(UTC).isoformat(timespec="seconds"),
+        **identity,
+        "versions": {"python": platform.python_version(), **{name: _version(name) for name in _PACKAGES}},
+        "other_files": other_files,
+    }
+    return RunFolder(path, record, resumed=False)
+
+
+def _clear(path: Path) -> None:
+    """Remove what an earlier run wrote, and nothing else."""
+    tables = read_json(path / RESULT_FILE)["tables"].values() if (path / RESULT_FILE).exists() else ()
+    for name in (*_OWN_NAMES, *(table["file"] for table in tables)):
+        target = inside(path, name)
+        if name in _OWN_NAMES and target.is_dir():
+            shutil.rmtree(target)
+        else:
+            target.unlink(missing_ok=True)
+
+
+def _record(folder: RunFolder, state: str, error: str | None = None) -> None:
+    write_json(folder.path / RECORD_FILE, {**folder.record, "state": state, "error": error})
+
+
+def _input_hashes(settings: Mapping[str, Any]) -> dict[str, str]:
+    """The SHA-256 of every file that a setting names."""
+    hashes = {}
+    for text in sorted(set(_strings(list(settings.values())))):
+        if os.path.isfile(file := os.path.expanduser(text)):
+            with open(file, "rb") as stream:
+                hashes[text] = hashlib.file_digest(stream, "sha256").hexdigest()
+    return hashes
+
+
+def _strings(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, list | dict):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _strings(item)
+
+
+def _version(package: str) -> str | None:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return None

@@ -1,0 +1,114 @@
+"""Several runs side by side: the settings that differ, the brackets, the times and the spread over seeds."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rrisk.report.figures import COLOURS, Plot, literal, new_figure
+from rrisk.report.summary import bracket_cells, figure
+from rrisk.result import Point, Result
+
+_MOST_PANELS = 8
+
+
+@dataclass(frozen=True)
+class Run:
+    """A run as compared. One that did not finish has no result, and `state` says why."""
+
+    name: str
+    settings: Mapping[str, Any]
+    state: str
+    result: Result | None
+
+
+def comparison_tables(runs: Sequence[Run]) -> dict[str, pd.DataFrame]:
+    keys = _differing(runs)
+    rows: list[dict[str, Any]] = []
+    groups: dict[tuple[str, ...], list[tuple[Point, float]]] = {}
+    for run in runs:
+        settings = {key: _text(run.settings.get(key)) for key in keys}
+        if run.result is None:
+            rows.append({"run": run.name, **settings, "status": run.state})
+            continue
+        for point in run.result.points:
+            outcome = {"status": run.result.status, "seconds": f"{run.result.seconds:.1f}"}
+            rows.append({"run": run.name, **settings, "at": _place(point), **bracket_cells(point), **outcome})
+            group = (*(text for key, text in settings.items() if key != "seed"), _place(point), point.side)
+            groups.setdefault(group, []).append((point, run.result.seconds))
+    table = pd.DataFrame(sorted(rows, key=lambda row: "at" not in row)).fillna("-")
+    tables = {"Runs": table.loc[:, (table != "-").any()]}
+    if "seed" in keys:
+        labels = [*(key for key in keys if key != "seed"), "at", "side"]
+        spread = [dict(zip(labels, group, strict=True)) | _spread(found) for group, found in groups.items()]
+        if spread:
+            tables["Spread over seeds"] = pd.DataFrame(spread)
+    return tables
+
+
+def comparison_plots(runs: Sequence[Run]) -> list[Plot]:
+    keys = _differing(runs)
+    finished = [(_label(run, keys), run.result) for run in runs if run.result is not None]
+    panels: dict[str, list[tuple[str, Point]]] = {}
+    for label, result in finished:
+        for point in result.points:
+            panels.setdefault(f"{result.title}: {_place(point)}, {point.side}", []).append((label, point))
+    plots = [_brackets(title, found) for title, found in list(panels.items())[:_MOST_PANELS]]
+    if finished:
+        chart, axes = new_figure(size=(9, 1.2 + 0.3 * len(finished)))
+        axes.barh(range(len(finished)), [result.seconds for _, result in finished], color=COLOURS["reference"])
+        axes.set_yticks(range(len(finished)), [label for label, _ in finished])
+        axes.set(xlabel="seconds", ylim=(len(finished) - 0.5, -0.5))
+        plots.append(Plot("times", "Time", chart))
+    return plots
+
+
+def _brackets(title: str, found: list[tuple[str, Point]]) -> Plot:
+    chart, axes = new_figure(size=(9, 1.4 + 0.3 * len(found)))
+    for row, (_, point) in enumerate(found):
+        colour = COLOURS[point.side]
+        if point.width is not None:
+            axes.plot([point.lower, point.upper], [row, row], "-", color=colour, linewidth=3, alpha=0.5)
+        for end, basis in ((point.lower, point.lower_basis), (point.upper, point.upper_basis)):
+            if end is not None:
+                axes.plot(end, row, "x" if basis == "estimate" else "|", color=colour, markersize=9)
+    axes.set_yticks(range(len(found)), [label for label, _ in found])
+    axes.set(xlabel="| bound     × estimate", ylim=(len(found) - 0.5, -0.5))
+    axes.ticklabel_format(axis="x", useOffset=False)
+    return Plot(title, title, chart)
+
+
+def _spread(found: list[tuple[Point, float]]) -> dict[str, Any]:
+    values = np.array([point.value for point, _ in found], dtype=float)
+    widths = [point.width for point, _ in found if point.width is not None]
+    finite = np.isfinite(values).all()
+    return {
+        "runs": len(found),
+        "mean value": float(values.mean()),
+        "std": figure(float(values.std(ddof=1)), digits=3) if len(found) > 1 and finite else "-",
+        "min": float(values.min()),
+        "max": float(values.max()),
+        "widest": f"{max(widths):.3%}" if widths else "-",
+        "mean seconds": f"{np.mean([seconds for _, seconds in found]):.1f}",
+    }
+
+
+def _differing(runs: Sequence[Run]) -> list[str]:
+    keys = dict.fromkeys(key for run in runs for key in run.settings)
+    return [key for key in keys if len({json.dumps(run.settings.get(key)) for run in runs}) > 1]
+
+
+def _text(value: Any) -> str:
+    return "-" if value is None else value if isinstance(value, str) else json.dumps(value, separators=(",", ":"))
+
+
+def _place(point: Point) -> str:
+    return " ".join(f"{key}={figure(value)}" for key, value in point.at.items()) or "-"
+
+
+def _label(run: Run, keys: list[str]) -> str:
+    settings = " ".join(f"{key.removeprefix('solver.')}={_text(run.settings.get(key))}" for key in keys)
+    return literal(settings if 0 < len(settings) <= 60 else run.name)

@@ -1,0 +1,46 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+# Set before NumPy or torch load: tests are small, and run side by side.
+for variable in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ.setdefault(variable, "1")
+os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false")
+
+
+@pytest.fixture
+def shared_data():
+    """The folder of real data files, which are not part of the project."""
+    folder = Path(os.environ.get("RRISK_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("the real data files are absent")
+    return folder
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Run `rrisk ARGUMENTS` in this process, in an empty folder. Returns what `subprocess.run` would."""
+    import signal
+
+    from rrisk.cli.main import main
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    environment, on_sigterm = dict(os.environ), signal.getsignal(signal.SIGTERM)
+
+    def run(*arguments, ok=True):
+        monkeypatch.setattr(sys, "argv", ["rrisk", *map(str, arguments)])
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as stop:
+            main()
+        done = subprocess.CompletedProcess(arguments, stop.value.code, *capsys.readouterr())
+        assert (done.returncode == 0) == ok, done.stdout + done.stderr
+        return done
+
+    yield run
+    signal.signal(signal.SIGTERM, on_sigterm)
+    os.environ.clear()
+    os.environ.update(environment)
