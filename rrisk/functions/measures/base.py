@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from numbers import Real
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from rrisk.checks import number
 from rrisk.errors import InputError
 
 
@@ -33,16 +33,15 @@ class RiskMeasure(ABC):
     def _of_sorted(self, losses: Tensor, weights: Tensor, survival: Tensor) -> Tensor:
         """The risk of increasing losses with positive weights that sum to 1; `survival` is `mass_above(weights)`."""
 
+    def _checked(self, parameter: str) -> float:
+        """Store a parameter of a frozen measure as a finite float, and return it."""
+        object.__setattr__(self, parameter, number(parameter, getattr(self, parameter)))
+        return getattr(self, parameter)
+
 
 def mass_above(weights: Tensor) -> Tensor:
     """The mass above each of the m - 1 gaps between m sorted atoms. Summed from the top, to keep a thin tail."""
     return weights[1:].flip(0).cumsum(0).flip(0)
-
-
-def finite_number(value: object, name: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-        raise InputError(f"{name} must be a finite number, not {value!r}.")
-    return float(value)
 
 
 def _as_floats(values: Tensor | ArrayLike) -> Tensor:

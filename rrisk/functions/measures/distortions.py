@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rrisk.checks import confidence_level, numbers
 from rrisk.errors import InputError
-from rrisk.functions.measures.base import RiskMeasure, finite_number
+from rrisk.functions.measures.base import RiskMeasure
 
 NOT_CONVEX = "so the measure is not convex: agents could hide risk by cutting it up, and no bound here would hold."
 
@@ -44,7 +45,7 @@ class ExpectedShortfall(DistortionMeasure):
     level: float
 
     def __post_init__(self) -> None:
-        _check_level(self.level)
+        confidence_level(self._checked("level"))
 
     def _distort(self, survival: Tensor) -> Tensor:
         return (survival / (1 - self.level)).clamp_(max=1)
@@ -58,11 +59,11 @@ class ESMixture(DistortionMeasure):
     weights: Sequence[float]
 
     def __post_init__(self) -> None:
-        levels, weights = _numbers(self.levels, "levels"), _numbers(self.weights, "weights")
+        levels, weights = numbers("levels", self.levels), numbers("weights", self.weights)
         if len(levels) != len(weights):
             raise InputError(f"An ES mixture has {len(levels)} levels but {len(weights)} weights. Give one for each.")
         for level in filter(None, levels):
-            _check_level(level)
+            confidence_level(level)
         if min(weights) < 0:
             raise InputError(f"An ES mixture has a negative weight, {NOT_CONVEX} Use non-negative weights.")
         if abs(sum(weights) - 1) > 1e-6:
@@ -84,7 +85,7 @@ class Wang(DistortionMeasure):
     shift: float
 
     def __post_init__(self) -> None:
-        if finite_number(self.shift, "Wang's shift") < 0:
+        if self._checked("shift") < 0:
             raise InputError(f"Wang's shift is {self.shift}, {NOT_CONVEX} Use a shift of at least 0.")
 
     def _distort(self, survival: Tensor) -> Tensor:
@@ -99,7 +100,7 @@ class ProportionalHazard(DistortionMeasure):
     exponent: float
 
     def __post_init__(self) -> None:
-        if not 0 < finite_number(self.exponent, "A proportional hazard exponent") <= 1:
+        if not 0 < self._checked("exponent") <= 1:
             raise InputError(
                 f"A proportional hazard exponent of {self.exponent} is outside (0, 1], {NOT_CONVEX} "
                 "For the convention s^(1/r), give exponent = 1/r."
@@ -116,7 +117,7 @@ class DualPower(DistortionMeasure):
     power: float
 
     def __post_init__(self) -> None:
-        if finite_number(self.power, "A dual power") < 1:
+        if self._checked("power") < 1:
             raise InputError(f"A dual power of {self.power} is below 1, {NOT_CONVEX} Use a power of at least 1.")
 
     def _distort(self, survival: Tensor) -> Tensor:
@@ -165,7 +166,7 @@ class Spectral(DistortionMeasure):
             survival = _probability_grid()
             heights = _mean_heights(self.spectrum, survival)
         else:
-            object.__setattr__(self, "spectrum", _numbers(self.spectrum, "spectrum"))
+            object.__setattr__(self, "spectrum", numbers("spectrum", self.spectrum))
             heights = np.array(self.spectrum)[::-1]
             survival = np.linspace(0, 1, len(heights) + 1)
         if not np.isfinite(heights).all() or heights.min() < 0 or heights.max() == 0:
@@ -195,14 +196,3 @@ def _mean_heights(spectrum: Callable[[Tensor], Tensor], survival: np.ndarray) ->
 def _probability_grid() -> np.ndarray:
     end = np.geomspace(1e-12, 0.01, 500, endpoint=False)
     return np.concatenate([[0], end, np.arange(100, 9901) / 10_000, 1 - end[::-1], [1]])
-
-
-def _check_level(level: object) -> None:
-    if not 0 < finite_number(level, "An ES level") < 1:
-        raise InputError(f"An ES level must lie strictly between 0 and 1, such as 0.95, not {level}.")
-
-
-def _numbers(values: object, name: str) -> tuple[float, ...]:
-    if not isinstance(values, Sequence | np.ndarray) or isinstance(values, str) or len(values) == 0:
-        raise InputError(f"`{name}` must be a non-empty list of numbers, not {values!r}.")
-    return tuple(finite_number(value, f"Each entry of `{name}`") for value in values)

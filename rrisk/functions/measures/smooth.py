@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from rrisk.errors import InputError
-from rrisk.functions.measures.base import RiskMeasure, finite_number
+from rrisk.functions.measures.base import RiskMeasure
 
 
 class SmoothMeasure(RiskMeasure):
@@ -32,7 +32,7 @@ class Entropic(SmoothMeasure):
     tolerance: float
 
     def __post_init__(self) -> None:
-        if finite_number(self.tolerance, "An entropic tolerance") <= 0:
+        if self._checked("tolerance") <= 0:
             raise InputError(
                 f"An entropic tolerance must be positive, not {self.tolerance}: a negative one seeks risk and is not "
                 "convex. Give it in the units of the loss."
@@ -40,10 +40,10 @@ class Entropic(SmoothMeasure):
 
     def _of_sorted(self, losses: Tensor, weights: Tensor, survival: Tensor) -> Tensor:
         top = losses[-1].detach()
-        exponents = (losses - top) / self.tolerance
+        exponents = (losses - top).div_(self.tolerance)
         if exponents[0] > -1:  # a large tolerance would magnify the rounding of a logarithm near 1
-            return top + self.tolerance * torch.log1p(weights @ torch.expm1(exponents))
-        return top + self.tolerance * torch.log(weights @ torch.exp(exponents))
+            return top + self.tolerance * torch.log1p(weights @ exponents.expm1_())
+        return top + self.tolerance * torch.log(weights @ exponents.exp_())
 
     def _penalty(self, pricing: Tensor, weights: Tensor) -> Tensor:
         if pricing.min() < 0:
@@ -51,7 +51,7 @@ class Entropic(SmoothMeasure):
         density = pricing / weights
         logarithm = density.clamp(min=torch.finfo(density.dtype).tiny).log_()
         # The linear term sums to zero. With it each term is of second order near density 1, so nothing cancels.
-        return self.tolerance * (weights @ logarithm.mul_(density).sub_(density - 1))
+        return self.tolerance * (weights @ logarithm.mul_(density).sub_(density.sub_(1)))
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class MeanVariance(SmoothMeasure):
     aversion: float
 
     def __post_init__(self) -> None:
-        if finite_number(self.aversion, "A mean-variance aversion") <= 0:
+        if self._checked("aversion") <= 0:
             raise InputError(
                 f"A mean-variance aversion must be positive, not {self.aversion}: a negative one is not convex. "
                 "For a risk-neutral agent use {kind: mean}."
