@@ -1,0 +1,134 @@
+"""Find the columns and rows of a table that are sums of others, allowing for rounding."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from rrisk.checks import Array
+
+TOTAL = r"(?:grand |sub-? ?)?(?:totals?|sum|summe|gesamt|gesamtsumme|totale|totaal|totalt|somme|suma|summa|i alt)"
+_PROBE_ROWS = 200
+_DIGITS = 2e-6  # Six significant digits, as %g prints them.
+
+
+def is_total_name(name: str) -> bool:
+    """Whether the name says "total" and little else, unlike "Total return swap"."""
+    amount = r"loss(?:es)?|claims?|amount|pnl|p&l|cost|risk|portfolio"
+    unit = r"\(.*\)|\[.*\]|[kmt]?(?:eur|usd|gbp|chf|dkk|[$€£])"
+    return bool(re.fullmatch(rf"(?:(?:{amount})[ _]?)?{TOTAL}(?:[ _]?(?:{amount}))?(?:[ _]?(?:{unit}))?", name, re.I))
+
+
+def total_columns(values: Array, names: Sequence[str]) -> dict[str, list[str]]:
+    """Each column that is the sum of others, with its parts. Subtotals count too."""
+    if len(names) < 2:
+        return {}
+    filled = np.flatnonzero(values.any(axis=1))
+    if not filled.size:
+        return {}
+    probe = values[filled[np.unique(np.linspace(0, len(filled) - 1, _PROBE_ROWS).astype(int))]]
+    steps = np.array([_rounding_step(column) for column in probe.T])
+    left, found = list(range(len(names))), {}
+    named = [is_total_name(name) for name in names]
+    # A grand total shows only once the subtotals are gone, hence the rounds.
+    while True:
+        before = len(left)
+        for total in sorted(left, key=lambda column: (not named[column], -column)):
+            for parts in _likely_parts(probe, steps, total, left, named[total]):
+                if all(_adds_up(rows, steps, total, parts, named[total]) for rows in (probe, values)):
+                    found[names[total]] = [names[part] for part in parts]
+                    left.remove(total)
+                    break
+        if len(left) == before:
+            return found
+
+
+def total_rows(values: Array, labelled: Callable[[str], list[Any]]) -> tuple[list[int], list[int]]:
+    """The rows that are totals of others, and those that may be so by chance.
+
+    `labelled(pattern)` gives, for each column of labels, the rows whose label matches.
+    """
+    if len(values) < 3:
+        return [], []
+    steps = np.array([_rounding_step(column[:_PROBE_ROWS]) for column in values.T])
+    marked = sorted({int(row) for rows in labelled(rf"(?:.*\s)?{TOTAL}(?:[\s:].*)?") for row in rows})
+    found = []
+    if 0 < len(marked) <= len(values) / 2:
+        everything = np.delete(values, marked, axis=0)
+        grand = everything.sum(axis=0), _slack(everything, steps)
+        for before, row, after in zip([-1, *marked], marked, [*marked[1:], len(values)], strict=False):
+            blocks = values[before + 1 : row], values[row + 1 : after]
+            sums = [grand, *((block.sum(axis=0), _slack(block, steps)) for block in blocks if len(block))]
+            if any((np.abs(values[row] - total) <= slack).all() for total, slack in sums):
+                found.append(row)
+    if found:
+        return found, []
+    for row, rest in ((len(values) - 1, values[:-1]), (0, values[1:])):
+        slack, size = _slack(rest, steps), np.abs(values[row])
+        if (np.abs(values[row] - rest.sum(axis=0)) > slack).any() or np.count_nonzero(rest.any(axis=1)) < 4:
+            continue
+        chance = np.prod(np.minimum(1, slack[size > 0] / size[size > 0]))
+        towers = len(rest) >= 10 and (size > 3 * np.abs(rest).max(axis=0)).any()
+        if chance < 1e-4 or towers:
+            return [row], []
+        if chance < 0.1:
+            return [], [row]
+    return [], []
+
+
+def _rounding_step(column: Array) -> float:
+    """The last decimal place that the numbers were rounded to, or 0."""
+    for decimals in range(10):
+        if (np.abs(column - np.round(column, decimals)) <= 1e-13 * np.abs(column)).all():
+            return 10.0**-decimals if column.any() else 0.0
+    return 0.0
+
+
+def _slack(rows: Array, steps: Array) -> Array:
+    """How far the sum of rounded rows may be from their rounded sum."""
+    return steps * min((len(rows) + 1) / 2, 1.5 * np.sqrt(len(rows))) + _DIGITS * np.abs(rows.sum(axis=0))
+
+
+def _likely_parts(probe: Array, steps: Array, total: int, left: list[int], named: bool) -> Iterator[list[int]]:
+    """Sets of columns whose sum is near the total in a few rows: any set in a narrow table, else runs of neighbours."""
+    others = [column for column in left if column != total]
+    if not others:
+        return
+    rows = probe[np.argsort(probe[:, total] == 0, kind="stable")[:5]]
+    slack = steps[left].sum() + (0.01 if named else 10 * _DIGITS) * np.abs(rows[:, left]).sum(axis=1)
+
+    def near(sums: Array) -> Any:
+        misses = np.abs(sums - rows[:, [total]])
+        close = np.flatnonzero((misses <= slack[:, None]).mean(axis=0) >= 0.6)
+        return close[np.argsort(np.median(misses[:, close], axis=0), kind="stable")[:3]] if close.size else close
+
+    if near(rows[:, others].sum(axis=1, keepdims=True)).size:
+        yield others
+    if len(others) <= 10:
+        sets = [list(parts) for size in range(len(others) - 1, 1, -1) for parts in combinations(others, size)]
+        if sets:
+            yield from (sets[index] for index in near(np.array([rows[:, parts].sum(axis=1) for parts in sets]).T))
+        return
+    position = left.index(total)
+    for run in (others[:position][::-1], others[position:]):
+        yield from (sorted(run[: end + 1]) for end in near(np.cumsum(rows[:, run], axis=1)) if end)
+
+
+def _adds_up(values: Array, steps: Array, total: int, parts: list[int], named: bool) -> bool:
+    miss, size, filled = -values[:, total], np.abs(values[:, total]), np.zeros(len(values), dtype=np.int32)
+    for part in parts:
+        miss += values[:, part]
+        size += np.abs(values[:, part])
+        filled += values[:, part] != 0
+    miss = np.abs(miss)
+    fits = miss <= (steps[total] + steps[parts].sum()) / 2 + (0.005 if named else 5 * _DIGITS) * size
+    # Two equal risks are two risks, so only rows with several parts are evidence. A few may have been edited by hand.
+    evidence = np.count_nonzero(fits & (filled >= (0 if named else 2)))
+    if evidence < (1 if named else 3) or np.count_nonzero(~fits) > 0.05 * evidence:
+        return False
+    # Among small whole numbers everything is within rounding of everything, and so is a tiny part.
+    smallest = min(mean for part in (total, *parts) if (mean := np.abs(values[:, part]).mean()) > 0) if size.any() else 0
+    typical = miss[fits].mean()
+    return bool(typical <= (0.1 if named else 0.02) * size.mean() and (named or typical <= 0.2 * smallest))
