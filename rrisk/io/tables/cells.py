@@ -1,0 +1,104 @@
+"""One column of a table, kept compactly."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from rrisk.checks import Array
+from rrisk.io.tables.spelling import Content, contents, matches, trimmed
+
+_PROBE = 2000
+
+
+def spelled(value: float) -> str:
+    """A stored number as text: 3 rather than 3.0, and nothing for NaN."""
+    return "" if value != value else repr(float(value)).removesuffix(".0")
+
+
+def spread(size: int) -> Any:
+    """Enough evenly spaced positions to judge a column by."""
+    return np.arange(size) if size <= _PROBE else np.linspace(0, size - 1, _PROBE).astype(int)
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Row i holds the number `values[i]`, or where that is NaN or absent, the text `texts[codes[i]]`."""
+
+    values: Array | None = None
+    codes: Any = None
+    texts: Any = None
+
+    @classmethod
+    def of_text(cls, column: Any, values: Array | None = None) -> "Cells":
+        """From an Arrow array of strings, chunked or not."""
+        encoded = pc.dictionary_encode(pc.fill_null(column, ""))
+        if isinstance(encoded, pa.ChunkedArray):
+            encoded = encoded.combine_chunks()
+        return cls(values, encoded.indices.to_numpy(), trimmed(encoded.dictionary))
+
+    @classmethod
+    def of_objects(cls, cells: Sequence[str | float]) -> "Cells":
+        values = np.array([np.nan if isinstance(cell, str) else cell for cell in cells], dtype=float)
+        texts = [cell if isinstance(cell, str) else "" for cell in cells]
+        return cls.of_text(pa.array(texts, pa.string()), values) if any(texts) else cls(values)
+
+    def __len__(self) -> int:
+        return len(self.codes if self.values is None else self.values)
+
+    def take(self, rows: Any) -> "Cells":
+        values = None if self.values is None else self.values[rows]
+        if self.codes is None:
+            return Cells(values)
+        codes = self.codes[rows]
+        used = np.zeros(len(self.texts), dtype=bool)
+        used[codes] = True
+        return Cells(values, (np.cumsum(used, dtype=np.int32) - 1)[codes], self.texts.filter(used))
+
+    def text(self, row: int) -> str:
+        stored = "" if self.values is None else spelled(self.values[row])
+        return stored or ("" if self.codes is None else self.texts[self.codes[row]].as_py())
+
+    def distinct(self) -> tuple[list[str], Any]:
+        """The cells' texts without most repeats, and each row's position among them."""
+        texts = [] if self.codes is None else self.texts.to_pylist()
+        if self.values is None:
+            return texts, self.codes
+        numbers, codes = np.unique(self.values, return_inverse=True)
+        if self.codes is not None:
+            codes = np.where(np.isnan(self.values), self.codes + len(numbers), codes)
+        texts = [*map(spelled, numbers), *texts]
+        used, codes = np.unique(codes, return_inverse=True)
+        return [texts[code] for code in used], codes
+
+    def matching(self, pattern: str) -> Any:
+        """Whether each row holds a text that matches."""
+        return np.zeros(len(self), dtype=bool) if self.codes is None else matches(self.texts, pattern)[self.codes]
+
+    def blank(self) -> Any:
+        unstored = True if self.values is None else np.isnan(self.values)
+        return unstored if self.codes is None else self.matching("^$") & unstored
+
+    @cached_property
+    def kind(self) -> str:
+        """ "number", "date", "text" or "empty". A few numbers suffice, so that bad cells are reported, not skipped."""
+        stored = 0 if self.values is None else np.count_nonzero(~np.isnan(self.values))
+        if self.codes is None:
+            return "number" if stored else "empty"
+        # Distinct texts are counted, so that a filler repeated in most rows cannot hide the numbers.
+        probe = self.texts.take(spread(len(self.texts)))
+        found = contents(probe)
+        counts = np.bincount(found, minlength=len(Content)) * max(1, len(self.texts) / _PROBE)
+        with_unit = matches(probe, r"(?i)^[-+(]?\d[\d.,' ]* ?(?:k|m|mn|mio\.?|bn|[km]?(?:eur|usd|gbp|€|\$))\)?$")
+        garbled = (found == Content.TEXT) & (with_unit | matches(probe, r"^\D{0,4}\d[\d.,' ]*[.,]\d+\D{0,6}$"))
+        numbers, dates = stored + counts[Content.NUMBER] + garbled.sum(), counts[Content.DATE]
+        texts = counts[Content.TEXT] - garbled.sum()
+        if dates and dates >= max(numbers, texts):
+            return "date"
+        if numbers and 4 * numbers >= texts:
+            return "number"
+        return "text" if texts else "empty"

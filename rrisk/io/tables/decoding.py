@@ -1,0 +1,95 @@
+"""From a file's bytes to text: gzip, byte-order marks, UTF-16 and Windows code pages."""
+
+import codecs
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from rrisk.checks import require_memory
+from rrisk.errors import InputError
+
+SMALLER = "Keep only the rows and columns that you need, or use a machine with more memory."
+_BLOCK = 1 << 22
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+
+
+def read_text(path: str | Path, encoding: str | None = None) -> str:
+    """The text of a file, however it was saved."""
+    with opening(path) as file:
+        return decode(read_bytes(file), file.name, encoding)[0]
+
+
+@contextmanager
+def opening(path: str | Path) -> Iterator[Path]:
+    """The file at `path`, with the system's complaints about it as InputErrors."""
+    try:
+        file = Path(path).expanduser()
+        if not file.is_file():
+            found = "is a folder" if file.is_dir() else "is not a regular file" if file.exists() else "does not exist"
+            raise InputError(f"{path} {found}. Give the path of a file; relative ones start from {Path.cwd()}.")
+        yield file
+    except OSError as error:
+        reason = error.strerror or error
+        raise InputError(f"Cannot read {path}: {reason}. Check that it is whole and that you may open it.") from None
+    except MemoryError:
+        raise InputError(f"{path} does not fit in memory. {SMALLER}") from None
+
+
+def is_gzip(file: Path) -> bool:
+    with file.open("rb") as stream:
+        return stream.read(2) == b"\x1f\x8b"
+
+
+def open_bytes(file: Path) -> Any:
+    """A stream of the file's content, unpacked."""
+    return pa.input_stream(str(file), compression="gzip" if is_gzip(file) else None)
+
+
+def blocks(file: Path) -> Iterator[bytes]:
+    with open_bytes(file) as stream:
+        while block := stream.read(_BLOCK):
+            yield block
+
+
+def read_bytes(file: Path) -> bytes:
+    found: list[bytes] = []
+    for block in blocks(file):
+        found.append(block)
+        # Joining, decoding and encoding again each make a copy.
+        require_memory(4 * max(len(found) * len(block), file.stat().st_size), f"Reading {file.name}", SMALLER)
+    return b"".join(found)
+
+
+def decode(data: bytes, source: str, encoding: str | None) -> tuple[str, list[str]]:
+    """The text, and a note if its code page is a guess."""
+    notes = []
+    stated = next((name for mark, name in _MARKS if data.startswith(mark)), encoding) or _unmarked_utf16(data)
+    try:
+        text = data.decode(stated or "utf-8")
+    except UnicodeError:
+        if stated:
+            raise InputError(f"{source} is not valid {stated}. Save it as UTF-8, or give data.encoding.") from None
+        # Digits are the same in all code pages, so a wrong guess can only garble names.
+        text = data.decode("cp1252", errors="replace")
+        notes.append(f"{source} is not UTF-8, and was read as Windows-1252. If names look wrong, give data.encoding.")
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    if "\0" in text:
+        raise InputError(f"{source} is not text, or is damaged. Save it as CSV, Excel (.xlsx), Parquet or NumPy.")
+    return text, notes
+
+
+def _unmarked_utf16(data: bytes) -> str | None:
+    head = data[:4096]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > max(len(head) / 4, 4 * min(even, odd)):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
