@@ -42,18 +42,20 @@ class Source(Protocol):
     source: str
     columns: tuple[str, ...]
     notes: tuple[str, ...]
+    has_header: bool
 
     def __len__(self) -> int: ...
     def require(self, name: str) -> str: ...
     def kind(self, column: str) -> str: ...
     def numbers(self, columns: Sequence[str], allow_missing: bool = False) -> Array: ...
+    def text(self, column: str) -> Any: ...
     def rows_matching(self, column: str, pattern: str) -> Any: ...
     def where(self, row: int) -> str: ...
 
 
 def losses_from_frame(frame: pd.DataFrame, columns: Sequence[str] | None = None, weights: str | None = None) -> Losses:
     """The risks in a DataFrame. Every row is kept, so that row numbers match the input; totals rows get a warning."""
-    return choose_losses(_Frame(frame), columns, weights, drop_total_rows=False)
+    return choose_losses(Frame(frame), columns, weights, drop_total_rows=False)
 
 
 def choose_losses(
@@ -90,7 +92,7 @@ def choose_losses(
     if columns is None:
         _refuse_doubtful(table, kept, values, weights)
     elif weights is None:
-        unused = [name for name in table.columns if name not in kept and _WEIGHT.fullmatch(_words(name))]
+        unused = [name for name in table.columns if name not in kept and _WEIGHT.fullmatch(words(name))]
         remarks += [f"Warning: rows count equally. To weight them by {name}, give data.weights." for name in unused]
 
     used = f"Used {len(values):,} row{'s' * (len(values) != 1)} of {table.source}, "
@@ -104,7 +106,7 @@ def listed(names: Sequence[str], most: int = 12) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
-def _words(name: str) -> str:
+def words(name: str) -> str:
     """ "ClaimID" and "claim_id" as "claim id"."""
     return " ".join(re.findall(r"[^\W_]+|#", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
 
@@ -131,12 +133,12 @@ def _amounts(table: Source, weights: str | None, skipped: dict[str, str]) -> lis
         try:
             values = table.numbers([name], allow_missing=True)[:, 0]
         except InputError as error:
-            if not any(pattern.fullmatch(_words(name)) for pattern in (_ID, _COUNTER, _DATE, _YEAR)):
+            if not any(pattern.fullmatch(words(name)) for pattern in (_ID, _COUNTER, _DATE, _YEAR)):
                 raise InputError(f"{error} If the column is not a risk, {_CHOOSE}.") from None
             skipped[name] = "labels"
             continue
         values = values[~np.isnan(values)]
-        if reason := _label_by_name(_words(name), values):
+        if reason := _label_by_name(words(name), values):
             skipped[name] = reason
         elif reason := _label_by_values(values, first=position == 0):
             by_values[name] = reason
@@ -149,14 +151,14 @@ def _amounts(table: Source, weights: str | None, skipped: dict[str, str]) -> lis
     return [name for name in names if name not in skipped]
 
 
-def _label_by_name(words: str, values: Array) -> str | None:
-    if _DATE.fullmatch(words) and not words.endswith("to date"):
+def _label_by_name(name: str, values: Array) -> str | None:
+    if _DATE.fullmatch(name) and not name.endswith("to date"):
         return "dates"
     if (values != np.round(values)).any():
         return None
-    if _YEAR.fullmatch(words) and ((values >= 1800) & (values <= 2300)).all():
+    if _YEAR.fullmatch(name) and ((values >= 1800) & (values <= 2300)).all():
         return "years"
-    if (_ID.fullmatch(words) or _COUNTER.fullmatch(words)) and (values >= 0).all():
+    if (_ID.fullmatch(name) or _COUNTER.fullmatch(name)) and (values >= 0).all():
         return "row numbers or labels"
     return None
 
@@ -198,17 +200,18 @@ def _refuse_doubtful(table: Source, names: list[str], values: Array, weights: st
                 f"So that nothing counts twice, {_CHOOSE}."
             )
         sums_to_one = 0 <= column.min() <= column.max() < 1 and abs(column.sum() - 1) < 1e-5
-        if _WEIGHT.fullmatch(_words(name)) or (weights is None and sums_to_one):
+        if _WEIGHT.fullmatch(words(name)) or (weights is None and sums_to_one):
             raise InputError(
                 f"Column {name} of {table.source} looks like the rows' weights. If it is, give data.weights={name} "
                 f"(in Python, weights={name!r}). Otherwise {_CHOOSE}."
             )
 
 
-class _Frame:
+class Frame:
     """A DataFrame as a `Source`."""
 
     source = "the DataFrame"
+    has_header = True
     notes: tuple[str, ...] = ()
 
     def __init__(self, frame: pd.DataFrame) -> None:
@@ -221,7 +224,7 @@ class _Frame:
         return len(self._frame)
 
     def require(self, name: str) -> str:
-        found = [name] if name in self.columns else [c for c in self.columns if _words(c) == _words(name)]
+        found = [name] if name in self.columns else [c for c in self.columns if words(c) == words(name)]
         if len(found) != 1:
             raise InputError(f"The DataFrame has no column {name!r}. Choose from: {listed(self.columns, 30)}.")
         return found[0]
@@ -255,6 +258,9 @@ class _Frame:
                     "Fill in the value or drop the row."
                 )
         return values
+
+    def text(self, column: str) -> Any:
+        return np.array(["" if pd.isna(cell) else str(cell).strip() for cell in self._frame[column]], dtype=object)
 
     def rows_matching(self, column: str, pattern: str) -> Any:
         if self.kind(column) == "date":

@@ -129,6 +129,8 @@ def _adds_up(values: Array, steps: Array, total: int, parts: list[int], named: b
     if evidence < (1 if named else 3) or np.count_nonzero(~fits) > 0.05 * evidence:
         return False
     # Among small whole numbers everything is within rounding of everything, and so is a tiny part.
-    smallest = min(mean for part in (total, *parts) if (mean := np.abs(values[:, part]).mean()) > 0) if size.any() else 0
+    smallest = (
+        min(mean for part in (total, *parts) if (mean := np.abs(values[:, part]).mean()) > 0) if size.any() else 0
+    )
     typical = miss[fits].mean()
     return bool(typical <= (0.1 if named else 0.02) * size.mean() and (named or typical <= 0.2 * smallest))

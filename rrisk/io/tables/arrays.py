@@ -40,7 +40,13 @@ def read_numpy(content: Path | bytes, source: str, options: ReadOptions) -> Tabl
         stream.seek(0)
         try:
             loaded = np.load(stream, allow_pickle=False)
-            names = [] if not packed else loaded.files if options.sheet is None else [pick(options.sheet, loaded.files, source)]
+            names = (
+                []
+                if not packed
+                else loaded.files
+                if options.sheet is None
+                else [pick(options.sheet, loaded.files, source)]
+            )
             arrays = {name: loaded[name] for name in names} if packed else {"": loaded}
         except ValueError as error:
             if "allow_pickle" in str(error):
@@ -64,7 +70,9 @@ def _columns(arrays: dict[str, Any], source: str) -> tuple[list[str] | None, lis
             return None, list(array.reshape(len(array), -1).T)
     if not arrays or len({array.shape for array in arrays.values()}) > 1 or next(iter(arrays.values())).ndim != 1:
         shapes = listed([f"{name} {array.shape}" for name, array in arrays.items()])
-        raise InputError(f"{source} holds the arrays {shapes}. Choose one with data.sheet, or save one for each column.")
+        raise InputError(
+            f"{source} holds the arrays {shapes}. Choose one with data.sheet, or save one for each column."
+        )
     return list(arrays), list(arrays.values())
 
 
@@ -82,6 +90,10 @@ def _from_arrow(column: Any) -> Cells:
         return Cells(column.cast(pa.float64(), safe=False).to_numpy())
     if pa.types.is_decimal(column.type):
         return Cells(column.cast(pa.string()).cast(pa.float64()).to_numpy())
-    if pa.types.is_nested(column.type) or pa.types.is_duration(column.type) or isinstance(column.type, pa.BaseExtensionType):
+    if (
+        pa.types.is_nested(column.type)
+        or pa.types.is_duration(column.type)
+        or isinstance(column.type, pa.BaseExtensionType)
+    ):
         return Cells.of_text(pa.repeat(f"a value of type {column.type}", len(column)))
     return Cells.of_text(column.cast(pa.string()))

@@ -82,14 +82,18 @@ def _footer(names: list[str], columns: list[Cells], filled: Any, end: int) -> li
         is_name = label[0].as_py().casefold() in map(str.casefold, names) or column.text(before) == label[0].as_py()
         set_off = row > before + 1
         if not set_off and not np.isin(content, (Content.NUMBER, Content.DATE)).any():
-            set_off = any(filled[above] == 0 and (filled[above:row] <= 1).all() for above in range(max(0, row - 6), row))
+            set_off = any(
+                filled[above] == 0 and (filled[above:row] <= 1).all() for above in range(max(0, row - 6), row)
+            )
         among_labels = column.take(tail[: len(tail) // 2]).kind == "text"
         if np.isin(content, (Content.NUMBER, Content.DATE)).any():
             statistic = matches(label, _STATISTIC)[0] and (set_off or not among_labels or len(tail) == _FOOT_ROWS)
             is_footer = not is_name and (matches(label, _TOTAL)[0] or statistic or matches(label, ":$")[0])
         else:
             prose = matches(label, r":|\S \S+ \S|^[*(©]|(?i)^end\b")[0]
-            is_footer = set_off or (position == 0 and (prose or (filled[row] == 1 < filled[before] and not among_labels)))
+            is_footer = set_off or (
+                position == 0 and (prose or (filled[row] == 1 < filled[before] and not among_labels))
+            )
         if not is_footer:
             break
         found.append(int(row))

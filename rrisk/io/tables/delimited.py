@@ -149,11 +149,17 @@ def _regular(text: _Text, offset: int, delimiter: str, decimal: str | None, plai
         types = [pa.float64() if is_plain else pa.string() for is_plain in plain]
         parts: list[list[Any]] = [[] for _ in names]
         try:
-            require_memory((text.size + 30 * text.cells) * plain.count(False) / len(plain), f"Reading {text.file.name}", SMALLER)
+            require_memory(
+                (text.size + 30 * text.cells) * plain.count(False) / len(plain), f"Reading {text.file.name}", SMALLER
+            )
             for batch in pyarrow.csv.open_csv(
                 text.stream(offset),
-                pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=max(1 << 20, 2000 * len(names))),
-                pyarrow.csv.ParseOptions(delimiter=delimiter or "\x1f", newlines_in_values=True, ignore_empty_lines=False),
+                pyarrow.csv.ReadOptions(
+                    column_names=names, use_threads=False, block_size=max(1 << 20, 2000 * len(names))
+                ),
+                pyarrow.csv.ParseOptions(
+                    delimiter=delimiter or "\x1f", newlines_in_values=True, ignore_empty_lines=False
+                ),
                 pyarrow.csv.ConvertOptions(
                     column_types=dict(zip(names, types, strict=True)), null_values=[""], decimal_point=decimal or "."
                 ),
@@ -236,7 +242,11 @@ def _refuse_swallowed_rows(columns: list[Cells], numbers: Any, delimiter: str, s
         return
     mark = rf"\x{{{ord(delimiter):x}}}"
     for cells in columns:
-        swallowed = cells.matching(rf"[\r\n](?:[^\r\n]*{mark})?[-(]?\d[\d.,]*\)?{mark}|[\r\n][^\r\n]*{mark}-?\d[\d.,]*(?:$|[\r\n])")
+        swallowed = cells.matching(
+            rf"[\r\n](?:[^\r\n]*{mark})?[-(]?\d[\d.,]*\)?{mark}|[\r\n][^\r\n]*{mark}-?\d[\d.,]*(?:$|[\r\n])"
+        )
         if swallowed.any():
             row = numbers[int(np.argmax(swallowed))]
-            raise InputError(f"Row {row} of {source} opens a quote that runs on into the next rows. Close or remove it.")
+            raise InputError(
+                f"Row {row} of {source} opens a quote that runs on into the next rows. Close or remove it."
+            )

@@ -49,7 +49,9 @@ def find_layout(rows: list[list[str]], options: ReadOptions, source: str) -> Lay
     if len(passed) > 3:
         notes.append(f"Skipped {len(passed) - 3} more rows above the data.")
     if not has_header:
-        notes.append(f"{source} has no header, so its columns are numbered. If row {top + 1} is one, give data.header=true.")
+        notes.append(
+            f"{source} has no header, so its columns are numbered. If row {top + 1} is one, give data.header=true."
+        )
     elif options.header is None and not head.is_labels(top):
         notes.append(f"Took row {top + 1} of {source} for the header. If it is data, give data.header=false.")
     return Layout(top if has_header else None, start, tuple(notes))
@@ -124,7 +126,9 @@ class _Head:
         corner = int(np.argmax(self.filled[below].any(axis=0)))
         if rising and corner < columns[0]:
             if _CORNER.fullmatch(self.cells[row, corner]):
-                is_named_like_it = re.sub(r"\d", "", self.cells[row, corner]) == re.sub(r"\d", "", self.cells[below[0], corner])
+                is_named_like_it = re.sub(r"\d", "", self.cells[row, corner]) == re.sub(
+                    r"\d", "", self.cells[below[0], corner]
+                )
                 if not is_named_like_it:
                     return True
             elif (self.labels[row] or not self.filled[row, corner]) and self._is_index(below, corner):
@@ -168,7 +172,9 @@ class _Head:
         for count, (row, following) in enumerate(zip(self.rows[:30], self.rows[1:], strict=False), 1):
             if self.filled[row].sum() > 2 or self.content[row, np.argmax(self.filled[row])] != Content.TEXT:
                 break
-            set_off = following > row + 1 and self.is_labels(following) and self.filled[following].sum() >= self.usual_count
+            set_off = (
+                following > row + 1 and self.is_labels(following) and self.filled[following].sum() >= self.usual_count
+            )
             if set_off and sum(other > following for other in self.body) > sum(other <= row for other in self.body):
                 found = count
         return found

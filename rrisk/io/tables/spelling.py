@@ -127,7 +127,9 @@ def _bare(texts: Any) -> Any:
         (rf"^([-(])(?:{_CODES}) | (?:{_CODES})(\))$", r"\1\2"),
         (CURRENCY, ""),
     ):
-        texts = pc.replace_substring_regex(texts, pattern, replacement, max_replacements=1 if pattern == CURRENCY else None)
+        texts = pc.replace_substring_regex(
+            texts, pattern, replacement, max_replacements=1 if pattern == CURRENCY else None
+        )
     return pc.utf8_trim_whitespace(texts)
 
 

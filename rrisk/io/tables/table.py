@@ -59,7 +59,9 @@ class Table:
                 return name
             found = [column for column in self.columns if _key(column) == _key(name)]
             if len(found) > 1:
-                raise InputError(f"{name!r} could mean {listed(found)} in {self.source}. Spell it exactly, or rename one.")
+                raise InputError(
+                    f"{name!r} could mean {listed(found)} in {self.source}. Spell it exactly, or rename one."
+                )
             if found:
                 return found[0]
         return None
@@ -68,7 +70,9 @@ class Table:
         if (found := self.find(name)) is not None:
             return found
         close = get_close_matches(str(name), self.columns, n=1)
-        hint = f" Did you mean {close[0]!r}?" if close else "" if self.has_header else " It has no header (data.header)."
+        hint = (
+            f" Did you mean {close[0]!r}?" if close else "" if self.has_header else " It has no header (data.header)."
+        )
         raise InputError(f"{self.source} has no column {name!r}. Choose from: {listed(self.columns, 30)}.{hint}")
 
     def kind(self, column: str) -> str:
@@ -130,14 +134,18 @@ class Table:
             names[name] = None
         if repeats:
             first = next(iter(repeats))
-            self.notes += (f"{self.source} repeats the name {listed(list(repeats))}. The second is called {first} (2).",)
+            self.notes += (
+                f"{self.source} repeats the name {listed(list(repeats))}. The second is called {first} (2).",
+            )
         return tuple(names)
 
     def _place(self, column: str) -> Callable[[int], str]:
         return lambda row: f"Row {self._rows[row]}, column {column!r} of {self.source}"
 
     def _header_place(self, columns: Sequence[str]) -> Callable[[int], str]:
-        return lambda index: f"The header of column {self.columns.index(self.require(columns[index])) + 1} of {self.source}"
+        return lambda index: (
+            f"The header of column {self.columns.index(self.require(columns[index])) + 1} of {self.source}"
+        )
 
     def _header_cells(self, columns: Sequence[str]) -> Cells:
         if not self.has_header:
@@ -162,7 +170,9 @@ class Table:
             signs = pc.extract_regex(cells.texts, f"(?P<sign>{CURRENCY})").drop_null().field("sign")
             if len(currencies := sorted({sign.strip() for sign in signs.unique().to_pylist()})) > 1:
                 row = int(np.argmax(cells.matching(re.escape(currencies[1]))))
-                raise InputError(f"{place(row)} is in {currencies[1]}, and others in {currencies[0]}. Use one currency.")
+                raise InputError(
+                    f"{place(row)} is in {currencies[1]}, and others in {currencies[0]}. Use one currency."
+                )
         return values
 
     def _mark(self) -> str:
@@ -171,7 +181,9 @@ class Table:
             spelled = {name: cells for name, cells in self._cells.items() if cells.codes is not None}
             texts = [cells.texts for cells in spelled.values() if cells.kind == "number"] or [trimmed([])]
             probe = pa.concat_arrays([column.take(spread(len(column))) for column in texts])
-            self._decimal = Marks.of(probe).proven(self._delimiter) or self._likely_mark(Marks.of(pa.concat_arrays(texts)))
+            self._decimal = Marks.of(probe).proven(self._delimiter) or self._likely_mark(
+                Marks.of(pa.concat_arrays(texts))
+            )
         if self._decimal == "," and not any("decimal comma" in note for note in self.notes):
             self.notes += (f"Read {self.source} with decimal commas.",)
         return self._decimal
@@ -187,7 +199,9 @@ class Table:
         else:
             usual = self._delimiter != ";" and not (marks.open_commas or marks.commas or marks.whole)
         if not usual:
-            name, cells = next((n, c) for n, c in self._cells.items() if c.codes is not None and c.texts.index(example).as_py() >= 0)
+            name, cells = next(
+                (n, c) for n, c in self._cells.items() if c.codes is not None and c.texts.index(example).as_py() >= 0
+            )
             row = int(np.argmax(cells.codes == cells.texts.index(example).as_py()))
             raise InputError(
                 f"{self._place(name)(row)} is {example!r}, and the file does not show whether that mark separates "

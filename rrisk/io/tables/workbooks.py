@@ -33,7 +33,9 @@ def read_xlsx(content: bytes, name: str, options: ReadOptions) -> Table:
         for sheet in book.worksheets:
             sheet.reset_dimensions()  # Some programs write wrong ones, which would cut rows off.
         sheets: dict[str, Rows] = {sheet.title: partial(sheet.iter_rows, values_only=True) for sheet in book.worksheets}
-        return _table(sheets, [sheet.title for sheet in book.worksheets if sheet.sheet_state == "visible"], name, options)
+        return _table(
+            sheets, [sheet.title for sheet in book.worksheets if sheet.sheet_state == "visible"], name, options
+        )
 
 
 def read_xls(content: bytes, name: str, options: ReadOptions) -> Table:
