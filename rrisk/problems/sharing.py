@@ -45,7 +45,9 @@ class Sharing(Problem):
     cells: int = 100_000
 
     def __post_init__(self, weights: Any) -> None:
-        self._set(agents=_named_measures(self.agents), cells=count("cells", self.cells, at_least=100, at_most=MAX_CELLS))
+        self._set(
+            agents=_named_measures(self.agents), cells=count("cells", self.cells, at_least=100, at_most=MAX_CELLS)
+        )
         is_law = isinstance(self.losses, Marginal) or hasattr(self.losses, "ppf") or hasattr(self.losses, "icdf")
         if weights is not None and (is_law or isinstance(self.losses, Sample)):
             raise InputError("A law or a Sample has its own probabilities. Leave out `weights`.")

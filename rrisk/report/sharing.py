@@ -31,7 +31,7 @@ def _shares_plot(result: Result, table: pd.DataFrame) -> Plot:
     needed = (table["exceedance"] >= RAREST_SHOWN) | (table["loss"] <= last_layer)
     table = table.iloc[: needed.sum() + 1]
     loss, shares = table["loss"].to_numpy(), _largest(table[list(result.tables["agents"]["agent"])])
-    figure, (amounts, fractions) = new_figure(1, 2, (10, 4.4), sharex=True)
+    figure, (amounts, fractions) = new_figure(1, 2, (10, 4.4))
     for name in shares:
         amounts.plot(loss, shares[name], label=literal(name))
     if "ensemble_spread" in result.tables:
@@ -43,7 +43,7 @@ def _shares_plot(result: Result, table: pd.DataFrame) -> Plot:
     slopes = np.diff(shares.to_numpy(), axis=0) / np.diff(loss)[:, None]
     fractions.stackplot(loss, np.vstack([slopes, slopes[-1]]).T, step="post", linewidth=0)
     amounts.set(xlabel="loss", ylabel="share of the loss")
-    fractions.set(xlabel="loss", ylabel="fraction of each further unit", ylim=(0, 1), xlim=(loss[0], loss[-1]))
+    fractions.set(xlabel="loss", ylabel="fraction of each further unit", ylim=(0, 1))
     _widen_body(fractions, table)
     amounts.legend(frameon=False, fontsize="small")
     return Plot("shares", "Who bears what", figure, shows_data=True)
@@ -62,7 +62,9 @@ def _pricing_plot(table: pd.DataFrame) -> Plot:
     table = table.iloc[: (table["exceedance"] >= RAREST_SHOWN).sum() + 1]
     figure, axes = new_figure()
     for column, label, colour in (("exceedance", "real-world", "reference"), ("pricing_exceedance", "pricing", "best")):
-        axes.step(table["loss"], table[column].where(table[column] > 0), where="post", color=COLOURS[colour], label=label)
+        axes.step(
+            table["loss"], table[column].where(table[column] > 0), where="post", color=COLOURS[colour], label=label
+        )
     axes.set(xlabel="loss", ylabel="probability of a larger loss", yscale="log")
     _widen_body(axes, table)
     axes.legend(frameon=False)
@@ -75,3 +77,4 @@ def _widen_body(axes: Axes, table: pd.DataFrame) -> None:
     body = loss[table["exceedance"] <= 0.1].min()
     if loss.iloc[0] >= 0 and 0 < 20 * body < loss.iloc[-1]:
         axes.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(body)))
+    axes.set_xlim(loss.iloc[0], loss.iloc[-1])

@@ -45,7 +45,7 @@ def solve(problem: Sharing, seed: int = 0) -> Result:
     else:
         from rrisk.exact.sharing.pooling import pool  # Numba is slow to import, and only this case needs it.
 
-        fractions, pooled = pool(law.gaps.numpy(), law.weights.numpy(), prices.numpy(), float(tolerances.sum()))
+        fractions, pooled = pool(law, prices.numpy(), float(tolerances.sum()))
         allocation = _allocate(law, measures, owners, fractions, tolerances / tolerances.sum())
         tails = torch.from_numpy(pooled)
     return outcome(problem, law, allocation, *dual_value(law, merged_smooth(measures), tails, prices))

@@ -78,7 +78,7 @@ class SortedLaw:
         losses, survival = self.losses.numpy(), self.survival.numpy()
         steps = np.linspace(0, 1, count // 4)
         top, bottom = survival[-1], max(1 - survival[0], 1e-6)
-        masses = np.concatenate([steps, top ** steps, 1 - bottom ** steps[::4]])
+        masses = np.concatenate([steps, top**steps, 1 - bottom ** steps[::4]])
         by_mass = len(survival) - np.searchsorted(survival[::-1], masses)
         by_value = np.searchsorted(losses, losses[0] + steps * (losses[-1] - losses[0]))
         by_rank = (steps[::2] * (len(self) - 1)).astype(int)

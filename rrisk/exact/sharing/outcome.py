@@ -8,10 +8,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from rrisk.distributions.marginals import Empirical, Marginal
-from rrisk.distributions.quadrature import LAST_MASS
 from rrisk.exact.sharing.allocation import Allocation
-from rrisk.exact.sharing.certificate import has_penalty, marginal_prices, masses
+from rrisk.exact.sharing.certificate import has_penalty, masses
+from rrisk.exact.sharing.far_tail import RARE, FarTail, is_cut_off
 from rrisk.exact.sharing.law import SortedLaw
 from rrisk.functions.measures.kinds import label
 from rrisk.problems.sharing import Sharing
@@ -19,6 +18,7 @@ from rrisk.result import Point, Result, Tables
 
 CONVERGED_GAP = 1e-3
 CONVERGED_ESTIMATED_GAP = 1e-2  # A tangent in place of a penalty errs to first order, so its gap closes more slowly.
+ROUNDING = 1e-7
 TABLE_ROWS = 400
 CHUNK_ROWS = 250_000
 
@@ -26,22 +26,38 @@ CHUNK_ROWS = 250_000
 def outcome(problem: Sharing, law: SortedLaw, allocation: Allocation, lower: float, tails: Tensor) -> Result:
     pricing = masses(tails)
     agents = _agents(problem, law, allocation, pricing)
-    upper, reference = math.fsum(agents["capital"]), float(agents["alone"].min())
-    agents["saving"] = agents["alone"] - upper
+    upper, cheapest = math.fsum(agents["capital"]), agents["alone"].idxmin()
     proven = all(map(has_penalty, problem.agents.values()))
     size = max(abs(upper), law.deviation())
-    gap = (upper - lower) / size if size else 0.0
-    converged = -1e-7 <= gap <= (CONVERGED_GAP if proven else CONVERGED_ESTIMATED_GAP)
+    equal = abs(upper - lower) <= 1e-14 * float(law.losses[[0, -1]].abs().max())
+    gap = 0.0 if equal or not size else (upper - lower) / size
+    converged = -ROUNDING <= gap <= (CONVERGED_GAP if proven else CONVERGED_ESTIMATED_GAP)
 
-    notes = [*problem.sample.notes, *_far_tail_notes(problem, law, tails, size)]
+    notes = list(problem.sample.notes)
     if not proven:
         notes.append("The lower side is an estimate: it is a bound only if your own risk measure is convex.")
-    if gap < -1e-7:
+    if gap < -ROUNDING:
         notes.append("The lower side came out above the allocation's capital, so a risk measure is not convex.")
     elif not converged:
-        notes.append("The allocation may be far from the best one. Use solver=neural, or raise its solver.steps.")
+        notes.append("The allocation may be far from the best one. Raise solver.steps, or try another solver.")
     if pricing.min() < -1e-9:
         notes.append("Some pricing probabilities are negative, as these agents' risk can fall when a loss grows.")
+    layers = {name: allocation.layers(agent) for agent, name in enumerate(problem.agents)}
+    if curved := [name for name, found in layers.items() if found is None]:
+        notes.append(f"A curve and not a few layers, so see the table of shares: the share of {_listed(curved)}.")
+
+    understated = False
+    if is_cut_off(problem.losses):
+        far, measures = FarTail(problem.losses, law), list(problem.agents.values())
+        cause = f"depends on losses rarer than {RARE:g}. Under the full law it is larger, and may be infinite."
+        if understated := far.drives(upper, measures, tails):
+            notes.append(f"The total capital {cause} Cap the loss, or add an agent with a bounded price, such as ES.")
+        unknown = np.array([far.drives_alone(*pair) for pair in zip(agents["alone"], measures, strict=True)])
+        if unknown.any():
+            agents.loc[unknown, "alone"] = np.nan
+            notes.append(f"The capital alone is left out for {_listed(list(agents['agent'][unknown]))}: it {cause}")
+    agents["saving"] = agents["alone"] - upper
+    reference = None if np.isnan(agents["alone"][cheapest]) else float(agents["alone"][cheapest])
 
     def pricing_table() -> Iterator[pd.DataFrame]:
         columns = {"loss": law.losses, "probability": law.weights, "pricing_probability": pricing}
@@ -53,21 +69,27 @@ def outcome(problem: Sharing, law: SortedLaw, allocation: Allocation, lower: flo
         side="best",
         reference=reference,
         value=upper,
-        lower=min(lower, upper) if -1e-7 <= gap < math.inf else None,
+        lower=min(lower, upper) if -ROUNDING <= gap < math.inf else None,
         lower_basis="proven" if proven else "estimate",
         upper=upper,
-        upper_basis="proven",
-        extra={"saving": reference - upper, "total_premium": math.fsum(agents["premium"])},
+        upper_basis="estimate" if understated else "proven",
+        extra={
+            "saving": None if reference is None else reference - upper,
+            "total_premium": math.fsum(agents["premium"]),
+        },
     )
     tables = {
         "agents": agents,
-        "layers": _layers(problem, allocation),
+        "layers": pd.DataFrame(
+            [(name, *layer) for name, found in layers.items() for layer in found or ()],
+            columns=["agent", "attachment", "exhaustion", "fraction"],
+        ),
         "shares": _shares(problem, law, allocation, tails),
         "pricing": pricing_table,
     }
     return Result(
         problem=problem.family,
-        status="converged" if converged else "not_converged",
+        status="converged" if converged and not understated else "not_converged",
         points=(point,),
         title=f"Least total capital of {len(agents)} agents",
         notes=tuple(notes),
@@ -85,9 +107,8 @@ def _agents(problem: Sharing, law: SortedLaw, allocation: Allocation, pricing: T
     return pd.DataFrame(rows, columns=["agent", "measure", "expected_loss", "capital", "premium", "alone"])
 
 
-def _layers(problem: Sharing, allocation: Allocation) -> pd.DataFrame:
-    rows = [(name, *layer) for agent, name in enumerate(problem.agents) for layer in allocation.layers(agent) or ()]
-    return pd.DataFrame(rows, columns=["agent", "attachment", "exhaustion", "fraction"])
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:10]) + (f" and {len(names) - 10} more" if len(names) > 10 else "")
 
 
 def _shares(problem: Sharing, law: SortedLaw, allocation: Allocation, tails: Tensor) -> pd.DataFrame:
@@ -99,18 +120,3 @@ def _shares(problem: Sharing, law: SortedLaw, allocation: Allocation, tails: Ten
     exceedance, priced = (np.append(mass.numpy()[gap], 0.0) for mass in (law.survival, tails))
     shares = {name: allocation.share(agent, losses) for agent, name in enumerate(problem.agents)}
     return pd.DataFrame({"loss": losses, **shares, "exceedance": exceedance, "pricing_exceedance": priced})
-
-
-def _far_tail_notes(problem: Sharing, law: SortedLaw, tails: Tensor, size: float) -> Iterator[str]:
-    """A law's quantiles stop somewhere. Say so where that, and not the law, keeps a figure finite."""
-    if not isinstance(problem.losses, Marginal) or isinstance(problem.losses, Empirical):
-        return
-    if math.isfinite(float(problem.losses.quantile(1.0))):
-        return
-    far = law.gaps * (law.survival < 10 * LAST_MASS)
-    cause = f"depends on losses rarer than {10 * LAST_MASS:g}. Under the full law it is larger, and may be infinite."
-    if far @ tails > 1e-4 * size:
-        yield f"The total capital {cause} Cap the loss, or add an agent with a bounded price, such as ES."
-    for name, measure in problem.agents.items():
-        if far @ marginal_prices(law, measure, law.losses) > 1e-4 * max(abs(law.risk(measure, law.losses)), size):
-            yield f"The risk of {name} alone {cause}"

@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 
 from rrisk.exact.sharing.allocation import MOST_LAYERS, Allocation
+from rrisk.exact.sharing.certificate import marginal_prices
 from rrisk.exact.sharing.law import SortedLaw
 from rrisk.functions.measures import RiskMeasure
 
 STRATA = 4096
 ROUNDS = 3
 REFINED_CELLS, PARTS = 16, 8
+DEARER = 0.2
 SIMPLICITY_COST = 1e-6  # What plain layers may add to the capital, as a share of it.
 
 
@@ -24,7 +26,8 @@ def polished(law: SortedLaw, measures: Sequence[RiskMeasure], allocation: Alloca
         finer = _descend(law.coarsened(STRATA, finer.knots), measures, finer, -(-steps // ROUNDS))
         if (reached := capital(law, measures, finer)) <= best:
             allocation, best = finer, reached
-    return allocation
+    pruned = _pruned(law, measures, allocation) if steps else allocation
+    return pruned if capital(law, measures, pruned) <= best + 1e-12 * abs(best) else allocation
 
 
 def simplified(law: SortedLaw, measures: Sequence[RiskMeasure], allocation: Allocation) -> Allocation:
@@ -76,6 +79,21 @@ def _refined(law: SortedLaw, allocation: Allocation) -> Allocation:
     cells = np.argsort(-cost)[:REFINED_CELLS]
     finer = np.union1d(atoms, np.linspace(atoms[cells], atoms[cells + 1], PARTS + 1).astype(int))
     return Allocation(law.losses.numpy()[finer], allocation.slopes[np.searchsorted(atoms, finer[:-1], "right") - 1])
+
+
+def _pruned(law: SortedLaw, measures: Sequence[RiskMeasure], allocation: Allocation) -> Allocation:
+    """Drop an agent from the cells where it is plainly dearer than the others.
+
+    Descent is slow to do so for the rarest losses, which hardly move the capital but do decide who pays beyond them.
+    """
+    atoms = np.searchsorted(law.losses.numpy(), allocation.knots[:-1])
+    prices = np.empty_like(allocation.slopes)
+    for agent, measure in enumerate(measures):
+        share = torch.from_numpy(allocation.share(agent, law.losses.numpy()))
+        prices[:, agent] = np.add.reduceat((law.gaps * marginal_prices(law, measure, share)).numpy(), atoms)
+    mean = (prices * allocation.slopes).sum(axis=1, keepdims=True)
+    slopes = np.where(prices > mean + DEARER * np.abs(mean), 0.0, allocation.slopes)
+    return Allocation(allocation.knots, slopes / slopes.sum(axis=1, keepdims=True))
 
 
 def _with_kinks(allocation: Allocation) -> Allocation:

@@ -10,15 +10,31 @@ import numpy as np
 from numba import njit
 
 from rrisk.checks import Array
+from rrisk.exact.sharing.law import SortedLaw
 
 ROUNDING = 16 * np.finfo(float).eps
+NEGLIGIBLE = 1e-11
 
 
-def pool(gaps: Array, weights: Array, prices: Array, tolerance: float) -> tuple[Array, Array]:
+def pool(law: SortedLaw, prices: Array, tolerance: float) -> tuple[Array, Array]:
     """For each gap: the fraction that the entropic agent bears, and the pricing measure's mass above it.
 
     `prices` is the distortion's mass above each gap.
     """
+    weights, survival = law.weights.numpy(), law.survival.numpy()
+    # The distortion's masses are differences of prices, so that of an atom far lighter than the tail above it is lost
+    # to rounding. Such an atom moves no agent's risk, and joins the next one.
+    visible = weights[1:-1] >= NEGLIGIBLE * survival[1:]
+    if visible.all():
+        return _pool_atoms(law.gaps.numpy(), weights, prices, tolerance)
+    kept = np.flatnonzero(np.concatenate([[True], visible, [True]]))
+    merged = np.add.reduceat(weights, np.append(0, kept[:-1] + 1))
+    fractions, tails = _pool_atoms(np.diff(law.losses.numpy()[kept]), merged, prices[kept[:-1]], tolerance)
+    tails = np.interp(survival, np.append(survival[kept[:-1]], 0)[::-1], np.append(tails, 0)[::-1])
+    return np.repeat(fractions, np.diff(kept)), tails
+
+
+def _pool_atoms(gaps: Array, weights: Array, prices: Array, tolerance: float) -> tuple[Array, Array]:
     decay = np.empty(len(weights))
     decay[0] = 0
     with np.errstate(over="ignore"):
