@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
 
+from rrisk.distributions.sample import Sample
 from rrisk.errors import InputError
 
 
@@ -18,6 +21,7 @@ class Reference:
     """A law on R^dimension. A subclass maps standard normal vectors to draws."""
 
     dimension: int
+    notes: tuple[str, ...] = ()  # What a reader must know of a file's rows and columns.
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -114,7 +118,10 @@ class BrownianPaths(Reference):
 class Atoms(Reference):
     """Finitely many scenarios: `values` has a row for each, and `weights` are scaled to sum to one."""
 
-    def __init__(self, values: ArrayLike, weights: ArrayLike | None = None, names: Any = None) -> None:
+    def __init__(
+        self, values: ArrayLike, weights: ArrayLike | None = None, names: Any = None, notes: Sequence[str] = ()
+    ) -> None:
+        self.notes = tuple(notes)
         points = _numbers("The atoms", values, 2)
         self.values = points.reshape(len(np.atleast_1d(points)), -1)
         count, self.dimension = self.values.shape
@@ -153,10 +160,10 @@ def as_reference(model: Any) -> Reference:
     """A Reference from itself, a Sample, a DataFrame, an array of scenarios or a frozen scipy.stats distribution."""
     if isinstance(model, Reference):
         return model
-    if hasattr(model, "columns"):
-        return Atoms(model, names=model.columns)
-    if all(hasattr(model, name) for name in ("values", "weights", "names")):
-        return Atoms(model.values, model.weights, model.names)
+    if isinstance(model, pd.DataFrame | pd.Series):
+        model = Sample(model)
+    if isinstance(model, Sample):
+        return Atoms(model.values, model.weights, model.names, model.notes)
     if hasattr(model, "ppf"):
         return _Quantiles(model)
     if type(model).__name__ == "multivariate_normal_frozen":
@@ -169,7 +176,7 @@ def as_reference(model: Any) -> Reference:
 def _numbers(name: str, values: Any, most_axes: int = 1) -> np.ndarray:
     shape = ("a number", "a number or a list of numbers", "numbers, in rows of equal length")[most_axes]
     try:
-        array = np.array(values, dtype=np.float64)
+        array = np.array(values, dtype=np.float64, order="C")
     except (TypeError, ValueError):
         raise InputError(f"{name} must be {shape}, not {str(values)[:80]}.") from None
     if array.ndim > most_axes or array.size == 0 or not np.isfinite(array).all():

@@ -9,7 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rrisk.functions.transport_penalties import Penalty, PowerPenalty
+
 Function = Callable[[Tensor], Tensor]
+
+
+def outgrows(function: Function, growth: float | None, penalty: Penalty, x: np.ndarray) -> bool:
+    """Whether moving the scenarios `x` is seen to gain without limit. A `growth` below the order rules it out."""
+    if growth is not None and growth < penalty.order:
+        return False
+    centre = x.mean(0)
+    scale = float(x.std(0).mean() or np.abs(centre).mean() or 1.0)
+    rate = far_rate(function, centre, scale, penalty.order)
+    affordable = penalty.weight if isinstance(penalty, PowerPenalty) and penalty.is_cost else math.inf
+    return math.isinf(rate) or rate > affordable * (1 + 1e-9) or has_pole(function, centre, scale)
 
 
 def far_rate(function: Function, centre: np.ndarray, scale: float, order: float) -> float:

@@ -39,6 +39,7 @@ class Payoff:
 
     dimension: int | None = None  # None: any number of coordinates
     growth: float | None = None  # |f(x)| <= C (1 + |x|) ** growth
+    convex_in_prices = False  # convex wherever no coordinate is negative
 
     def __call__(self, x: Tensor) -> Tensor:
         raise NotImplementedError
@@ -56,6 +57,14 @@ class Payoff:
             return float(np.linalg.norm(pieces[0], axis=1).max())
         if profile is not None and np.allclose(np.diff(profile.slopes) * profile.knots, -np.diff(profile.intercepts)):
             return float(np.abs(profile.slopes).max() * np.linalg.norm(profile.direction))
+        return None
+
+    def extremes(self) -> tuple[float, float] | None:
+        """Bounds from below and above on the payoff itself."""
+        return None
+
+    def curvature(self) -> tuple[float, float] | None:
+        """Bounds from below and above on the eigenvalues of the Hessian, if the payoff is smooth."""
         return None
 
     def pieces(self, dimension: int) -> tuple[np.ndarray, np.ndarray] | None:
@@ -198,6 +207,7 @@ class GeometricPut(Payoff):
 
     strike: float = 1.0
     growth = 0.0
+    convex_in_prices = True
 
     def __call__(self, x: Tensor) -> Tensor:
         mean = x.clamp_min(torch.finfo(x.dtype).tiny).log().mean(-1).exp()
@@ -237,6 +247,13 @@ class Domes(Payoff):
         steepest = 2.1704  # of exp(1 - 1 / (1 - u²)), at u = 3 ** -0.25, rounded up
         return steepest * float(np.sum(np.abs(self.heights) / np.asarray(self.radii)))
 
+    def extremes(self) -> tuple[float, float]:
+        return float(np.minimum(self.heights, 0).sum()), float(np.maximum(self.heights, 0).sum())
+
+    def curvature(self) -> tuple[float, float]:
+        ends = np.outer(np.asarray(self.heights) / np.square(self.radii), [-4.16, 21.07])  # of one dome, rounded out
+        return float(ends.min(1).sum()), float(ends.max(1).sum())
+
 
 class Custom(Payoff):
     """A user's torch function from (..., d) to (...). Hints are taken on trust: bounds that use them rest on them."""
@@ -254,7 +271,13 @@ class Custom(Payoff):
 
     def __call__(self, x: Tensor) -> Tensor:
         rows = x.reshape(-1, x.shape[-1])  # so a function written for a matrix of scenarios works too
-        value = self.function(rows)
+        try:
+            value = self.function(rows)
+        except (RuntimeError, TypeError, IndexError) as error:
+            raise InputError(
+                f"The payoff failed on a {rows.dtype} tensor of shape {tuple(rows.shape)}: {error}. Write it with "
+                "torch operations, and give its constants the input's type, as x.new_tensor([...]) does."
+            ) from error
         if not isinstance(value, Tensor) or value.shape not in ((len(rows),), (len(rows), 1)):
             found = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
             raise InputError(

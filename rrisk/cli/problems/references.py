@@ -1,22 +1,24 @@
 """Build the reference model of a shift or martingale problem from the `reference` group or from `data.file`."""
 
-from __future__ import annotations
+from omegaconf import DictConfig
 
-from omegaconf import DictConfig, OmegaConf
-
-from rrisk.distributions.markets import Atoms, BrownianPaths, Lognormal, Normal, Reference
+from rrisk.checks import choice
+from rrisk.cli.config import plain, read_sample
+from rrisk.distributions.markets import Atoms, BrownianPaths, Lognormal, Normal, Reference, as_reference
 from rrisk.errors import InputError
+
+_MODELS = {"normal": Normal, "lognormal": Lognormal, "brownian": BrownianPaths}
 
 
 def build_reference(config: DictConfig) -> Reference:
     """The scenarios in `data.file` if there is one, else the model that `config.reference` describes."""
-    settings = OmegaConf.to_container(config.reference, resolve=True, throw_on_missing=True)
-    assert isinstance(settings, dict)
-    options = {str(key): value for key, value in settings.items()}
-    kind = options.pop("kind")
+    if config.data.file is not None:
+        return as_reference(read_sample(config))
+    options = plain(config.reference)
+    kind = choice("reference.kind", options.pop("kind", None), ["atoms", *_MODELS])
     if kind == "atoms":
-        return Atoms(options["points"], options["weights"])
-    models = {"normal": Normal, "lognormal": Lognormal, "brownian": BrownianPaths}
-    if kind not in models:
-        raise InputError(f"Unknown reference {kind!r}. Choose from atoms, {', '.join(models)}, or set data.file.")
-    return models[kind](**options)
+        return Atoms(options.get("points"), options.get("weights"))
+    try:
+        return _MODELS[kind](**options)
+    except TypeError as error:
+        raise InputError(f"reference={kind} cannot take {', '.join(options)}: {error}. Drop that key.") from None
