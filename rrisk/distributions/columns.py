@@ -3,16 +3,17 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from rrisk.checks import Array
+from rrisk.distributions.sources import Frame, Source, listed, words
 from rrisk.distributions.totals import is_total_name, total_columns, total_rows
 from rrisk.errors import InputError
 
-_ID = re.compile(r"(.* )?(id|uid|key|code|ref|no|nr|num|number|#)|(id|no|nr) .*|unnamed \d+|")
+_ID = re.compile(r"(.* )?(id|uid|key|code|ref|no|nr|num|number|#|zip|postcode)|(id|no|nr) .*")
+_UNNAMED = re.compile(r"(unnamed( \d+)+)?")
 _COUNTER = re.compile(
     r"(scenario|scen|sim|simulation|path|trial|run|sample|draw|iteration|iter|row|line|obs|observation|index|idx|event"
     r"|case|record|seed|rank|period|step|quarter|month|week|day|hour|year|szenario|monat|mois|i|n|t)"
@@ -23,6 +24,7 @@ _WEIGHT = re.compile(
     r"(.* )?(weights?|weighting|wt|wgt|probs?|probability|probabilities|likelihood|gewicht|poids|wahrscheinlichkeit)"
     r"( pct| percent)?"
 )
+_MAYBE_WEIGHT = re.compile(r"w|p|(.* )?(freq|frequency|count)")
 _CHOOSE = "name the risks with data.columns=[...] (in Python, names=[...])"
 
 
@@ -34,23 +36,6 @@ class Losses:
     names: tuple[str, ...]
     weights: Array | None
     notes: tuple[str, ...]
-
-
-class Source(Protocol):
-    """What the choice needs from a table."""
-
-    source: str
-    columns: tuple[str, ...]
-    notes: tuple[str, ...]
-    has_header: bool
-
-    def __len__(self) -> int: ...
-    def require(self, name: str) -> str: ...
-    def kind(self, column: str) -> str: ...
-    def numbers(self, columns: Sequence[str], allow_missing: bool = False) -> Array: ...
-    def text(self, column: str) -> Any: ...
-    def rows_matching(self, column: str, pattern: str) -> Any: ...
-    def where(self, row: int) -> str: ...
 
 
 def losses_from_frame(frame: pd.DataFrame, columns: Sequence[str] | None = None, weights: str | None = None) -> Losses:
@@ -71,7 +56,7 @@ def choose_losses(
     shares = None if weights is None else _weights(table, weights)
     remarks = []
 
-    labels = [name for name in table.columns if name not in names and table.kind(name) in ("text", "date")]
+    labels = [name for name in table.columns if name not in names and name != weights]
     totals, doubtful = total_rows(values, lambda pattern: [table.rows_matching(name, pattern) for name in labels])
     if totals and drop_total_rows:
         remarks.append(f"Skipped {listed([table.where(row) for row in totals])}: the total of other rows.")
@@ -79,7 +64,7 @@ def choose_losses(
         shares = None if shares is None else np.delete(shares, totals)
     elif totals or doubtful:
         row = table.where((totals or doubtful)[0])
-        remarks.append(f"Warning: {row} equals the sum of other rows, and was used. Remove it if it is a total.")
+        remarks.append(f"Warning: {row} looks like a total of other rows, and was used. If it is one, remove it.")
 
     for total, parts in total_columns(values, names).items():
         if columns is None:
@@ -99,16 +84,6 @@ def choose_losses(
     used += f"column{'s' * (len(kept) != 1)} {listed(kept, 30)}{f', weighted by {weights}' if weights else ''}."
     left_out = [f"Skipped column {name}: {skipped[name]}." for name in table.columns if name in skipped]
     return Losses(values, tuple(kept), shares, (used, *left_out, *remarks, *table.notes))
-
-
-def listed(names: Sequence[str], most: int = 12) -> str:
-    """Names for a message."""
-    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
-
-
-def words(name: str) -> str:
-    """ "ClaimID" and "claim_id" as "claim id"."""
-    return " ".join(re.findall(r"[^\W_]+|#", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
 
 
 def _named(table: Source, columns: Sequence[str], weights: str | None) -> list[str]:
@@ -138,7 +113,8 @@ def _amounts(table: Source, weights: str | None, skipped: dict[str, str]) -> lis
             skipped[name] = "labels"
             continue
         values = values[~np.isnan(values)]
-        if reason := _label_by_name(words(name), values):
+        is_index = _UNNAMED.fullmatch(words(name)) and position == len(skipped)
+        if reason := _label_by_name("index" if is_index else words(name), values):
             skipped[name] = reason
         elif reason := _label_by_values(values, first=position == 0):
             by_values[name] = reason
@@ -199,73 +175,10 @@ def _refuse_doubtful(table: Source, names: list[str], values: Array, weights: st
                 f"Column {name} of {table.source} is named like a total, but is not the sum of the other columns. "
                 f"So that nothing counts twice, {_CHOOSE}."
             )
-        sums_to_one = 0 <= column.min() <= column.max() < 1 and abs(column.sum() - 1) < 1e-5
-        if _WEIGHT.fullmatch(words(name)) or (weights is None and sums_to_one):
+        sums_to_one = 0 <= column.min() <= column.max() < 1 and abs(column.sum() - 1) < 2e-3
+        may_be = sums_to_one or (_MAYBE_WEIGHT.fullmatch(words(name)) and column.min() >= 0)
+        if _WEIGHT.fullmatch(words(name)) or (weights is None and may_be):
             raise InputError(
                 f"Column {name} of {table.source} looks like the rows' weights. If it is, give data.weights={name} "
                 f"(in Python, weights={name!r}). Otherwise {_CHOOSE}."
             )
-
-
-class Frame:
-    """A DataFrame as a `Source`."""
-
-    source = "the DataFrame"
-    has_header = True
-    notes: tuple[str, ...] = ()
-
-    def __init__(self, frame: pd.DataFrame) -> None:
-        self.columns = tuple(map(str, frame.columns))
-        if len(set(self.columns)) < len(self.columns):
-            raise InputError(f"The DataFrame has the columns {listed(self.columns)}. Give each a different name.")
-        self._frame = frame.set_axis(self.columns, axis=1)
-
-    def __len__(self) -> int:
-        return len(self._frame)
-
-    def require(self, name: str) -> str:
-        found = [name] if name in self.columns else [c for c in self.columns if words(c) == words(name)]
-        if len(found) != 1:
-            raise InputError(f"The DataFrame has no column {name!r}. Choose from: {listed(self.columns, 30)}.")
-        return found[0]
-
-    def kind(self, column: str) -> str:
-        cells = self._frame[column].dropna()
-        content = pd.api.types.infer_dtype(cells)
-        if cells.empty:
-            return "empty"
-        if content in ("datetime64", "datetime", "date", "period", "time", "timedelta64", "timedelta"):
-            return "date"
-        if content == "boolean":
-            return "text"
-        if pd.api.types.is_numeric_dtype(cells):
-            return "number"
-        # Amounts left as text, such as "1,234", are numbers gone wrong rather than labels.
-        amounts = cells.head(1000).astype(str).str.fullmatch(r"[-+(\s$€£]*\d[\d.,' ]*([eE][-+]?\d+)?[)%\s]*")
-        return "number" if amounts.mean() >= 0.2 else "text"
-
-    def numbers(self, columns: Sequence[str], allow_missing: bool = False) -> Array:
-        values = np.empty((len(self), len(columns)), order="F")
-        for target, name in zip(values.T, columns, strict=True):
-            cells = self._frame[name]
-            if cells.dtype.kind in "mMc":
-                raise InputError(f"Column {name!r} of the DataFrame holds {cells.dtype}. Choose real numbers.")
-            target[:] = pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-            if (bad := np.flatnonzero(~np.isfinite(target) & (cells.notna().to_numpy() | (not allow_missing)))).size:
-                row = int(bad[0])
-                raise InputError(
-                    f"Row {row} (counting from 0) of column {name!r} is {cells.iloc[row]}, not a finite number. "
-                    "Fill in the value or drop the row."
-                )
-        return values
-
-    def text(self, column: str) -> Any:
-        return np.array(["" if pd.isna(cell) else str(cell).strip() for cell in self._frame[column]], dtype=object)
-
-    def rows_matching(self, column: str, pattern: str) -> Any:
-        if self.kind(column) == "date":
-            return np.empty(0, dtype=int)
-        return np.flatnonzero(self._frame[column].astype(str).str.fullmatch(pattern, case=False, na=False))
-
-    def where(self, row: int) -> str:
-        return f"row {row} (counting from 0) of the DataFrame"

@@ -53,29 +53,39 @@ def total_rows(values: Array, labelled: Callable[[str], list[Any]]) -> tuple[lis
     if len(values) < 3:
         return [], []
     steps = np.array([_rounding_step(column[:_PROBE_ROWS]) for column in values.T])
-    marked = sorted({int(row) for rows in labelled(rf"(?:.*\s)?{TOTAL}(?:[\s:].*)?") for row in rows})
-    found = []
-    if 0 < len(marked) <= len(values) / 2:
-        everything = np.delete(values, marked, axis=0)
-        grand = everything.sum(axis=0), _slack(everything, steps)
-        for before, row, after in zip([-1, *marked], marked, [*marked[1:], len(values)], strict=False):
-            blocks = values[before + 1 : row], values[row + 1 : after]
-            sums = [grand, *((block.sum(axis=0), _slack(block, steps)) for block in blocks if len(block))]
-            if any((np.abs(values[row] - total) <= slack).all() for total, slack in sums):
-                found.append(row)
-    if found:
+
+    def rows_labelled(pattern: str) -> list[int]:
+        return sorted({int(row) for rows in labelled(pattern) for row in rows})
+
+    if found := _marked_totals(values, steps, rows_labelled(rf"(?:.*\s)?{TOTAL}(?:[\s:].*)?|all(?: .*)?|overall")):
         return found, []
     for row, rest in ((len(values) - 1, values[:-1]), (0, values[1:])):
-        slack, size = _slack(rest, steps), np.abs(values[row])
-        if (np.abs(values[row] - rest.sum(axis=0)) > slack).any() or np.count_nonzero(rest.any(axis=1)) < 4:
+        miss, size = np.abs(values[row] - rest.sum(axis=0)), np.abs(values[row])
+        if (miss > _slack(rest, steps)).any() or np.count_nonzero(rest.any(axis=1)) < 2:
             continue
-        chance = np.prod(np.minimum(1, slack[size > 0] / size[size > 0]))
+        chance = np.prod(np.minimum(1, np.maximum(2 * miss, steps)[size > 0] / size[size > 0]))
         towers = len(rest) >= 10 and (size > 3 * np.abs(rest).max(axis=0)).any()
-        if chance < 1e-4 or towers:
+        lacks_label = any(list(rows) == [row] for rows in labelled(""))
+        if lacks_label or towers or (chance < 1e-4 and np.count_nonzero(rest.any(axis=1)) >= 4):
             return [row], []
         if chance < 0.1:
             return [], [row]
-    return [], []
+    return [], rows_labelled(TOTAL)
+
+
+def _marked_totals(values: Array, steps: Array, marked: list[int]) -> list[int]:
+    """The marked rows that add up the unmarked ones: all of them, or those up to the previous or next mark."""
+    if not 0 < len(marked) <= len(values) / 2:
+        return []
+    everything = np.delete(values, marked, axis=0)
+    grand, found = (everything.sum(axis=0), _slack(everything, steps)), []
+    for before, row, after in zip([-1, *marked], marked, [*marked[1:], len(values)], strict=False):
+        blocks = values[before + 1 : row], values[row + 1 : after]
+        sums = [grand, *((block.sum(axis=0), _slack(block, steps)) for block in blocks if len(block))]
+        if any((np.abs(values[row] - total) <= slack).all() for total, slack in sums):
+            found.append(row)
+    # "Total loss" may be a kind of claim, and then only the odd one adds up, by chance.
+    return found if 2 * len(found) > len(marked) or found == [len(values) - 1] else []
 
 
 def _rounding_step(column: Array) -> float:

@@ -1,21 +1,34 @@
 """Read a correlation matrix from a file."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from rrisk.checks import Array, correlation_matrix
-from rrisk.distributions.columns import listed
+from rrisk.distributions.sources import listed
 from rrisk.errors import InputError
 from rrisk.io.tables import ReadOptions, Table, read_table
 
 
 def read_correlation(path: str | Path, options: ReadOptions | None = None) -> tuple[Array, tuple[str, ...] | None]:
     """A valid matrix, and its risks' names if the file has any. It may be a triangle, and in percent."""
+    options = options or ReadOptions()
     table = read_table(path, options)
-    size, columns, labels = len(table), list(table.columns), None
-    if size and (len(columns) == size + 1 or table.kind(columns[0]) == "text"):
+    if (
+        not table.has_header
+        and options.header is None
+        and _is_count(tuple(table.text(name)[0] for name in table.columns))
+        and len(table) > len(table.columns)
+    ):
+        table = read_table(path, replace(options, header=True))
+    size, labels = len(table), None
+    texts = [name for name in table.columns if table.kind(name) == "text"]
+    columns = [name for name in table.columns if name not in texts]
+    if size and len(columns) == size + 1 and not texts:
         labels = _labels(table, columns.pop(0))
+    elif texts and (texts[0] == table.columns[0] or any(map(table.find, table.text(texts[0])))):
+        labels = _labels(table, texts[0])
     if not size or len(columns) != size:
         raise InputError(
             f"{table.source} has {size} rows and {len(columns)} columns of numbers. A correlation matrix has one of "

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rrisk.checks import require_memory
-from rrisk.distributions.columns import listed
+from rrisk.distributions.sources import listed
 from rrisk.errors import InputError
 from rrisk.io.tables.cells import Cells
 from rrisk.io.tables.decoding import SMALLER

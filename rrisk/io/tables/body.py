@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rrisk.distributions.columns import listed
+from rrisk.distributions.sources import listed
 from rrisk.distributions.totals import TOTAL
 from rrisk.io.tables.cells import Cells
 from rrisk.io.tables.spelling import Content, contents, matches, trimmed
@@ -41,9 +41,9 @@ def tidy(
     keep[footer] = False
     notes = []
     rows = np.flatnonzero(keep)
-    gaps = np.flatnonzero(filled[rows[0] : rows[-1]] == 0) + rows[0] if rows.size else rows
+    gaps = np.flatnonzero(filled[: rows[-1]] == 0) if rows.size else rows
     for skipped, reason in (
-        (gaps, "empty"),
+        (gaps, "empty" if len(columns) > 1 else "empty. If that means no loss, write 0"),
         (np.flatnonzero(comments), "a comment"),
         (np.flatnonzero(repeats), "the header again"),
         (footer, "a total or remark below the data"),
@@ -70,6 +70,7 @@ def _repeats(names: list[str], columns: list[Cells]) -> Any:
 def _footer(names: list[str], columns: list[Cells], filled: Any, end: int) -> list[int]:
     """The last rows, if they are labelled as totals or hold only a remark."""
     found: list[int] = []
+    known = {name.casefold() for name in names if name}
     tail = np.flatnonzero(filled[:end])[-_FOOT_ROWS:]
     for before, row in zip(tail[-2::-1], tail[:0:-1], strict=False):
         texts = trimmed([cells.text(row) for cells in columns])
@@ -78,8 +79,8 @@ def _footer(names: list[str], columns: list[Cells], filled: Any, end: int) -> li
         label, column = texts.slice(position, 1), columns[position]
         if content[position] != Content.TEXT:
             break
-        # A correlation matrix may end in a row named like its last column, and a label may be a category.
-        is_name = label[0].as_py().casefold() in map(str.casefold, names) or column.text(before) == label[0].as_py()
+        # The rows of a correlation matrix are named like its columns, and "Total" may be one of them.
+        is_name = {column.text(row).casefold(), column.text(before).casefold()} <= known
         set_off = row > before + 1
         if not set_off and not np.isin(content, (Content.NUMBER, Content.DATE)).any():
             set_off = any(
@@ -90,7 +91,7 @@ def _footer(names: list[str], columns: list[Cells], filled: Any, end: int) -> li
             statistic = matches(label, _STATISTIC)[0] and (set_off or not among_labels or len(tail) == _FOOT_ROWS)
             is_footer = not is_name and (matches(label, _TOTAL)[0] or statistic or matches(label, ":$")[0])
         else:
-            prose = matches(label, r":|\S \S+ \S|^[*(©]|(?i)^end\b")[0]
+            prose = matches(label, r"(?i):|(?:\S+ ){4}|^[*(©]|^(?:end|source|notes?)\b|^[-=_`]{3}")[0]
             is_footer = set_off or (
                 position == 0 and (prose or (filled[row] == 1 < filled[before] and not among_labels))
             )

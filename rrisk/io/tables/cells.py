@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rrisk.checks import Array
-from rrisk.io.tables.spelling import Content, contents, matches, trimmed
+from rrisk.io.tables.spelling import Content, contents, is_garbled, matches, trimmed
 
 _PROBE = 2000
 
@@ -85,7 +85,7 @@ class Cells:
 
     @cached_property
     def kind(self) -> str:
-        """ "number", "date", "text" or "empty". A few numbers suffice, so that bad cells are reported, not skipped."""
+        """What the column holds. A few numbers make it "number", so that bad cells are reported, not skipped."""
         stored = 0 if self.values is None else np.count_nonzero(~np.isnan(self.values))
         if self.codes is None:
             return "number" if stored else "empty"
@@ -93,10 +93,9 @@ class Cells:
         probe = self.texts.take(spread(len(self.texts)))
         found = contents(probe)
         counts = np.bincount(found, minlength=len(Content)) * max(1, len(self.texts) / _PROBE)
-        with_unit = matches(probe, r"(?i)^[-+(]?\d[\d.,' ]* ?(?:k|m|mn|mio\.?|bn|[km]?(?:eur|usd|gbp|€|\$))\)?$")
-        garbled = (found == Content.TEXT) & (with_unit | matches(probe, r"^\D{0,4}\d[\d.,' ]*[.,]\d+\D{0,6}$"))
-        numbers, dates = stored + counts[Content.NUMBER] + garbled.sum(), counts[Content.DATE]
-        texts = counts[Content.TEXT] - garbled.sum()
+        has_tenors = matches(probe, r"(?i)^\d[\d.,]* ?[ywd]$").any()  # Then 3M is not three million.
+        garbled = 0 if has_tenors else (np.isin(found, (Content.TEXT, Content.MISSING)) & is_garbled(probe)).sum()
+        numbers, dates, texts = stored + counts[Content.NUMBER] + garbled, counts[Content.DATE], counts[Content.TEXT]
         if dates and dates >= max(numbers, texts):
             return "date"
         if numbers and 4 * numbers >= texts:

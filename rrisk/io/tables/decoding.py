@@ -79,11 +79,20 @@ def decode(data: bytes, source: str, encoding: str | None) -> tuple[str, list[st
         if stated:
             raise InputError(f"{source} is not valid {stated}. Save it as UTF-8, or give data.encoding.") from None
         # Digits are the same in all code pages, so a wrong guess can only garble names.
-        text = data.decode("cp1252", errors="replace")
-        notes.append(f"{source} is not UTF-8, and was read as Windows-1252. If names look wrong, give data.encoding.")
+        head = data[: 1 << 20].decode(errors="replace")
+        stray = head.count("\ufffd")
+        guess = "UTF-8" if len(head) - len(head.encode("ascii", "ignore")) - stray >= max(stray, 1) else "Windows-1252"
+        text = data.decode(guess, errors="replace")
+        notes.append(
+            f"The encoding of {source} is unclear. It was read as {guess}; if names look wrong, give data.encoding."
+        )
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
-        raise InputError(f"{source} is not text, or is damaged. Save it as CSV, Excel (.xlsx), Parquet or NumPy.")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(
+            f"Line {line} of {source} has a zero byte, so the file is damaged or not text. Save it again as CSV, Excel "
+            "(.xlsx), Parquet or NumPy."
+        )
     return text, notes
 
 

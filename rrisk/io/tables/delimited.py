@@ -38,6 +38,10 @@ def read_delimited(file: Path, options: ReadOptions) -> Table:
         header = None if layout.header is None else rows[layout.header]
         offset = ends[layout.start - 1] if layout.start else 0
         sample = rows[layout.start :]
+        if header is not None and delimiter == " " and len(header) > max(map(len, sample), default=len(header)):
+            # Aligned columns may have single spaces within their names.
+            names = re.split(r"\s{2,}", lines[layout.header or 0].strip(" #\r\n\ufeff"))
+            header = names if len(names) == max(map(len, sample)) else header
         decimal, plain = _plain_columns(sample, delimiter, options.decimal)
         columns = _regular(text, offset, delimiter, decimal, plain) or _irregular(text, offset, delimiter)
     except csv.Error as error:

@@ -38,8 +38,7 @@ def find_delimiter(lines: list[str], decimal: str | None, source: str) -> str:
     best = min(marks, key=junk.__getitem__, default="")
     # Labels have spaces too, so spaces must explain much more than a real delimiter does.
     if " " in junk and junk[" "] < junk[best] * (0.5 if best else 1):
-        if best or any(matches(trimmed(row), r"^[-+(]?[.,]?\d").any() for row in split(data[:1], " ")):
-            best = " "
+        best = " "
     if best in (",", " ", ""):
         rival = best or " "
         if rival in junk and _all_numbers(data) and _one_column(lines, rival, decimal, source):
@@ -62,13 +61,15 @@ def _one_column(lines: list[str], mark: str, decimal: str | None, source: str) -
     first = int(np.argmax(is_number))
     if first and len(next(split(lines[first - 1 : first], mark))) == 1:
         return True
-    if first and mark == ",":
+    if (first and mark == ",") or not is_number[first:-1].all():
         return False
     numbers = texts.filter(is_number)
     cut = Counter(len(row) for row in split(numbers.to_pylist(), mark))
-    if decimal == mark or len(cut) > 1 or matches(numbers, rf"[{mark}]0\d|[$€£%]").any():
+    if decimal == mark or len(cut) > 1 or matches(numbers, rf"\d[{mark}]0\d|[$€£%]").any():
         return True
-    if mark == "," and not matches(numbers, r"[. ]|,\d{3}\b").all():
+    # Decimals are written to a fixed length, or else without trailing zeros.
+    lengths = {len(number.rpartition(",")[2]) for number in numbers.to_pylist()}
+    if mark == "," and len(lengths) > 1 and matches(numbers, r",\d*0$").any():
         return False
     raise InputError(
         f"A row of {source} like {numbers[0].as_py()!r} could be one number or several. Give data.delimiter=none or "

@@ -7,7 +7,7 @@ import numpy as np
 
 from rrisk.errors import InputError
 from rrisk.io.tables.options import ReadOptions
-from rrisk.io.tables.spelling import Content, contents, to_numbers, trimmed
+from rrisk.io.tables.spelling import Content, contents, is_garbled, to_numbers, trimmed
 
 HEAD_ROWS = 200
 _UNIT = re.compile(r"[(\[].*[)\]]|in .*|[-=_ ]+|%|[kmt]? ?(eur|usd|gbp|chf|dkk|[$€£]) ?(k|m|mn|bn|'?000s?)?", re.I)
@@ -89,6 +89,8 @@ class _Head:
             return max(self.rows, key=lambda row: self.filled[row].sum())
         found: list[int] = []
         for row in self.rows[self._preamble() :]:
+            if found and is_garbled(trimmed(self.cells[row, self.value_columns].tolist())).all():
+                break
             if self.is_labels(row) and self._spans(row):
                 found.append(row)
             elif self._is_data(row) and (found or self.filled[row].sum() >= self.usual_count):
@@ -135,15 +137,19 @@ class _Head:
                 return True
         if self.labels[row]:
             return None
-        if len(top) < 2 or not rising or (top != np.round(top)).any():
+        if not rising or (top != np.round(top)).any():
             return False
-        if top[0] >= 1900 and top[-1] <= 2100:
+        if len(top) > 1 and top[0] >= 1900 and top[-1] <= 2100:
             return bool(((rest < 1800) | (rest > 2200)).mean() > 0.9)
         # pandas names columns 0, 1, 2, ... and writes the numbers below them with a decimal point.
         if top[0] in (0, 1) and (np.diff(top) == 1).all() and all(cell.isdigit() for cell in self.cells[row, columns]):
             decimals = not any(cell.lstrip("-").isdigit() for cell in self.cells[np.ix_(below, columns)].ravel())
-            is_curve = len(top) == 2 and (np.diff([top[0], *rest[:, 0]]) > 0).all()
-            if decimals and not is_curve:
+            is_curve = len(top) <= 2 and (np.diff([top[0], *rest[:, 0]]) > 0).all()
+            if (
+                decimals
+                and not is_curve
+                and (len(top) > 1 or (top[0] == 0 and len(self.rows) > 10 and self.usual_count == 1))
+            ):
                 return True if len(top) > 2 else None
         return False
 

@@ -65,6 +65,13 @@ def contents(texts: Any) -> Any:
     return found
 
 
+def is_garbled(texts: Any) -> Any:
+    """Whether each text, if it is no number, was probably meant as one: "12 kEUR", "about 3.5", "#REF!"."""
+    with_unit = r"[-+(]?\d[\d.,' ]* ?(?:k|m|mn|mio\.?|bn|[km]?(?:eur|usd|gbp|€|\$))\)?"
+    remark = r"(?:[~<>≈] ?|(?:about|approx|ca?|est)\.? )\d[\d.,' ]*|\d[\d.,' ]*[*?]+"
+    return matches(texts, rf"(?i)^(?:{with_unit}|{remark}|\D{{0,4}}\d[\d.,' ]*[.,]\d+\D{{0,6}}|#.*[!?#]|#n/a)$")
+
+
 def is_missing(texts: Any) -> Any:
     return matches(texts, _MISSING)
 
@@ -118,6 +125,8 @@ class Marks:
 
 def _bare(texts: Any) -> Any:
     """Without currency signs and spreadsheet quoting, and with plain spaces and minus signs."""
+    if (full_width := matches(texts, "[０-９]")).any():
+        texts = pc.if_else(full_width, pc.utf8_normalize(texts, "NFKC"), texts)
     for pattern, replacement in (
         ("[\xa0\u2009\u202f]", " "),
         ("[−–‐‑]", "-"),

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from rrisk.checks import Array, require_memory
-from rrisk.distributions.columns import listed
+from rrisk.distributions.sources import listed
 from rrisk.errors import InputError
 from rrisk.io.tables.cells import Cells, spread
 from rrisk.io.tables.dates import Dates, to_dates
@@ -45,6 +45,7 @@ class Table:
         self._cells = dict(zip(self.columns, cells, strict=True))
         self._rows, self._delimiter = rows, delimiter
         self._decimal, self._date_order = options.decimal, options.date_order
+        self._note_commas()
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -76,7 +77,7 @@ class Table:
         raise InputError(f"{self.source} has no column {name!r}. Choose from: {listed(self.columns, 30)}.{hint}")
 
     def kind(self, column: str) -> str:
-        """ "number", "date", "text" or "empty". A column of numbers with some bad cells is still "number"."""
+        """One of "number", "date", "text" and "empty". Numbers with some bad cells among them are still "number"."""
         return self._cells[self.require(column)].kind
 
     def where(self, row: int) -> str:
@@ -184,9 +185,12 @@ class Table:
             self._decimal = Marks.of(probe).proven(self._delimiter) or self._likely_mark(
                 Marks.of(pa.concat_arrays(texts))
             )
-        if self._decimal == "," and not any("decimal comma" in note for note in self.notes):
-            self.notes += (f"Read {self.source} with decimal commas.",)
+            self._note_commas()
         return self._decimal
+
+    def _note_commas(self) -> None:
+        if self._decimal == ",":
+            self.notes += (f"Read {self.source} with decimal commas.",)
 
     def _likely_mark(self, marks: Marks) -> str:
         if proven := marks.proven(self._delimiter):

@@ -10,7 +10,7 @@ from itertools import islice, zip_longest
 from typing import Any
 
 from rrisk.checks import require_memory
-from rrisk.distributions.columns import listed
+from rrisk.distributions.sources import listed
 from rrisk.errors import InputError
 from rrisk.io.tables.body import tidy
 from rrisk.io.tables.cells import Cells, spelled
