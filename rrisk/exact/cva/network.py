@@ -1,0 +1,234 @@
+"""Compiled kernels of the transport solver: successive shortest paths on the graph of columns.
+
+A *piece* is the mass that one row holds in one column. Moving it from column j to column k gives up
+gain[row, j] - gain[row, k], and the edge j -> k costs the least of these over the pieces in j. Each column keeps
+those minima in a tournament tree over blocks of its pieces.
+
+Gains and masses are integers, so the method ends exactly. The lowest bits of each gain are pseudo-random. That breaks
+ties evenly, which lets prices found on a subsample carry over even when most exposures are zero.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+GAIN_BITS = 58  # leaves room in an int64 for sums of gains and prices
+NOISE_SHIFT = np.uint64(64 - 10)  # ten bits of noise: 2**-48 of the largest gain
+BLOCK = 16
+FAR = 2**62
+
+
+class Forest(NamedTuple):
+    """The pieces, grouped by column with room to grow, and one tournament tree for each column."""
+
+    start: np.ndarray  # first slot of each column
+    end: np.ndarray  # first unused slot of each column
+    row: np.ndarray  # of each slot
+    mass: np.ndarray  # of each slot
+    first_slot: np.ndarray  # of each row; with next_slot, a linked list of the row's pieces
+    next_slot: np.ndarray
+    cost: np.ndarray  # (node, target column): the cheapest move below the node
+    winner: np.ndarray  # the slot that makes that move
+
+
+class Gains(NamedTuple):
+    """A float matrix, read as integers on demand so that it is never copied."""
+
+    matrix: np.ndarray
+    factor: float
+    salt: np.ndarray  # an odd random number for each column
+
+
+@njit(cache=True, inline="always")
+def _gain(gains: Gains, row: int, column: int) -> int:
+    mixed = np.uint64(row + 1) * np.uint64(0x9E3779B97F4A7C15)
+    mixed ^= mixed >> np.uint64(29)
+    noise = (mixed * gains.salt[column]) >> NOISE_SHIFT
+    return np.int64(gains.matrix[row, column] * gains.factor) + np.int64(noise)  # type: ignore[return-value]
+
+
+@njit(cache=True)
+def best_columns(gains: Gains, rows: np.ndarray, prices: np.ndarray) -> np.ndarray:
+    """The column that each row prefers at these prices."""
+    columns = np.empty(len(rows), np.int64)
+    for index, row in enumerate(rows):
+        best, choice = -FAR, 0
+        for column in range(len(prices)):
+            net = _gain(gains, row, column) - prices[column]
+            if net > best:
+                best, choice = net, column
+        columns[index] = choice
+    return columns
+
+
+@njit(cache=True, inline="always")
+def _tree(start: np.ndarray, column: int) -> tuple[int, int]:
+    """Offset and number of leaves of a column's tree. Node 1 is its root, and node n has children 2n and 2n + 1."""
+    return 2 * start[column] // BLOCK, (start[column + 1] - start[column]) // BLOCK
+
+
+@njit(cache=True, inline="always")
+def _play(cost: np.ndarray, winner: np.ndarray, offset: int, node: int, target: int) -> None:
+    child = offset + 2 * node
+    child += cost[child + 1, target] < cost[child, target]
+    cost[offset + node, target] = cost[child, target]
+    winner[offset + node, target] = winner[child, target]
+
+
+@njit(cache=True, inline="always")
+def _append(forest: Forest, row: int, column: int) -> int:
+    slot = forest.end[column]
+    forest.end[column] += 1
+    forest.row[slot] = row
+    forest.next_slot[slot] = forest.first_slot[row]
+    forest.first_slot[row] = slot
+    return slot
+
+
+@njit(cache=True, inline="always")
+def _offer(gains: Gains, forest: Forest, slot: int, column: int, node: int) -> None:
+    """Let a piece compete for every target at one node."""
+    row = forest.row[slot]
+    own = _gain(gains, row, column)
+    cost, winner = forest.cost[node], forest.winner[node]
+    for target in range(len(cost)):
+        move = own - _gain(gains, row, target)
+        winner[target] = slot if move < cost[target] else winner[target]
+        cost[target] = min(move, cost[target])
+
+
+@njit(cache=True)
+def plant(gains: Gains, forest: Forest, rows: np.ndarray, columns: np.ndarray, masses: np.ndarray) -> None:
+    """Fill an empty forest with pieces."""
+    for index in range(len(rows)):
+        column = columns[index]
+        slot = _append(forest, rows[index], column)
+        forest.mass[slot] = masses[index]
+        offset, leaves = _tree(forest.start, column)
+        _offer(gains, forest, slot, column, offset + leaves + (slot - forest.start[column]) // BLOCK)
+    for column in range(len(forest.end)):
+        offset, leaves = _tree(forest.start, column)
+        for node in range(leaves - 1, 0, -1):
+            for target in range(len(forest.end)):
+                _play(forest.cost, forest.winner, offset, node, target)
+
+
+@njit(cache=True)
+def _deposit(gains: Gains, forest: Forest, row: int, column: int, mass: int) -> None:
+    slot = forest.first_slot[row]
+    while slot >= 0 and not forest.start[column] <= slot < forest.end[column]:
+        slot = forest.next_slot[slot]
+    if slot < 0:
+        slot = _append(forest, row, column)
+    if forest.mass[slot] == 0:
+        offset, leaves = _tree(forest.start, column)
+        node = leaves + (slot - forest.start[column]) // BLOCK
+        while node >= 1:
+            _offer(gains, forest, slot, column, offset + node)
+            node //= 2
+    forest.mass[slot] += mass
+
+
+@njit(cache=True)
+def _retire(gains: Gains, forest: Forest, slot: int, column: int) -> None:
+    """Replay the matches that an emptied piece had won."""
+    cost, winner = forest.cost, forest.winner
+    offset, leaves = _tree(forest.start, column)
+    leaf = leaves + (slot - forest.start[column]) // BLOCK
+    block = slot - slot % BLOCK
+    for target in range(len(forest.end)):
+        if winner[offset + leaf, target] != slot:
+            continue
+        least, choice = FAR, -1
+        for other in range(block, block + BLOCK):
+            if forest.mass[other] > 0:
+                move = _gain(gains, forest.row[other], column) - _gain(gains, forest.row[other], target)
+                if move < least:
+                    least, choice = move, other
+        cost[offset + leaf, target], winner[offset + leaf, target] = least, choice
+        node = leaf // 2
+        while node >= 1:
+            _play(cost, winner, offset, node, target)
+            node //= 2
+
+
+@njit(cache=True)
+def _nearest_deficit(forest: Forest, prices: np.ndarray, excess: np.ndarray, source: int, parent: np.ndarray) -> int:
+    """Dijkstra's search from a full column. Raises the prices so that the path found costs nothing."""
+    size = len(prices)
+    distance = np.full(size, FAR)
+    settled = np.zeros(size, np.int64)  # FAR once a column is settled, which hides it from the search
+    distance[source], column = 0, source
+    while excess[column] >= 0:
+        settled[column] = FAR
+        edges = forest.cost[_tree(forest.start, column)[0] + 1]
+        if edges[column] < FAR:  # the column holds a piece
+            base = distance[column] - prices[column]
+            for target in range(size):
+                through = base + edges[target] + prices[target]
+                parent[target] = column if through < distance[target] else parent[target]
+                distance[target] = min(through, distance[target])
+        least = FAR
+        for target in range(size):
+            least = min(least, max(distance[target], settled[target]))
+        column = 0
+        while settled[column] or distance[column] != least:
+            column += 1
+    for other in range(size):
+        if settled[other]:
+            prices[other] += distance[column] - distance[other]
+    return column
+
+
+@njit(cache=True)
+def balance(gains: Gains, forest: Forest, prices: np.ndarray, excess: np.ndarray) -> bool:
+    """Move mass until no column has an excess. False if a column ran out of slots first."""
+    parent = np.zeros(len(prices), np.int64)
+    while True:
+        source = int(np.argmax(excess))
+        if excess[source] == 0:
+            return True
+        sink = _nearest_deficit(forest, prices, excess, source, parent)
+        mass, column = min(excess[source], -excess[sink]), sink
+        while column != source:
+            if forest.end[column] == forest.start[column + 1]:
+                return False
+            root = _tree(forest.start, parent[column])[0] + 1
+            mass, column = min(mass, forest.mass[forest.winner[root, column]]), parent[column]
+        column = sink
+        while column != source:
+            origin = parent[column]
+            slot = forest.winner[_tree(forest.start, origin)[0] + 1, column]
+            _deposit(gains, forest, forest.row[slot], column, mass)
+            forest.mass[slot] -= mass
+            if forest.mass[slot] == 0:
+                _retire(gains, forest, slot, origin)
+            column = origin
+        excess[source] -= mass
+        excess[sink] += mass
+
+
+@njit(cache=True)
+def cheapest_moves(matrix: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The cost of each edge in the matrix's own units, free of noise."""
+    size = matrix.shape[1]
+    moves = np.full((size, size), np.inf)
+    for index in range(len(rows)):
+        values, edges = matrix[rows[index]], moves[columns[index]]
+        own = values[columns[index]]
+        for target in range(size):
+            edges[target] = min(edges[target], own - values[target])
+    return moves
+
+
+@njit(cache=True)
+def row_potentials(matrix: np.ndarray, prices: np.ndarray) -> np.ndarray:
+    """max over j of matrix[i, j] - prices[j], for each row."""
+    potentials = np.empty(len(matrix))
+    for row in range(len(matrix)):
+        best = -np.inf
+        for column in range(len(prices)):
+            best = max(best, matrix[row, column] - prices[column])
+        potentials[row] = best
+    return potentials

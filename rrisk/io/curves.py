@@ -1,0 +1,105 @@
+"""Read a default curve, or simulated default times, from a table whose header says which it is."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rrisk.checks import Array
+from rrisk.distributions.columns import listed, words
+from rrisk.distributions.default_curves import DefaultCurve
+from rrisk.errors import InputError
+from rrisk.io.tables import ReadOptions, Table, read_table
+
+__all__ = ["read_default_curve"]
+
+_PROBABILITY = r"(prob|probs|probability|probabilities)"
+_FORMS = {
+    "hazard": r"hazards?( rates?)?|(default )?intensity",
+    "default_probabilities": rf"(marginal |interval )?default {_PROBABILITY}|(marginal|interval) pd",
+    "cumulative_probabilities": rf"cum(ulative)? (pd|(default )?{_PROBABILITY})",
+    "survival": rf"survival( {_PROBABILITY})?",
+    "spreads": r"(cds |par )?spreads?|cds",
+    "default_times": r"default times?( years)?|tau",
+}
+_UNIT = r"(?: (?:in )?(?P<unit>bps?|basis points|pct|percent))?"
+_TENOR = r"(tenor|term|maturity|time|horizon|date|pillar|year|t)s?( (in )?(years?|y|date))?|(end|maturity) date"
+_NEVER = r"\+?inf(inity)?|∞|never|none|no default"
+
+
+def read_default_curve(path: str | Path, *, rate: float = 0.0, options: ReadOptions | None = None) -> DefaultCurve:
+    """A column of tenors and one named hazard, default_probability, cumulative_probability, survival or spread.
+
+    Values are decimals, unless the header ends in bp or %. A column default_time holds simulated times in years,
+    with inf for no default. `rate` discounts the legs of a CDS.
+    """
+    table = read_table(path, options)
+    found = [
+        (name, form, match["unit"])
+        for name in table.columns
+        for form, pattern in _FORMS.items()
+        if (match := re.fullmatch(f"(?:{pattern}){_UNIT}", words(name.replace("%", " pct"))))
+    ]
+    if len(found) != 1:
+        raise InputError(
+            f"{table.source} has the columns {listed(table.columns)}. Name exactly one of them hazard, spread, "
+            "spread_bp, survival, default_probability (for each interval), cumulative_probability or default_time."
+        )
+    if not len(table):
+        raise InputError(f"{table.source} has no rows. Give a row for each tenor.")
+    name, form, unit = found[0]
+    arguments: dict[str, Any]
+    if form == "default_times":
+        arguments = {form: _default_times(table, name)}
+    else:
+        arguments = {form: _decimals(table, name, unit), "tenors": _tenors(table, name)}
+    used = f"Read column {name} of {table.source} as {form.replace('_', ' ')}."
+    try:
+        return DefaultCurve(**arguments, rate=rate, notes=(used, *table.notes))
+    except InputError as error:
+        raise InputError(f"In {table.source}: {error}") from None
+
+
+def _decimals(table: Table, name: str, unit: str | None) -> Array:
+    values, marked = table.numbers(name), len(table.rows_matching(name, ".*%.*"))
+    if marked == len(table) and unit in (None, "pct", "percent"):
+        return values
+    if marked:
+        raise InputError(f"Column {name} of {table.source} mixes % with another unit. Use one throughout.")
+    return values if unit is None else values / (100 if unit in ("pct", "percent") else 10_000)
+
+
+def _tenors(table: Table, values: str) -> list[Any] | None:
+    others = [name for name in table.columns if name != values and table.kind(name) != "empty"]
+    if not others:
+        return None
+    named = [name for name in others if re.fullmatch(_TENOR, words(name))]
+    if len(named) != 1:
+        raise InputError(
+            f"Cannot tell which of {listed(named or others)} in {table.source} holds the tenors. Keep one column named "
+            "tenor, with years (5), tenors (5Y) or dates."
+        )
+    (name,), kind = named, table.kind(named[0])
+    if kind == "date" or (kind == "number" and "date" in words(name)):
+        return table.dates(name).tolist()
+    if len(table.rows_matching(name, r".*\d ?[dwmy][a-z]*")):
+        return table.text(name).tolist()
+    return table.numbers(name).tolist()
+
+
+def _default_times(table: Table, name: str) -> Array:
+    """Empty cells are refused: a reader drops empty rows, and with them the paths that never default."""
+    if any(note.endswith(": empty.") for note in table.notes):
+        raise InputError(f"{table.source} has empty rows among its default times. Write inf for no default.")
+    texts = (
+        pd.Series(table.text(name)).str.lower().str.replace(",", ".").str.replace(f"^({_NEVER})$", "inf", regex=True)
+    )
+    times = pd.to_numeric(texts, errors="coerce").to_numpy(float)
+    if (bad := np.flatnonzero(~(times >= 0))).size:
+        raise InputError(
+            f"The default time in {table.where(bad[0])} is {table.text(name)[bad[0]]!r}. Give years from today, and "
+            "inf for no default."
+        )
+    return times
