@@ -2,10 +2,9 @@
 
 from typing import Any
 
-from hydra.utils import get_object
 from omegaconf import DictConfig
 
-from rrisk.cli.config import build_marginal, plain, read_sample
+from rrisk.cli.config import build_marginal, imported, plain, read_sample
 from rrisk.distributions.marginals import Marginal
 from rrisk.distributions.sample import Sample
 from rrisk.errors import InputError
@@ -37,16 +36,6 @@ def _with_functions(node: Any) -> Any:
     if not isinstance(node, dict):
         return node
     return {
-        key: _imported(value) if key in ("function", "spectrum") and isinstance(value, str) else _with_functions(value)
+        key: imported(value) if key in ("function", "spectrum") and isinstance(value, str) else _with_functions(value)
         for key, value in node.items()
     }
-
-
-def _imported(path: str) -> Any:
-    try:
-        return get_object(path)
-    except (ImportError, ValueError) as error:
-        raise InputError(
-            f"Cannot import {path!r}: {error.__cause__ or error}. Write MODULE.FUNCTION, and give the module's folder "
-            "with --config-dir."
-        ) from None
