@@ -41,7 +41,10 @@ class RiskModule(LightningModule):
         """All ranks' rows joined along the first axis, with gradients."""
         if self._trainer is None or self.trainer.world_size == 1:
             return local
-        return self.trainer.strategy.all_gather(local, sync_grads=True).flatten(0, 1)
+        joined = self.trainer.strategy.all_gather(local, sync_grads=True).flatten(0, 1)
+        if joined.requires_grad:  # Gloo sends raw memory, so it would scramble a transposed gradient.
+            joined.register_hook(Tensor.contiguous)
+        return joined
 
     def global_mean(self, local: Tensor) -> Tensor:
         """The mean over the first axis of the global batch, with gradients."""
