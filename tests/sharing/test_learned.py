@@ -143,7 +143,7 @@ def train_both(trainer):
 def test_two_ranks_optimise_the_risk_of_the_global_batch(tmp_path):
     alone = train_both({})
     for rank in on_two_ranks(train_both, tmp_path):
-        assert rank["neural"] == pytest.approx(alone["neural"], rel=1e-8)
+        assert rank["neural"] == pytest.approx(alone["neural"], rel=1e-6)  # The history is averaged in float32.
         assert rank["paper"] == pytest.approx(alone["paper"], rel=1e-3)
 
     # The test can tell: the mean of the two halves' risks is another number.

@@ -68,7 +68,7 @@ class SortedLaw:
             return 0.0
         mean = self.weights @ self.losses
         above = int(torch.searchsorted(self.losses, mean).clamp(1, len(self) - 1))
-        partial = (self.losses[above] - mean).clamp(0, self.gaps[above - 1]) * self.survival[above - 1]
+        partial = (self.losses[above] - mean).clamp(0, float(self.gaps[above - 1])) * self.survival[above - 1]
         return 2 * float(partial + self.gaps[above:] @ self.survival[above:]) or float(self.gaps.sum())
 
     def landmarks(self, count: int) -> np.ndarray:

@@ -49,7 +49,7 @@ def simplified(law: SortedLaw, measures: Sequence[RiskMeasure], allocation: Allo
         return allocation.merged()
     while len(plainest.slopes) <= 2 * MOST_LAYERS and (fewer := next(filter(cheap, _absorbed(plainest)), None)):
         plainest = fewer
-    return plainest
+    return next(filter(cheap, [_with_outer_kinks(plainest)]), plainest)
 
 
 def capital(law: SortedLaw, measures: Sequence[RiskMeasure], allocation: Allocation) -> float:
@@ -105,6 +105,17 @@ def _with_kinks(allocation: Allocation) -> Allocation:
             knots[cell] += slopes[cell, before].sum() * (knots[cell + 1] - knots[cell])
             slopes[cell] = slopes[cell + 1]
     return Allocation(knots, slopes).merged()
+
+
+def _with_outer_kinks(allocation: Allocation) -> Allocation:
+    """Where new agents join only in an end cell, let them take over from a kink in it, and so bear what lies beyond."""
+    knots, slopes = allocation.knots.copy(), allocation.slopes.copy()
+    for end, inner in ((0, 1), (-1, -2)) if len(slopes) > 1 else ():
+        joining = slopes[end] * (slopes[inner] == 0)
+        if joining.any() and (slopes[end] * slopes[inner]).any():
+            knots[inner] += (1 - joining.sum()) * (knots[end] - knots[inner])
+            slopes[end] = joining / joining.sum()
+    return Allocation(knots, slopes) if (np.diff(knots) > 0).all() else allocation
 
 
 def _absorbed(allocation: Allocation) -> Iterator[Allocation]:
