@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -36,10 +36,6 @@ _LAYOUTS = (
 )
 
 
-class LabelledSource(Source, Protocol):
-    def text(self, column: str) -> Any: ...
-
-
 @dataclass(frozen=True, eq=False)
 class Chain:
     """`quotes` has a row for each option: asset, kind, strike, bid and ask. No bid is 0, and no ask is infinite."""
@@ -58,7 +54,7 @@ def as_chain(chain: Any) -> Chain:
         frame = pd.DataFrame(chain)
     except ValueError as error:
         raise InputError(f"The chain's columns do not make a table: {error}. Give lists of equal length.") from None
-    return chain_from(_LabelledFrame(frame.reset_index() if any(frame.index.names) else frame))
+    return chain_from(Frame(frame.reset_index() if any(frame.index.names) else frame))
 
 
 def roles_of(table: Source, wanted: Iterable[str] = _ROLES) -> dict[str, str]:
@@ -73,7 +69,7 @@ def roles_of(table: Source, wanted: Iterable[str] = _ROLES) -> dict[str, str]:
     return roles
 
 
-def chain_from(table: LabelledSource, roles: Mapping[str, str] | None = None, notes: Sequence[str] = ()) -> Chain:
+def chain_from(table: Source, roles: Mapping[str, str] | None = None, notes: Sequence[str] = ()) -> Chain:
     roles = roles_of(table) if roles is None else roles
     prefixes = [""] if "type" in roles and {"bid", "ask", "price"} & set(roles) else ["call_", "put_"]
     spreads = {prefix: found for prefix in prefixes if (found := _spread_columns(table, roles, prefix))}
@@ -129,7 +125,7 @@ def _amounts(table: Source, columns: Sequence[str], allow_missing: bool) -> np.n
     return values
 
 
-def _assets(table: LabelledSource, roles: Mapping[str, str]) -> list[str]:
+def _assets(table: Source, roles: Mapping[str, str]) -> list[str]:
     if "asset" not in roles:
         return [UNNAMED] * len(table)
     column = roles["asset"]
@@ -143,15 +139,10 @@ def _assets(table: LabelledSource, roles: Mapping[str, str]) -> list[str]:
     return names
 
 
-def _kinds(table: LabelledSource, column: str) -> list[str]:
+def _kinds(table: Source, column: str) -> list[str]:
     spellings = {spelling: kind for kind in KINDS for spelling in (kind, kind[0], f"{kind}s")}
     labels = table.text(column)
     for row, label in enumerate(labels):
         if label.lower() not in spellings:
             raise InputError(f"{column} is {label!r} in {table.where(row)}. Write call or put.")
     return [spellings[label.lower()] for label in labels]
-
-
-class _LabelledFrame(Frame):
-    def text(self, column: str) -> list[str]:
-        return ["" if pd.isna(cell) else str(cell).strip() for cell in self._frame[column]]

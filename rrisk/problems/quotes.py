@@ -13,7 +13,7 @@ from rrisk.problems.base import Problem
 
 @dataclass(frozen=True, eq=False)
 class Quotes(Problem):
-    """The range of discount * E payoff(X), over laws of X >= 0 with mean `forward` that price every option in its spread.
+    """The range of discount * E payoff(X), over laws of X >= 0 with mean `forward` that meet all bids and asks.
 
     `chain` is a DataFrame, or a dict of columns, of European options with one expiry: `strike` with `call_bid`,
     `call_ask`, `put_bid` and `put_ask`, or with `type`, `bid` and `ask`. A column `asset` tells several assets apart,

@@ -115,8 +115,8 @@ def _point(
     fits, closed = misfit <= 10 * ROUNDING, abs(cost - attained) <= 1e-6 * size + 1e-12 * max(problem.forward)
     if not closed and sign * (attained - cost) > 0:
         raise InputError(
-            f"A law that meets the quotes prices the payoff at {attained:.10g}, beyond its hedge's cost of {cost:.10g}. "
-            "The payoff's stated structure may be wrong, or its values too large: cap it, or pass it as a plain function."
+            f"A law that fits prices the payoff at {attained:.10g}, beyond its hedge's cost of {cost:.10g}. "
+            "Its stated structure may be wrong, or its values too large: cap it, or pass it as a plain function."
         )
     near, far = ("lower", "upper")[::sign]
     ends: dict[str, Any] = {
@@ -126,7 +126,7 @@ def _point(
         f"{far}_basis": "proven" if found.proven else "estimate",
     }
     notes = {
-        f"The {side} law misses a quote or forward by {misfit:.1e} of the forward, so its price is an estimate.": not fits,
+        f"The {side} law misses a quote by {misfit:.1e} of the forward: its price is an estimate.": not fits,
         f"For the {side} case the hedge's cost and the law's price do not meet. Try fewer strikes.": not closed,
         f"The {side} law has a point of negligible weight far out, which carries part of the mean.": found.escapes,
         "The payoff is known only by its values, so a hedge marked ~ was checked on a grid and may fail between its "

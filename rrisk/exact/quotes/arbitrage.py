@@ -39,9 +39,9 @@ def free_spreads(book: Book) -> list[str]:
     calls = book.offers[book.offers["kind"] == "call"]
     pairs = calls[calls["way"] > 0].merge(calls[calls["way"] < 0], on="price").query("strike_x < strike_y")
     return [
-        f"The {book.name} calls at {pair.strike_x:.10g} (ask) and {pair.strike_y:.10g} (bid) both cost {pair.price:g}, "
-        "so the spread between them is free. It wins nothing for sure and was kept, but every higher call is then worth "
-        "that price too."
+        f"{book.name}: the calls at {pair.strike_x:.10g} (ask) and {pair.strike_y:.10g} (bid) both cost "
+        f"{pair.price:g}, so the spread between them is free. It wins nothing for sure and was kept, but every higher "
+        "call is then worth that price too."
         for pair in pairs.head(1).itertuples()
     ]
 

@@ -55,7 +55,7 @@ def require_size(points: float, assets: int) -> None:
     if points * assets > MOST_NUMBERS:
         raise InputError(
             f"This bound on {assets} assets needs more than the limit of {MOST_NUMBERS // assets:,} joint prices. Use "
-            "fewer strikes or assets. The upper bound (side=worst) of a basket call, max call or min put needs far fewer."
+            "fewer strikes or assets. The upper bound (side=worst) of a basket call, max call or min put needs few."
         )
     require_memory(120.0 * points * assets, f"Searching {points:,.0f} joint prices", "Use fewer strikes or assets.")
 
