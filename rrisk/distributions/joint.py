@@ -26,6 +26,15 @@ def named_marginals(marginals: Mapping[str, Any] | Sequence[Any]) -> dict[str, M
     return {str(name): as_marginal(law) for name, law in marginals.items()}
 
 
+def require_finite_means(marginals: Mapping[str, Marginal]) -> None:
+    for name, law in marginals.items():
+        if law.known_from == 0 and not np.isfinite(law.mean):
+            raise InputError(
+                f"The marginal {name!r} has no finite mean, so ES is not finite either. Use a lighter tail, or ask "
+                "for VaR with problem=marginals_only problem.measure=var."
+            )
+
+
 @dataclass(frozen=True, init=False, eq=False)
 class Joint:
     """Marginals (a list, or a mapping by name) joined by a copula, independent by default.

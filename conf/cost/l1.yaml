@@ -1,0 +1,2 @@
+_target_: rrisk.functions.costs.L1
+weights: null  # 1 / standard deviation. Or one number, a list, or a mapping by name.

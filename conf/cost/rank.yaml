@@ -1,0 +1,2 @@
+_target_: rrisk.functions.costs.Rank
+weights: null  # 1 for each risk.

@@ -1,0 +1,5 @@
+# @package solver
+# One penalty strength throughout.
+method: penalised
+gamma: 300.0
+gamma_start: ${.gamma}

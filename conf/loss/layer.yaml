@@ -1,0 +1,3 @@
+_target_: rrisk.functions.losses.Layer
+retention: ???
+limit: ???

@@ -1,0 +1,3 @@
+_target_: rrisk.functions.losses.MaxAffine
+slopes: ???  # A row for each piece.
+intercepts: 0.0

@@ -1,0 +1,2 @@
+_target_: rrisk.functions.losses.StopLoss
+retention: ???

@@ -1,0 +1,138 @@
+"""From the solvers' findings to a Result with its tables."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rrisk.checks import Array
+from rrisk.exact.aggregation.case import SIGNS, Case
+from rrisk.exact.aggregation.plans import Plan
+from rrisk.exact.tails import upper_tail
+from rrisk.problems.aggregation import Aggregation
+from rrisk.result import Point, Result, Tables, TableSource
+
+_CHUNK_ROWS = 250_000
+_BOOKKEEPING = ("point", "source_row", "weight")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Finding:
+    """One bracket. `attained` and `dual` are scores: negated for the best case, and net of any penalty."""
+
+    at: Mapping[str, float]
+    side: str
+    attained: float
+    dual: float | None
+    dual_basis: str
+    stderr: float | None
+    plan: Callable[[], Plan]
+    tail_means: Array | None
+    extra: Mapping[str, float] = field(default_factory=dict)
+
+
+def answer(problem: Aggregation, case: Case, findings: Sequence[Finding], **more: Any) -> Result:
+    """`more` holds further fields of the Result."""
+    tables: dict[str, TableSource] = {"scenarios": partial(_scenarios, case, findings), **more.pop("tables", {})}
+    if case.sampled:
+        tables["reference"] = partial(_reference, case)
+    if case.mass is not None:
+        tables["contributions"] = _contributions(case, findings)
+    tables["preview"] = partial(_preview, case, findings)
+    figure = f"ES at {problem.level:.10g}" if problem.measure == "es" else "mean"
+    which = {"worst": "Worst", "best": "Best", "both": "Worst and best"}[problem.side]
+    details = {
+        "measure": problem.measure,
+        "level": problem.level if problem.measure == "es" else None,
+        "loss": problem.loss.name,
+        "risks": list(case.names),
+        "scenarios": len(case),
+        "cost": type(case.cost).__name__,
+        "cost_weights": case.cost_weights.tolist(),
+    }
+    return Result(
+        problem=problem.family,
+        title=f"{which} {figure} of {problem.loss.name}{', net of the penalty' * bool(problem.penalty)}",
+        points=tuple(_point(case, finding) for finding in findings),
+        notes=(*case.notes, *more.pop("notes", ())),
+        details=details,
+        tables=Tables(tables),
+        **more,
+    )
+
+
+def tail_means(case: Case, risks: Array, weights: Array) -> Array | None:
+    """Each risk's mean in the tail of the loss. For the sum, these add up to ES."""
+    return None if case.mass is None else upper_tail(case.loss.values(risks), weights, case.mass).mean(risks)
+
+
+def risk_columns(case: Case, risks: Array) -> dict[str, Array]:
+    """The risks by name, renamed where the name is one of the table's own."""
+    taken, columns = {*_BOOKKEEPING, *case.names}, {}
+    for name, column in zip(case.names, risks.T, strict=True):
+        label = name
+        while name in _BOOKKEEPING and label in taken:
+            label += "_risk"
+        columns[label] = column
+    return columns
+
+
+def _point(case: Case, finding: Finding) -> Point:
+    sign, dual = SIGNS[finding.side], finding.dual
+    if dual is not None and dual < finding.attained:
+        if finding.attained - dual > 1e-9 * (abs(dual) + case.scale):
+            raise FloatingPointError(f"The bound {sign * dual} is passed by a model with {sign * finding.attained}.")
+        dual = finding.attained
+    near, far = ("lower", "upper")[::sign]
+    ends: dict[str, Any] = {near: sign * finding.attained, far: None if dual is None else sign * dual}
+    ends |= {f"{near}_basis": "proven", f"{far}_basis": finding.dual_basis}
+    return Point(
+        at=finding.at,
+        side=finding.side,
+        reference=case.reference,
+        value=sign * finding.attained,
+        stderr=finding.stderr,
+        extra=finding.extra,
+        **ends,
+    )
+
+
+def _scenarios(case: Case, findings: Sequence[Finding]) -> Iterator[pd.DataFrame]:
+    for index, finding in enumerate(findings):
+        plan = finding.plan()
+        for start in range(0, len(plan.weights), _CHUNK_ROWS):
+            rows = slice(start, start + _CHUNK_ROWS)
+            chunk = Plan(plan.sources[rows], plan.weights[rows], plan.donors[rows])
+            known = {"point": index, "source_row": case.rows[chunk.sources], "weight": chunk.weights}
+            yield pd.DataFrame(known | risk_columns(case, chunk.risks(case)))
+
+
+def _reference(case: Case) -> Iterator[pd.DataFrame]:
+    yield pd.DataFrame({"weight": case.weights} | risk_columns(case, case.values))
+
+
+def _contributions(case: Case, findings: Sequence[Finding]) -> pd.DataFrame:
+    assert case.mass is not None
+    reference = upper_tail(case.losses, case.weights, case.mass).mean(case.values)
+    return pd.DataFrame(
+        [
+            {"point": index, "risk": name, "reference": before, "extreme": after}
+            for index, finding in enumerate(findings)
+            if finding.tail_means is not None
+            for name, before, after in zip(case.names, reference, finding.tail_means, strict=True)
+        ]
+    )
+
+
+def _preview(case: Case, findings: Sequence[Finding], size: int = 2000) -> Iterator[pd.DataFrame]:
+    """Evenly spaced scenarios for plots: of the reference (point -1), and of each side's furthest model."""
+    furthest = {f.side: index for index, f in sorted(enumerate(findings), key=lambda pair: pair[1].attained)}
+    for index in (-1, *furthest.values()):
+        plan = findings[index].plan() if index >= 0 else None
+        risks, weights = (case.values, case.weights) if plan is None else (plan.risks(case), plan.weights)
+        order = np.argsort(case.loss.values(risks))
+        rows = order[np.searchsorted(np.cumsum(weights[order]), (np.arange(size) + 0.5) / size)]
+        yield pd.DataFrame({"point": index} | risk_columns(case, risks[rows]))

@@ -1,0 +1,149 @@
+"""Aggregation by a learned dual: train, prove a bound where one can be proven, and repair the learned coupling."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rrisk.checks import require_memory, sides
+from rrisk.exact.aggregation.affine_proof import affine_pieces
+from rrisk.exact.aggregation.answer import Finding, answer, risk_columns, tail_means
+from rrisk.exact.aggregation.attain import Attained, Search
+from rrisk.exact.aggregation.case import SIGNS, Case
+from rrisk.exact.aggregation.frontier import Line
+from rrisk.exact.aggregation.proofs import general_lines, learned_lines
+from rrisk.functions.budgets import Budget, Radius
+from rrisk.neural.aggregation.affine import AffineDual
+from rrisk.neural.aggregation.dual import DualModule
+from rrisk.neural.aggregation.penalised import PenalisedDual
+from rrisk.neural.aggregation.searched import SearchedDual
+from rrisk.neural.aggregation.settings import PRESETS, DualSettings
+from rrisk.neural.sampler import Sampler
+from rrisk.neural.session import Session
+from rrisk.problems.aggregation import Aggregation
+from rrisk.result import Result, SavedModel
+
+__all__ = ["PRESETS", "solve"]
+
+_WIDEST = {"proven": 0.02, "estimate": 0.05}  # Past this share, the two sides disagree too much to call it converged.
+_LEARNED_DRAWS = 2000
+
+
+@dataclass(frozen=True)
+class _Fit:
+    stage: str
+    model: SavedModel
+    own_line: Line
+    figures: dict[str, float]
+    draws: pd.DataFrame
+
+
+def solve(problem: Aggregation, settings: DualSettings, session: Session) -> Result:
+    case = Case.of(problem, session.seed)
+    need = case.values.size * (250 + 60 * len(problem.budgets))
+    require_memory(need, f"Learning on {len(case):,} scenarios", "Use solver=exact, fewer scenarios or fewer radii.")
+    session.plan(len(sides(problem.side)) * sum(budget != Radius(0.0) for budget in problem.budgets))
+    found = [pair for side in sides(problem.side) for pair in _one_side(problem, case, side, settings, session)]
+    findings, fits = [finding for finding, _ in found], {i: fit for i, (_, fit) in enumerate(found) if fit is not None}
+    doubts = [doubt for finding in findings if (doubt := _doubt(case, finding))]
+    notes = list(doubts)
+    if case.mass is not None and any(f.side == "best" and f.dual_basis == "proven" for f in findings):
+        notes.append("The best case's lower bound is a general one, and may be far below the truth.")
+    draws = [fit.draws.assign(point=index)[["point", *fit.draws]] for index, fit in fits.items()]
+    return answer(
+        problem,
+        case,
+        findings,
+        status="not_converged" if doubts else "converged",
+        notes=notes,
+        models={fit.stage: fit.model for fit in fits.values()},
+        tables={"learned": pd.concat(draws, ignore_index=True)} if draws else {},
+    )
+
+
+def _one_side(
+    problem: Aggregation, case: Case, side: str, settings: DualSettings, session: Session
+) -> list[tuple[Finding, _Fit | None]]:
+    """Every budget's lines and models serve all budgets."""
+    search, lines, fits = Search(case, side, session.seed), general_lines(case, side), {}
+    for asked in dict.fromkeys(problem.budgets):
+        if asked != Radius(0.0) and case.largest_cost > 0:
+            stage = " ".join([side, *(f"{key} {value:.10g}" for key, value in asked.at.items())])
+            fits[asked] = _fit(_module(case, side, case.finite(asked), settings), stage, session, search, lines)
+    attained: dict[Budget, Attained] = {}
+    earlier = None
+    for asked in sorted(set(problem.budgets), key=lambda budget: tuple(budget.at.values())):
+        attained[asked] = earlier = search.attained(case.finite(asked), earlier)
+    return [(_finding(case, side, b, attained[b], lines, fits.get(b)), fits.get(b)) for b in problem.budgets]
+
+
+def _module(case: Case, side: str, budget: Budget, settings: DualSettings) -> DualModule:
+    if isinstance(budget, Radius):
+        budget = Radius(min(budget.size, case.largest_cost))
+    if settings.method == "penalised":
+        return PenalisedDual(case, side, budget, settings)
+    return (SearchedDual if affine_pieces(case, side) is None else AffineDual)(case, side, budget, settings)
+
+
+def _fit(module: DualModule, stage: str, session: Session, search: Search, lines: list[Line]) -> _Fit:
+    """Train, then add what was learned to `lines` and `search`."""
+    case, side, budget = module.case, module.side, module.budget
+    batches = Sampler(module.draw, max(module.settings.batch_size // module.batch_share, 2))
+    session.fit(module, batches, stage, callbacks=module.callbacks(), checks=16)
+    coupling = module.coupling(case)
+    lines += learned_lines(case, side, module.potentials.table(case.values), module.price(), budget)
+    search.improve(
+        coupling.targets, module.price(), budget, min((line.bound(budget) for line in lines), default=np.inf)
+    )
+    figures: dict[str, Any] = coupling.diagnostics(case)
+    figures |= {
+        "learned_cost": figures.pop("transport_cost"),
+        "lambda": module.price(),
+        "repaired_value": SIGNS[side] * search.repaired_score(coupling.targets, budget),
+    }
+    if isinstance(module, PenalisedDual):
+        figures["penalised_value"] = SIGNS[side] * coupling.line.bound(budget)
+    rows = np.random.default_rng(session.seed).choice(len(case), _LEARNED_DRAWS, p=case.weights)
+    draws = pd.DataFrame({"source_row": case.rows[rows]} | risk_columns(case, coupling.targets[rows]))
+    return _Fit(stage, module.potentials.saved(), coupling.line, figures, draws)
+
+
+def _finding(case: Case, side: str, asked: Budget, best: Attained, lines: list[Line], fit: _Fit | None) -> Finding:
+    budget = case.finite(asked)
+    finding = Finding(
+        at=asked.at,
+        side=side,
+        attained=best.score,
+        dual=best.score,
+        dual_basis="proven",
+        stderr=case.stderr(case.reference_influence()),
+        plan=lambda: best.plan,
+        tail_means=tail_means(case, best.plan.risks(case), best.plan.weights),
+        extra={"transport_cost": best.cost, "penalty": budget.charge(best.cost), **(fit.figures if fit else {})},
+    )
+    if fit is None:  # Nothing may move.
+        return finding
+    assert fit.own_line.influence is not None
+    tightest = min(lines, key=lambda line: line.bound(budget), default=None)
+    influence = fit.own_line.influence if tightest is None or tightest.influence is None else tightest.influence
+    finding = replace(finding, stderr=case.stderr(influence))
+    if tightest is not None and np.isfinite(tightest.bound(budget)):
+        return replace(finding, dual=tightest.bound(budget))
+    # An estimate that an explicit model has passed is known to be wrong, and is not shown as a side.
+    estimate = fit.own_line.bound(budget)
+    extra = {**finding.extra, "dual_estimate": SIGNS[side] * estimate}
+    return replace(finding, dual=estimate if estimate >= best.score else None, dual_basis="estimate", extra=extra)
+
+
+def _doubt(case: Case, finding: Finding) -> str | None:
+    if finding.side == "best" and case.mass is not None and finding.dual_basis == "proven":
+        return None
+    dual = SIGNS[finding.side] * finding.extra["dual_estimate"] if finding.dual is None else finding.dual
+    share = abs(dual - finding.attained) / max(abs(dual), abs(finding.attained), case.scale)
+    if share <= _WIDEST[finding.dual_basis]:
+        return None
+    where = ", ".join(f"{key} {value:g}" for key, value in finding.at.items())
+    return (
+        f"For the {finding.side} case at {where}, the dual is {share:.1%} from the attained value. Raise solver.steps."
+    )
