@@ -34,11 +34,15 @@ class Scenarios:
 
     def pilot(self) -> tuple[Array, Array]:
         """A few scenarios with weights, on which a search is cheap."""
+        rows, weights = self.pilot_rows()
+        return self.x[rows], weights
+
+    def pilot_rows(self) -> tuple[np.ndarray, Array]:
         if len(self.x) <= PILOT_ROWS:
-            return self.x, self.weights
+            return np.arange(len(self.x)), self.weights
         middles = (np.arange(PILOT_ROWS) + 0.5) / PILOT_ROWS
         rows = np.arange(PILOT_ROWS) if self.batches else np.searchsorted(np.cumsum(self.weights), middles)
-        return self.x[rows], np.full(PILOT_ROWS, 1 / PILOT_ROWS)
+        return rows, np.full(PILOT_ROWS, 1 / PILOT_ROWS)
 
 
 def draw_scenarios(

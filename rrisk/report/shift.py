@@ -1,0 +1,126 @@
+"""Plots and tables of a shift result: value against uncertainty, the shift field, the C-transform and a portfolio."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rrisk.report.figures import COLOURS, Plot, draw_brackets, literal, new_figure
+from rrisk.report.margins import margin_table
+from rrisk.report.transforms import transform_plot
+from rrisk.result import Point, Result
+
+MOST_PANELS = 6
+MOST_ATOMS = 30
+_SMALL_UNCERTAINTY = {
+    "sensitivity": "gain for each unit of distance",
+    "first_order_margin": "first-order margin",
+    "gradient_margin": "margin along the gradient",
+}
+
+
+def summary_tables(result: Result) -> dict[str, pd.DataFrame]:
+    title = "Small uncertainty (the first-order margin is an estimate; that along the gradient is attained)"
+    return {**margin_table(result), **margin_table(result, title, _SMALL_UNCERTAINTY)}
+
+
+def plots(result: Result) -> list[Plot]:
+    curve, found = _against_uncertainty(result), []
+    if "field" in result.tables:
+        last = result.points[int(result.tables["transform"]["point"].iloc[-1])]
+        found = [_field(result), transform_plot(result, f"The payoff and its C-transform, at {_setting(last)}")]
+    if "portfolio" in result.tables:
+        found.append(_portfolio(result))
+    several = len({tuple(point.at.values()) for point in result.points}) > 1
+    return [curve, *found] if several else [*found, curve]
+
+
+def _against_uncertainty(result: Result) -> Plot:
+    """Against the radius at the largest h if there are several radii, else against h."""
+    key = "radius" if len({point.at.get("radius") for point in result.points}) > 1 else "h"
+    largest = max(point.at["h"] for point in result.points)
+    points = sorted((p for p in result.points if key == "h" or p.at["h"] == largest), key=lambda p: p.at[key])
+    figure, axes = new_figure()
+    for name, style in (("gradient_margin", "-."), ("first_order_margin", ":")):
+        label: str | None = _SMALL_UNCERTAINTY[name]
+        for side in ("worst", "best"):
+            known = [p for p in points if p.side == side and p.extra.get(name) is not None]
+            if len(known) > 1:
+                heights = [p.reference + p.extra[name] for p in known]
+                axes.plot([p.at[key] for p in known], heights, style, color="#b8860b", label=label)
+                label = None
+    draw_brackets(axes, points, key)
+    axes.set(xlabel="level of uncertainty, h" if key == "h" else key, ylabel="expected payoff, net of the penalty")
+    return Plot("bands", "The value against the uncertainty", figure)
+
+
+def _field(result: Result) -> Plot:
+    transform, field = result.tables["transform"], result.tables["field"]
+    names, drawn = list(transform.columns[3:]), transform["point"].unique()
+    drawn = drawn[np.unique(np.linspace(0, len(drawn) - 1, MOST_PANELS).round().astype(int))]
+    few = not result.details["drawn"] and result.details["scenarios"] <= MOST_ATOMS
+    if len(names) != 2:
+        figure, axes = new_figure()
+        for index, point in enumerate(drawn):
+            _draw_moves(axes, result.points[point], transform, field[field["point"] == point], f"C{index}")
+        axes.legend(frameon=False)
+        return Plot("field", "The shift" if len(names) == 1 else "The mean shift of each coordinate", figure, True)
+    columns = min(len(drawn), 3)
+    rows = -(-len(drawn) // columns)
+    figure, grid = new_figure(rows, columns, (max(4.0 * columns, 6), max(3.8 * rows, 5.2)), squeeze=False)
+    for axes, point in zip(grid.flat, drawn, strict=False):
+        here, colour = transform[transform["point"] == point], COLOURS[result.points[point].side]
+        surface = here.pivot(index=names[1], columns=names[0], values="payoff")
+        if np.nanstd(surface.to_numpy()) > 0:
+            axes.contour(surface.columns, surface.index, surface, linewidths=0.8, cmap="viridis")
+        starts, moves = (
+            _atom_moves(result, point, names) if few else _thinned(here[names], field.loc[here.index, names])
+        )
+        axes.quiver(*starts.T, *moves.T, angles="xy", scale_units="xy", scale=1, color=colour, width=0.005, minlength=0)
+        axes.plot(*starts.T, "k.", markersize=6 * few)
+        title = f"{result.points[point].side} case, {_setting(result.points[point])}"
+        axes.set(title=title, xlabel=literal(names[0]), ylabel=literal(names[1]))
+    for axes in grid.flat[len(drawn) :]:
+        axes.set_visible(False)
+    return Plot("field", "The shift, to scale, over the payoff's contours", figure, few)
+
+
+def _draw_moves(axes: Any, point: Point, transform: pd.DataFrame, moves: pd.DataFrame, colour: str) -> None:
+    names, label = list(transform.columns[3:]), f"{point.side} case, {_setting(point)}"
+    if len(names) > 1:
+        axes.plot(np.arange(1, len(names) + 1), moves[names].mean(), ".-", color=colour, label=label)
+        axes.set(xlabel="coordinate", ylabel="mean shift of the first scenarios")
+        return
+    x = transform.loc[moves.index, names[0]]
+    axes.plot(x, moves[names[0]], color=colour, label=label)
+    if "noise_scale" in moves:
+        axes.plot(x, moves["noise_scale"], "--", color=colour, label="scale of the noise")
+    axes.set(xlabel=literal(names[0]), ylabel="shift (the mean, where a scenario splits)")
+
+
+def _thinned(starts: pd.DataFrame, moves: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """Every other line of the grid."""
+    shown = (starts.rank(method="dense") % 2 == 1).all(axis=1)
+    return starts[shown].to_numpy(), moves[shown].to_numpy()
+
+
+def _atom_moves(result: Result, point: int, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    moved = result.tables["scenarios"]
+    moved = moved[moved["point"] == point]
+    starts = result.tables["reference"].set_index("source_row").loc[moved["source_row"], names].to_numpy()
+    return starts, moved[names].to_numpy() - starts
+
+
+def _portfolio(result: Result) -> Plot:
+    figure, axes = new_figure()
+    held = result.tables["portfolio"].dropna(subset="strike")
+    for index, (point, rows) in enumerate(held.groupby("point")):
+        label = f"{result.points[point].side} case, {_setting(result.points[point])}"
+        axes.vlines(rows["strike"], 0, rows["quantity"], color=f"C{index}", linewidth=2, label=label)
+    axes.set(xlabel="strike", ylabel=f"{held['instrument'].iloc[0]}s held")
+    axes.legend(frameon=False)
+    return Plot("portfolio", "The shift as a portfolio", figure)
+
+
+def _setting(point: Point) -> str:
+    return ", ".join(f"{key} = {value:.4g}" for key, value in point.at.items())
