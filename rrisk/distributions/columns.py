@@ -108,11 +108,12 @@ def _amounts(table: Source, weights: str | None, skipped: dict[str, str]) -> lis
         try:
             values = table.numbers([name], allow_missing=True)[:, 0]
         except InputError as error:
-            if not any(pattern.fullmatch(words(name)) for pattern in (_ID, _COUNTER, _DATE, _YEAR)):
+            if not _has_mixed_labels(table, name):
                 raise InputError(f"{error} If the column is not a risk, {_CHOOSE}.") from None
             skipped[name] = "labels"
             continue
-        values = values[~np.isnan(values)]
+        if np.isnan(values).any():
+            values = values[~np.isnan(values)]
         is_index = _UNNAMED.fullmatch(words(name)) and position == len(skipped)
         if reason := _label_by_name("index" if is_index else words(name), values):
             skipped[name] = reason
@@ -127,10 +128,22 @@ def _amounts(table: Source, weights: str | None, skipped: dict[str, str]) -> lis
     return [name for name in names if name not in skipped]
 
 
+def _has_mixed_labels(table: Source, name: str) -> bool:
+    """Whether a column of numbers and text, such as 17, 18, 18b, would be labels without the text."""
+    cells = pd.Series(table.text(name)[:1000])
+    values = pd.to_numeric(cells[cells.str.fullmatch(r"[^a-zA-Z]+")], errors="coerce").to_numpy(dtype=float)
+    is_id = _ID.fullmatch(words(name)) and not cells.str.contains(r"\d[.,]\d").any()
+    return bool(is_id or _label_by_name(words(name), values))
+
+
+def _is_whole(values: Array) -> bool:
+    return all((part == np.round(part)).all() for part in (values[:100], values))
+
+
 def _label_by_name(name: str, values: Array) -> str | None:
     if _DATE.fullmatch(name) and not name.endswith("to date"):
         return "dates"
-    if (values != np.round(values)).any():
+    if not _is_whole(values):
         return None
     if _YEAR.fullmatch(name) and ((values >= 1800) & (values <= 2300)).all():
         return "years"
@@ -141,7 +154,7 @@ def _label_by_name(name: str, values: Array) -> str | None:
 
 def _label_by_values(values: Array, first: bool) -> str | None:
     # A short run of whole numbers may be chance, the more so away from the first column.
-    if len(values) < (5 if first else 20) or (values != np.round(values)).any():
+    if len(values) < (5 if first else 20) or not _is_whole(values):
         return None
     steps, low, high = np.diff(values), values.min(), values.max()
     ordered = low < high and ((steps >= 0).all() or (steps <= 0).all())

@@ -11,6 +11,7 @@ from rrisk.checks import Array
 
 TOTAL = r"(?:grand |sub-? ?)?(?:totals?|sum|summe|gesamt|gesamtsumme|totale|totaal|totalt|somme|suma|summa|i alt)"
 _PROBE_ROWS = 200
+_WIDE = 300  # With more columns than this, a total is looked for at either end, or by its name.
 _DIGITS = 2e-6  # Six significant digits, as %g prints them.
 
 
@@ -36,6 +37,8 @@ def total_columns(values: Array, names: Sequence[str]) -> dict[str, list[str]]:
     while True:
         before = len(left)
         for total in sorted(left, key=lambda column: (not named[column], -column)):
+            if len(left) > _WIDE and not named[total] and total not in (left[0], left[-1]):
+                continue
             for parts in _likely_parts(probe, steps, total, left, named[total]):
                 if all(_adds_up(rows, steps, total, parts, named[total]) for rows in (probe, values)):
                     found[names[total]] = [names[part] for part in parts]
@@ -85,15 +88,15 @@ def _marked_totals(values: Array, steps: Array, marked: list[int]) -> list[int]:
         if any((np.abs(values[row] - total) <= slack).all() for total, slack in sums):
             found.append(row)
     # "Total loss" may be a kind of claim, and then only the odd one adds up, by chance.
-    return found if 2 * len(found) > len(marked) or found == [len(values) - 1] else []
+    return found if 2 * len(found) > len(marked) else []
 
 
 def _rounding_step(column: Array) -> float:
     """The last decimal place that the numbers were rounded to, or 0."""
-    for decimals in range(10):
-        if (np.abs(column - np.round(column, decimals)) <= 1e-13 * np.abs(column)).all():
-            return 10.0**-decimals if column.any() else 0.0
-    return 0.0
+    scales = 10.0 ** np.arange(10)
+    scaled = np.outer(scales, np.minimum(np.abs(column), 1e100))
+    whole = (np.abs(scaled - np.round(scaled)) <= 1e-13 * scaled).all(axis=1)
+    return float(1 / scales[np.argmax(whole)]) if whole.any() and column.any() else 0.0
 
 
 def _slack(rows: Array, steps: Array) -> Array:

@@ -12,6 +12,7 @@ from rrisk.io.tables.spelling import Content, contents, matches, trimmed
 
 _FOOT_ROWS = 30
 _TOTAL = rf"(?i)^{TOTAL}(?: ?\(.*\))?:?$"
+_REMARK = r"(?i):|(?:\S+ ){4}|^[*(©]|^(?:end|source|notes?)\b|^[-=_`]{3}"
 _STATISTIC = r"(?i)^(?:mean|average|avg|median|std|st\.? ?dev\.?|min|max|minimum|maximum|count|mittelwert):?$"
 
 
@@ -76,25 +77,21 @@ def _footer(names: list[str], columns: list[Cells], filled: Any, end: int) -> li
         texts = trimmed([cells.text(row) for cells in columns])
         content = contents(texts)
         position = int(np.argmax(content != Content.BLANK))
-        label, column = texts.slice(position, 1), columns[position]
         if content[position] != Content.TEXT:
             break
-        # The rows of a correlation matrix are named like its columns, and "Total" may be one of them.
-        is_name = {column.text(row).casefold(), column.text(before).casefold()} <= known
-        set_off = row > before + 1
-        if not set_off and not np.isin(content, (Content.NUMBER, Content.DATE)).any():
-            set_off = any(
-                filled[above] == 0 and (filled[above:row] <= 1).all() for above in range(max(0, row - 6), row)
-            )
+        label, column = texts.slice(position, 1), columns[position]
         among_labels = column.take(tail[: len(tail) // 2]).kind == "text"
+        gaps = [above for above in range(max(0, row - 6), row) if not filled[above]]
         if np.isin(content, (Content.NUMBER, Content.DATE)).any():
-            statistic = matches(label, _STATISTIC)[0] and (set_off or not among_labels or len(tail) == _FOOT_ROWS)
-            is_footer = not is_name and (matches(label, _TOTAL)[0] or statistic or matches(label, ":$")[0])
+            # "Total" may be one of the risks in a correlation matrix, and "Max" the name of a scenario.
+            is_named = {column.text(row).casefold(), column.text(before).casefold()} <= known
+            in_matrix = is_named if known else among_labels and row + 2 == len(columns)
+            is_statistic = matches(label, _STATISTIC)[0] and (gaps or not among_labels or len(tail) == _FOOT_ROWS)
+            is_footer = not in_matrix and (matches(label, f"{_TOTAL}|:$")[0] or is_statistic)
         else:
-            prose = matches(label, r"(?i):|(?:\S+ ){4}|^[*(©]|^(?:end|source|notes?)\b|^[-=_`]{3}")[0]
-            is_footer = set_off or (
-                position == 0 and (prose or (filled[row] == 1 < filled[before] and not among_labels))
-            )
+            set_off = any((filled[gap:row] <= 1).all() for gap in gaps)
+            is_stray = filled[row] == 1 < filled[before] and not among_labels
+            is_footer = set_off or (position == 0 and (matches(label, _REMARK)[0] or is_stray))
         if not is_footer:
             break
         found.append(int(row))

@@ -1,7 +1,7 @@
 """One column of a table, kept compactly."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rrisk.checks import Array
-from rrisk.io.tables.spelling import Content, contents, is_garbled, matches, trimmed
+from rrisk.io.tables.spelling import CURRENCY, Content, contents, is_garbled, matches, to_numbers, trimmed
 
 _PROBE = 2000
 
@@ -32,6 +32,7 @@ class Cells:
     values: Array | None = None
     codes: Any = None
     texts: Any = None
+    _parsed: dict[str, Array] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of_text(cls, column: Any, values: Array | None = None) -> "Cells":
@@ -78,6 +79,23 @@ class Cells:
     def matching(self, pattern: str) -> Any:
         """Whether each row holds a text that matches."""
         return np.zeros(len(self), dtype=bool) if self.codes is None else matches(self.texts, pattern)[self.codes]
+
+    def numbers(self, decimal: str) -> Array:
+        """Each row's number, or NaN. The caller must not change it."""
+        if self.codes is None:
+            assert self.values is not None
+            return self.values
+        if decimal not in self._parsed:
+            self._parsed[decimal] = to_numbers(self.texts, decimal)
+        parsed = self._parsed[decimal][self.codes]
+        return parsed if self.values is None else np.where(np.isnan(self.values), parsed, self.values)
+
+    @cached_property
+    def currencies(self) -> list[str]:
+        if self.codes is None:
+            return []
+        signs = pc.extract_regex(self.texts, f"(?P<sign>{CURRENCY})").drop_null().field("sign")
+        return list(dict.fromkeys(sign.strip() for sign in signs.unique().to_pylist()))
 
     def blank(self) -> Any:
         unstored = True if self.values is None else np.isnan(self.values)

@@ -1,6 +1,7 @@
 """From a file's bytes to text: gzip, byte-order marks, UTF-16 and Windows code pages."""
 
 import codecs
+import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,6 +14,7 @@ from rrisk.errors import InputError
 
 SMALLER = "Keep only the rows and columns that you need, or use a machine with more memory."
 _BLOCK = 1 << 22
+_BYTES_PER_CELL = 24
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -20,6 +22,53 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+
+
+class TextFile:
+    """A file as a stream of UTF-8. One that is UTF-8 already is never held in memory.
+
+    `size` counts its bytes, and `cells` is an estimate.
+    """
+
+    def __init__(self, file: Path, encoding: str | None) -> None:
+        self.file = file
+        self.notes: list[str] = []
+        self._content: bytes | None = None
+        if encoding or not self._is_utf8():
+            text, self.notes = decode(read_bytes(file), file.name, encoding)
+            self._content = text.encode(errors="replace")
+            self.size = len(self._content)
+            self.cells = sum(map(self._content.count, b",;\t|\n "))
+            require_memory(_BYTES_PER_CELL * self.cells, f"Reading {file.name}", SMALLER)
+
+    def _is_utf8(self) -> bool:
+        decoder = codecs.getincrementaldecoder("utf-8")()
+        self.size = self.cells = 0
+        density = 0.0
+        for block in blocks(self.file):
+            try:
+                if not block.isascii() or decoder.getstate()[0]:
+                    decoder.decode(block)
+            except UnicodeError:
+                return False
+            if b"\0" in block or b"\x1a" in block:
+                return False
+            if not self.size:
+                marks = max(map(block.count, (b",", b";", b"\t", b"|"))) or len(block.split())
+                density = (marks + block.count(b"\n")) / len(block)
+            self.size += len(block)
+            self.cells = int(density * max(self.size, self.file.stat().st_size))
+            require_memory(_BYTES_PER_CELL * self.cells, f"Reading {self.file.name}", SMALLER)
+        return not decoder.getstate()[0]
+
+    def stream(self, offset: int = 0) -> Any:
+        stream = open_bytes(self.file) if self._content is None else pa.BufferReader(self._content)
+        stream.read(offset)
+        return stream
+
+    def lines(self, offset: int = 0) -> Iterator[str]:
+        with io.TextIOWrapper(self.stream(offset), encoding="utf-8", newline="") as lines:
+            yield from lines
 
 
 def read_text(path: str | Path, encoding: str | None = None) -> str:

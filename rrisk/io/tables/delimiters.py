@@ -30,7 +30,7 @@ def find_delimiter(lines: list[str], decimal: str | None, source: str) -> str:
     junk = {}
     for delimiter in ("\t", ";", "|", ",", "", " "):
         rows = list(split(data, delimiter))
-        if not delimiter or sum(len(row) > 1 for row in rows) >= max(1, len(rows) / 3):
+        if not delimiter or sum(len(row) > 1 for row in rows) >= max(1, len(rows) / (2 if delimiter == " " else 3)):
             texts = trimmed([cell for row in rows for cell in row])
             left = "".join(texts.filter(contents(texts) == Content.TEXT).to_pylist())
             junk[delimiter] = len(re.sub(r'[\s;|,"]', "", left)) + 0.01 * len(re.findall(r'[\t;|,"]', left))
@@ -61,7 +61,7 @@ def _one_column(lines: list[str], mark: str, decimal: str | None, source: str) -
     first = int(np.argmax(is_number))
     if first and len(next(split(lines[first - 1 : first], mark))) == 1:
         return True
-    if (first and mark == ",") or not is_number[first:-1].all():
+    if (mark == "," and (first or len(lines) < 3)) or not is_number[first:-1].all():
         return False
     numbers = texts.filter(is_number)
     cut = Counter(len(row) for row in split(numbers.to_pylist(), mark))

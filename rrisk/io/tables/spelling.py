@@ -125,6 +125,8 @@ class Marks:
 
 def _bare(texts: Any) -> Any:
     """Without currency signs and spreadsheet quoting, and with plain spaces and minus signs."""
+    if not matches(texts, r"[^-+\d.,() %]").any():
+        return texts
     if (full_width := matches(texts, "[０-９]")).any():
         texts = pc.if_else(full_width, pc.utf8_normalize(texts, "NFKC"), texts)
     for pattern, replacement in (
@@ -134,11 +136,10 @@ def _bare(texts: Any) -> Any:
         (r'^="(.*)"$|^\'', r"\1"),
         (rf"^(?:(?:{CURRENCY}) *-|- *(?:{CURRENCY}))$", "0"),  # The accounting format's zero.
         (rf"^([-(])(?:{_CODES}) | (?:{_CODES})(\))$", r"\1\2"),
-        (CURRENCY, ""),
+        (rf"^([-+(' ]*)(?:{CURRENCY})|(?:{CURRENCY})([-) ]*)$", r"\1\2"),
     ):
-        texts = pc.replace_substring_regex(
-            texts, pattern, replacement, max_replacements=1 if pattern == CURRENCY else None
-        )
+        if matches(texts, pattern).any():  # Much quicker than replacing nothing.
+            texts = pc.replace_substring_regex(texts, pattern, replacement)
     return pc.utf8_trim_whitespace(texts)
 
 

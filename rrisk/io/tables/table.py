@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from rrisk.checks import Array, require_memory
@@ -19,7 +18,7 @@ from rrisk.io.tables.cells import Cells, spread
 from rrisk.io.tables.dates import Dates, to_dates
 from rrisk.io.tables.decoding import SMALLER
 from rrisk.io.tables.options import ReadOptions
-from rrisk.io.tables.spelling import CURRENCY, Marks, is_missing, to_numbers, trimmed
+from rrisk.io.tables.spelling import Marks, is_missing, to_numbers, trimmed
 
 
 class Table:
@@ -154,12 +153,9 @@ class Table:
         return Cells.of_text(trimmed([self._header[self.require(name)] for name in columns]))
 
     def _convert(self, cells: Cells, place: Callable[[int], str], allow_missing: bool, mark: str = "") -> Array:
-        values = cells.values
         if cells.codes is not None:
             mark = mark or self._mark()
-            parsed = to_numbers(cells.texts, mark)[cells.codes]
-            values = parsed if values is None else np.where(np.isnan(values), parsed, values)
-        assert values is not None
+        values = cells.numbers(mark)
         bad = ~np.isfinite(values)
         if allow_missing and bad.any():
             bad &= np.isinf(values) | (False if cells.codes is None else ~is_missing(cells.texts)[cells.codes])
@@ -167,13 +163,10 @@ class Table:
             rows = np.flatnonzero(bad)
             more = f" The column has {len(rows) - 1:,} more such cell{'s' * (len(rows) > 2)}." if len(rows) > 1 else ""
             raise InputError(f"{place(int(rows[0]))} {_complaint(cells.text(rows[0]), mark)}{more}")
-        if cells.codes is not None:
-            signs = pc.extract_regex(cells.texts, f"(?P<sign>{CURRENCY})").drop_null().field("sign")
-            if len(currencies := sorted({sign.strip() for sign in signs.unique().to_pylist()})) > 1:
-                row = int(np.argmax(cells.matching(re.escape(currencies[1]))))
-                raise InputError(
-                    f"{place(row)} is in {currencies[1]}, and others in {currencies[0]}. Use one currency."
-                )
+        if len(cells.currencies) > 1:
+            first, second, *_ = cells.currencies
+            row = int(np.argmax(cells.matching(re.escape(second))))
+            raise InputError(f"{place(row)} is in {second}, and others are in {first}. Use one currency.")
         return values
 
     def _mark(self) -> str:

@@ -1,0 +1,12 @@
+import pytest
+
+
+@pytest.fixture
+def save(tmp_path):
+    """Write a small file in which | stands for a new line."""
+
+    def write(text, name="file.csv", encoding="utf-8"):
+        (tmp_path / name).write_bytes(text.replace("|", "\n").encode(encoding))
+        return tmp_path / name
+
+    return write
