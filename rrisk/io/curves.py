@@ -91,7 +91,7 @@ def _tenors(table: Table, values: str) -> list[Any] | None:
 
 def _default_times(table: Table, name: str) -> Array:
     """Empty cells are refused: a reader drops empty rows, and with them the paths that never default."""
-    if any(note.endswith(": empty.") for note in table.notes):
+    if any(": empty." in note for note in table.notes):
         raise InputError(f"{table.source} has empty rows among its default times. Write inf for no default.")
     texts = (
         pd.Series(table.text(name)).str.lower().str.replace(",", ".").str.replace(f"^({_NEVER})$", "inf", regex=True)

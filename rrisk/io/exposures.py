@@ -143,7 +143,7 @@ def _header_dates(table: Table, names: list[str], values: np.ndarray) -> list[An
             )
     if "date" in kinds.values():
         return table.header_dates(names).tolist()
-    numeric = [name for name in names if kinds[name] == "number"]
+    numeric = [name for name in names if kinds[name] == "number" and not (name[-1].isalpha() and plain_years(name))]
     times = dict(zip(numeric, table.header_numbers(numeric).tolist(), strict=True)) if numeric else {}
     if len(times) == len(names) and min(times.values()) >= 20_000:
         return table.header_dates(names).tolist()

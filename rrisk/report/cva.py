@@ -18,8 +18,8 @@ def summary_tables(result: Result) -> dict[str, pd.DataFrame]:
         share, shift = point.extra["share_of_independent"], point.extra["parallel_shift"]
         rows.append(
             {"side": point.side, **{name: point.extra[name] for name in ("theta", "stress", "entropy")}}
-            | {"CVA": point.value, "of independent": None if share is None else f"{share:.1%}"}
-            | {"penalised objective": point.extra["penalised_objective"]}
+            | {"CVA": _money(point.value), "of independent": None if share is None else f"{share:.1%}"}
+            | {"penalised objective": _money(point.extra["penalised_objective"])}
             | {"+1 bp at each date": None if shift is None else shift * 1e-4}
         )
     title = "The joint laws (penalised objective = CVA - entropy / theta)"
@@ -27,6 +27,11 @@ def summary_tables(result: Result) -> dict[str, pd.DataFrame]:
     if "constraints" in result.tables:
         tables["Constraints (sensitivity: of the CVA to the target)"] = result.tables["constraints"]
     return tables
+
+
+def _money(value: float | None) -> str | None:
+    """To the cent, for comparing with a desk's own report."""
+    return None if value is None else f"{value:,.2f}" if 100 <= abs(value) < 1e15 else f"{value:.6g}"
 
 
 def plots(result: Result) -> list[Plot]:

@@ -84,12 +84,11 @@ def _bracket(sign: int, answer: Answer) -> dict[str, Any]:
 
 
 def _share(problem: CVA, table: Table, cva: float) -> float | None:
-    """A ratio to a CVA of 0 or less would mislead."""
-    return (
-        cva / table.independent_cva
-        if table.independent_cva > 0 and not isinstance(problem.exposures, LossGrid)
-        else None
+    """None where gains offset losses, since the ratio would then mislead."""
+    meaningful = (
+        table.independent_cva > 0 and problem.own_default is None and not isinstance(problem.exposures, LossGrid)
     )
+    return cva / table.independent_cva if meaningful else None
 
 
 def _sensitivities(table: Table, sign: int, answer: Answer) -> np.ndarray:

@@ -32,7 +32,7 @@ class _Law:
     reference_share: float = 0.0
 
     def given_path(self, block: Block, tilted: Tilted) -> Array:
-        law = tilted.law
+        law = tilted.law * (tilted.law > _NO_MASS)
         if self.kept is not None and self.shortfalls is not None:
             law = law * self.kept[:, None] + np.outer(self.shortfalls, (1 - self.kept) @ law)
         if self.reference_share:
@@ -83,7 +83,8 @@ def certify(newton: Newton, at: Moments, question: Question, accepted_gap: float
 
 def linear_bound(newton: Newton, at: Moments) -> float:
     """No admissible law gains more, whatever its entropy."""
-    return float(at.top + at.dual.slopes @ newton.wanted + np.abs(at.dual.slopes) @ newton.slack)
+    bound = at.top + at.dual.slopes @ newton.wanted + np.abs(at.dual.slopes) @ newton.slack
+    return float(min(bound, max(at.dual.sign * loss for loss in newton.table.loss_limits)))
 
 
 def require_entropy(newton: Newton, closest: Moments, eta: float) -> None:
@@ -143,7 +144,7 @@ def _inspected(newton: Newton, law: _Law, change: Array, on_budget: bool, with_e
         contributions[live] += (given_path * block.losses) @ block.weights
         means += np.einsum("kjn,jn->kn", block.features, given_path) @ block.weights
         if with_entropy:
-            terms = rel_entr(given_path * (given_path > _NO_MASS), np.exp(block.log_reference)).sum(0)
+            terms = rel_entr(given_path, np.exp(block.log_reference)).sum(0)
             entropy += float(terms[block.weights > 0] @ block.weights[block.weights > 0])
         if on_budget:
             influence = tilted.top + tilted.log_total / dual.theta
@@ -159,7 +160,7 @@ def _inspected(newton: Newton, law: _Law, change: Array, on_budget: bool, with_e
         start, outcomes = 0, np.flatnonzero(live)
         for block in table.live_blocks():
             joint = (law.given_path(block, dual.tilt(block)) * block.weights).T
-            rows, columns = np.nonzero(joint > _NO_MASS)
+            rows, columns = np.nonzero(joint)
             yield Cells(start + rows, outcomes[columns], joint[rows, columns], block.losses[columns, rows])
             start += len(joint)
 

@@ -22,9 +22,8 @@ def fit(newton: Newton, sign: int, theta: float) -> Moments:
         for _ in range(MOST_SWEEPS):
             masses = scaling * (kernel @ (weights / (scaling @ kernel)))
             rescaled = scaling * wanted / masses
-            if (
-                np.abs(masses - wanted) <= PRECISION * (wanted + 1e-4)
-            ).all() or not rescaled.min() > 1e-250 * rescaled.max():
+            broken = not rescaled.min() > 1e-250 * rescaled.max()
+            if broken or (np.abs(masses - wanted) <= PRECISION * newton.error_units).all():
                 break
             scaling = rescaled / rescaled.max()
     return newton.measure(Dual(sign, theta, np.zeros(len(wanted)), np.log(scaling[np.argmax(wanted)] / scaling)))

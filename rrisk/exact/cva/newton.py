@@ -106,6 +106,7 @@ class Newton:
         self.wanted = np.concatenate([probabilities, table.targets])
         self.slack = np.concatenate([np.zeros(self.outcomes), table.tolerances])
         self.sizes = np.concatenate([probabilities, table.feature_sizes])
+        self.error_units = self.sizes + 1e-4 * np.sort(probabilities)[:-1].sum()
         # Adding a constant to every outcome's coefficient changes nothing, so the likeliest one's stays put.
         self._movable = np.arange(len(self.wanted)) != np.argmax(probabilities)
         self._damping = np.concatenate([probabilities, np.full(len(table.names), 1 - probabilities.max() or 1.0)])
@@ -140,7 +141,7 @@ class Newton:
         return excess - np.where(binding == 0, np.clip(excess, -self.slack, self.slack), binding * self.slack)
 
     def error(self, at: Moments) -> float:
-        return float(np.max(np.abs(self.residual(at)) / (self.sizes + 1e-4)))
+        return float(np.max(np.abs(self.residual(at)) / self.error_units))
 
     def solve(self, at: Moments, precision: float = PRECISION, most_passes: int = 100) -> Moments:
         """The best point reached; `error` tells whether it is the solution."""

@@ -42,7 +42,7 @@ class Table:
     independent_cva: float
     reference_cva: float
     scale: float  # the standard deviation of the loss at default
-    loss_range: float
+    loss_limits: tuple[float, float]
     names: tuple[str, ...]
     targets: Array
     tolerances: Array
@@ -54,6 +54,10 @@ class Table:
     @property
     def live(self) -> np.ndarray:
         return self.probabilities > NEGLIGIBLE
+
+    @property
+    def loss_range(self) -> float:
+        return self.loss_limits[1] - self.loss_limits[0] or 1.0
 
     @property
     def reference_is_admissible(self) -> bool:
@@ -211,7 +215,7 @@ def _measured(problem: CVA, blocks: Callable[[], Iterable[Block]], probabilities
         independent_cva=float(independent[0]),
         reference_cva=float(reference[0]),
         scale=float(scales[0]),
-        loss_range=float(high - low) or 1.0,
+        loss_limits=(float(low), float(high)),
         names=tuple(problem.variables),
         targets=np.array([mean if target is None else target for target, mean in given]) / scales[1:],
         tolerances=np.array([each.tolerance for each in problem.constraints]) / scales[1:],

@@ -49,7 +49,7 @@ def solve(problem: CVA, settings: StreamSettings, session: Session) -> Result:
             if not settings.polish_passes:
                 continue
             newton.budget = newton.passes + settings.polish_passes
-            at = _polished(newton, at, question)
+            at = _polished(newton, at, question, min(settings.target_gap or 1, _POLISHED_GAP))
         else:
             at = annealing.start(newton, question.sign)
         answers[question] = certify(newton, at, question, _ACCEPTED_GAP)
@@ -88,12 +88,19 @@ def _draw(problem: CVA, table: Table) -> Draw:
     return resampled
 
 
-def _polished(newton: Newton, at: Moments, question: Question) -> Moments:
+def _polished(newton: Newton, at: Moments, question: Question, gap: float) -> Moments:
+    """Newton's method on the streamed paths. Theta stops growing once the linear bound is within `gap`."""
+    learned = at.dual
+    # Newton's method reaches further at a smaller theta, so a dual that was learned roughly restarts from there.
+    while newton.error(at := newton.solve(at, most_passes=8)) > 1e-3 and at.dual.theta * newton.table.scale > 3:
+        if newton.passes >= newton.budget:
+            return at
+        at = newton.measure(replace(learned, theta=at.dual.theta / 10))
     at = newton.solve(at)
     if question.theta is None:
         return annealing.spend(newton, at, question.eta or 0.0)
     while at.dual.theta < question.theta:
-        if linear_bound(newton, at) - at.gain <= _POLISHED_GAP * newton.table.yardstick(at.gain):
+        if linear_bound(newton, at) - at.gain <= gap * newton.table.yardstick(at.gain):
             break
         before, at = at.dual.theta, annealing.follow(newton, at, min(question.theta, 4 * at.dual.theta))
         if at.dual.theta == before:

@@ -24,7 +24,7 @@ _NEVER = -1e4  # a log probability
 class StreamSettings(Settings):
     """`polish_passes` is the most passes over all paths that may refine each learned dual; 0 leaves it as learned."""
 
-    polish_passes: int = 60
+    polish_passes: int = 150
 
     def __post_init__(self) -> None:
         super().__post_init__()
