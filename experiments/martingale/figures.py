@@ -16,6 +16,7 @@ RUNS = [
     ("max_call_correlated", [], {"transform": "weak_transport_4"}),
     ("bull_spread_coin_flip", [DAYS], {"bands": "parametric_7"}),
 ]
+ASSETS = (1, 2, 5, 10, 20)
 OPTIONS = ("max_call", "basket_call", "min_put", "geometric_put")
 
 
@@ -36,22 +37,24 @@ def against_assets(sizes, solver):
     return figure
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--solver", default="neural", choices=["neural", "auto", "paper"])
-    parser.add_argument("--assets", type=int, nargs="+", default=[1, 2, 5, 10, 20])
-    arguments = parser.parse_args()
-    folder = output_folder("martingale_figures")
-
+def regenerate(folder, solver="neural", assets=ASSETS):
     def save(figure, name):
         (folder / f"{name}.png").write_bytes(png(figure))
         print(folder / f"{name}.png", flush=True)
 
     for experiment, overrides, files in RUNS:
-        result = solved(experiment, overrides, arguments.solver)
+        result = solved(experiment, overrides, solver)
         for plot, name in files.items():
             save(result.plot(plot), name)
-    save(against_assets(arguments.assets, arguments.solver), "weak_transport_5")
+    save(against_assets(assets, solver), "weak_transport_5")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--solver", default="neural", choices=["neural", "auto", "paper"])
+    parser.add_argument("--assets", type=int, nargs="+", default=ASSETS)
+    arguments = parser.parse_args()
+    regenerate(output_folder("martingale_figures"), arguments.solver, arguments.assets)
 
 
 if __name__ == "__main__":

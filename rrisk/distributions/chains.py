@@ -62,6 +62,8 @@ def roles_of(table: Source, wanted: Iterable[str] = _ROLES) -> dict[str, str]:
     roles = {}
     for role in wanted:
         found = [name for name in table.columns if re.fullmatch(_ROLES[role], words(name))]
+        if role.endswith("price"):  # Exchanges also head the contracts' codes with Calls and Puts.
+            found = [name for name in found if table.kind(name) == "number"]
         if len(found) > 1 and not role.endswith("price"):
             raise InputError(f"{table.source} has several columns for the {role}: {listed(found)}. Keep one.")
         if len(found) == 1:
@@ -84,7 +86,7 @@ def chain_from(table: Source, roles: Mapping[str, str] | None = None, notes: Seq
         kind = prefix[:-1] or _kinds(table, roles["type"])
         parts.append(pd.DataFrame({"asset": assets, "kind": kind, "strike": strikes, "bid": bid, "ask": ask}))
     quotes = pd.concat(parts)
-    unpriced = int((quotes["ask"] == 0).sum())
+    unpriced, empty = int((quotes["ask"] == 0).sum()), int(quotes[["bid", "ask"]].isna().sum().sum())
     quotes = quotes.assign(bid=quotes["bid"].fillna(0.0), ask=quotes["ask"].where(quotes["ask"] > 0, np.inf))
     quotes = quotes[(quotes["bid"] > 0) | (quotes["ask"] < np.inf)].drop_duplicates()
     if quotes.empty:
@@ -101,6 +103,8 @@ def chain_from(table: Source, roles: Mapping[str, str] | None = None, notes: Seq
     said = [f"Used {counts} from {table.source}, columns {listed(list(used))}.", *notes, *table.notes]
     if len(names) > 1:
         said.append(f"The assets, in the payoff's order: {listed(names, 30)}.")
+    if empty:
+        said.append(f"Bids and asks that are missing, and so constrain nothing: {empty:,}.")
     if unpriced:
         said.append(f"Took {unpriced:,} ask{'s' * (unpriced != 1)} of zero to mean that nothing is offered.")
     return Chain(quotes.reset_index(drop=True), names, tuple(said))

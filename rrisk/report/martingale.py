@@ -5,28 +5,18 @@ from collections.abc import Sequence
 import pandas as pd
 
 from rrisk.report.figures import COLOURS, Plot, draw_brackets, new_figure
+from rrisk.report.margins import margin_table
 from rrisk.report.transforms import transform_plot
 from rrisk.result import Point, Result
 
-_COLUMNS = {
-    "margin": "margin",
-    "margin_stderr": "MC error",
-    "network_margin": "network alone",
-    "expected_payoff": "expected payoff",
-    "penalty": "penalty",
-    "distance": "distance",
+_CURVATURE = {
+    "second_order_margin": "second-order margin (estimate)",
+    "curvature_margin": "coin flip along the curvature",
 }
 
 
 def summary_tables(result: Result) -> dict[str, pd.DataFrame]:
-    rows = [
-        {**point.at, "side": point.side, **{title: point.extra.get(key) for key, title in _COLUMNS.items()}}
-        for point in result.points
-        if "margin" in point.extra
-    ]
-    return (
-        {"The extreme model (margin = value - reference)": pd.DataFrame(rows).dropna(axis=1, how="all")} if rows else {}
-    )
+    return margin_table(result) | margin_table(result, "Small uncertainty", _CURVATURE)
 
 
 def plots(result: Result) -> list[Plot]:

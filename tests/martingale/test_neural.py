@@ -61,6 +61,7 @@ def test_a_quadratic_splits_along_its_largest_curvature():
     problem = Martingale(lambda x: x**2 @ x.new_tensor([2, 1, -1]), Normal(dimension=3), h=1, samples=256)
     point = learn(problem).points[0]
     assert point.extra["margin"] == pytest.approx(4 * 2**3 / 27, rel=1e-3)  # the maximum of 2 r² - r³
+    assert point.extra["second_order_margin"] == pytest.approx(4 * 2**3 / 27)
     assert point.upper is None
 
 

@@ -42,12 +42,13 @@ def test_missing_sides_constrain_nothing(tmp_path):
     chain = read(tmp_path, WIDE + "90,12,,,3\n110,0,0,12,0\n")
     assert listed(chain) == [("call", 90, 12, math.inf), ("put", 90, 0, 3), ("put", 110, 12, math.inf)]
     assert any("2 asks of zero" in note for note in chain.notes)
+    assert any("constrain nothing: 2" in note for note in chain.notes)
 
 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("Bid,Ask,Strike,Bid,Ask\n12.5,13,90,2.25,3\n", "data.columns"),
+        ("Calls,Bid,Ask,Strike,Puts,Bid,Ask\nXC,12.5,13,90,XP,2.25,3\n", "data.columns"),
         ("90,12.5,13\n110,2,3\n", "no header and 3 columns"),
         ("strike,call_bid\n90,12\n", "other side"),
         (WIDE + "90,12,13,-2,3\n", "put_bid is -2 in row 2"),

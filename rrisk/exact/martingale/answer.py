@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-
 from rrisk.checks import sides
+from rrisk.exact.curvature import curvature_figures
+from rrisk.exact.margins import NO_DUAL, OPEN_SHARE, PASSED_DUAL, margin_point, unbounded_point
 from rrisk.exact.martingale.ceilings import concave
 from rrisk.exact.martingale.export import Export
 from rrisk.exact.martingale.kernels import Pointwise
@@ -21,8 +20,6 @@ from rrisk.exact.scenarios import Scenarios
 from rrisk.functions.transport_penalties import Ball, Penalty
 from rrisk.problems.martingale import Martingale
 from rrisk.result import Point, Result
-
-OPEN_SHARE = 0.05  # of the margin; a sharp dual side that leaves more than this open means no convergence
 
 
 @dataclass(frozen=True)
@@ -41,7 +38,8 @@ Solver = Callable[[Pointwise, Scenarios, list[float]], Iterator[Solution]]
 
 
 def answer(problem: Martingale, seed: int, solver: Solver) -> Result:
-    points, notes, status = [], [], "converged"
+    points: list[Point] = []
+    notes, status = [], "converged"
     export = Export(problem)
     for assets in problem.assets:
         scenarios = scenarios_of(problem, assets, seed)
@@ -52,10 +50,10 @@ def answer(problem: Martingale, seed: int, solver: Solver) -> Result:
             for h, solution in _solutions(problem, task, scenarios, solver):
                 at = {"assets": assets, "h": h} if len(problem.assets) > 1 else {"h": h}
                 if solution is None:
-                    point, said = _unbounded(at, side, scenarios.price)
-                    status = "unbounded"
+                    point, note = unbounded_point(at, side, scenarios.price)
+                    status, said = "unbounded", [note]
                 else:
-                    point, said = _point(at, side, solution, problem.penalty(h), scenarios)
+                    point, said = _point(at, task, solution, problem.penalty(h), scenarios)
                     export.add(len(points), task, scenarios, solution.response, solution.responder, h == max(problem.h))
                     if point.extra["open_share"] is not None and point.extra["open_share"] > OPEN_SHARE:
                         status = "not_converged" if solution.sharp and status == "converged" else status
@@ -89,56 +87,35 @@ def _solutions(
             yield h, None if h in infinite else next(solved)
 
 
-def _unbounded(at: dict[str, Any], side: str, price: float) -> tuple[Point, list[str]]:
-    value = math.inf if side == "worst" else -math.inf
-    note = (
-        f"The {side} case is unbounded: far from the reference, the payoff was seen to outgrow the penalty. Raise "
-        "order or weight, or cap the payoff."
-    )
-    ends: dict[str, Any] = {"lower": value, "upper": value, "lower_basis": "estimate", "upper_basis": "estimate"}
-    return Point(at=at, side=side, reference=price, value=value, **ends), [note]
-
-
 def _point(
-    at: dict[str, Any], side: str, solution: Solution, penalty: Penalty, scenarios: Scenarios
+    at: dict[str, Any], task: Pointwise, solution: Solution, penalty: Penalty, scenarios: Scenarios
 ) -> tuple[Point, list[str]]:
-    response, weights, notes = solution.response, scenarios.weights, []
+    response, weights = solution.response, scenarios.weights
     margin, dual = response.attained(weights, penalty), response.dual(weights, penalty)
     rounding = 1e-10 * (abs(scenarios.price) + abs(margin))
+    notes = [NO_DUAL] if dual is None else []
     if dual is not None and dual < margin - rounding - 1e-9 * abs(margin) and not solution.estimated:
-        dual = None
-        notes.append("A model passed the dual side, which is therefore left out. Check the payoff's lipschitz.")
-    elif dual is None:
-        notes.append(
-            "There is no dual side for this payoff, so the true figure may lie further out than the attained one. "
-            "A stated Lipschitz constant gives a bound."
-        )
-    dual = None if dual is None else max(dual, margin)
-    sign, basis = 1 if side == "worst" else -1, "sampled" if scenarios.batches else "proven"
-    near, far = ("lower", "upper")[::sign]
-    ends: dict[str, Any] = {
-        near: scenarios.price + sign * margin,
-        far: None if dual is None else scenarios.price + sign * dual,
-        f"{near}_basis": basis,
-        f"{far}_basis": "estimate" if solution.estimated else basis,
-    }
-    # With the multiplier in place of the penalty, the margin is a plain mean to first order.
-    margin_error = scenarios.error(response.change - response.multiplier * response.moment)
-    moment = float(weights @ response.moment)
+        dual, notes = None, [PASSED_DUAL]
     extra = {
-        "margin": sign * margin + 0.0,
-        "margin_stderr": margin_error if scenarios.batches else None,
         "open_share": None if dual is None else max(dual - margin - rounding, 0.0) / (abs(dual) or 1.0),
-        "expected_payoff": scenarios.price + sign * float(weights @ response.change),
-        "penalty": float(penalty.charge(moment)),
-        "distance": moment ** (1 / penalty.order),
         "multiplier": response.multiplier,
         **solution.extra,
     }
-    stderr = float(np.hypot(margin_error, scenarios.price_error)) if scenarios.batches else None
-    return Point(
-        at=at, side=side, reference=scenarios.price, value=ends[near], stderr=stderr, extra=extra, **ends
-    ), notes
+    if at["h"] > 0 and not task.nonnegative:
+        extra |= curvature_figures(task.payoff, task.sign, scenarios.x, weights, penalty)
+    point = margin_point(
+        at,
+        "worst" if task.sign > 0 else "best",
+        scenarios,
+        penalty,
+        change=response.change,
+        moment=response.moment,
+        net_gains=response.change - response.multiplier * response.moment,
+        dual=dual,
+        proven=not solution.estimated,
+        extra=extra,
+    )
+    return point, notes
 
 
 def _wide(point: Point, sharp: bool) -> str:

@@ -20,7 +20,8 @@ def without_arbitrage(book: Book, named: bool) -> Book:
     if widening <= ROUNDING:
         book.slack = 2 * widening
         return book
-    lines, rest = [], book
+    lines: list[str] = []
+    rest = book
     while widening > ROUNDING and len(lines) < MOST_LISTED:
         legs = rest.offers.assign(amount=trades / trades.max())[trades > 1e-9]
         lines.append(f"  - {_described(legs, widening * trades.sum() / trades.max(), book)}")

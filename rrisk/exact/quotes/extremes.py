@@ -154,4 +154,4 @@ def _with_escapes(
             points, weights = np.r_[points, [market.forwards + mean / FAR_MASS]], np.r_[weights, FAR_MASS]
             escapes = True
     points, inverse = np.unique(points, axis=0, return_inverse=True)
-    return points, np.bincount(inverse.ravel(), weights), escapes
+    return points, np.bincount(inverse.ravel(), weights).astype(float), escapes

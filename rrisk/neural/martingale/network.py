@@ -82,7 +82,8 @@ class AnchoredKernel(KernelNetwork, kind="martingale.anchored"):
         # Damped, or the many coordinates that may not matter would drown the few projections that do.
         output = self.body(torch.cat([place * x.shape[1] ** -0.5, along * self.points**-0.25, time.float()], 1))
         logits, stretches, bends, bent = output.split([self.points] * 3 + [x.shape[1]], 1)
-        bends, directions = bends + self.bends, self.directions
+        bends = bends + self.bends
+        directions: Tensor = self.directions
         if self.points > LIVE_POINTS:
             live = (along + logits).topk(LIVE_POINTS, 1).indices
             logits, stretches, bends, along = (each.gather(1, live) for each in (logits, stretches, bends, along))

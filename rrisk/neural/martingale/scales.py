@@ -25,7 +25,8 @@ def anchors_of(task: Pointwise, x: Array, rng: np.random.Generator) -> Array:
         # Gradients miss a jump, which a regression on the values still sees.
         values = np.nan_to_num(task.f(probes), posinf=0.0, neginf=0.0)
         slopes[::2] += np.linalg.lstsq(probes - probes.mean(0), values - values.mean())[0]
-    picked, distances = [], np.ones(rows)
+    picked: list[Array] = []
+    distances = np.ones(rows)
     while len(picked) <= dimension and distances.any():
         picked.append(slopes[rng.choice(rows, p=distances / distances.sum())])
         apart = length(slopes - picked[-1]) ** 2
