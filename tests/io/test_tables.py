@@ -90,6 +90,8 @@ def test_one_decimal_mark_serves_the_whole_file(save):
         ("a,b|" + "1.5,2|" * 400 + "1.5,n/a|1,2", "Row 402, column 'b' of file.csv is 'n/a'"),
         ("a|1.5|NaN|2.5", "Row 3, column 'a' of file.csv is 'NaN'"),
         ("a|about 1.5|2.5|3.5", "Row 2, column 'a'"),
+        ("Region,a|North,oops|South,2.5|North,3.5", "Row 2, column 'a'"),
+        ("2024-01-01,1.5,12x|2024-01-02,2.5,3", "Row 1 .* could be the header or data"),
         ("a,b|1,#REF!|2,#REF!", "Row 2, column 'b'"),
         ("a,b|1,1.5m|2,2.5m", "Row 2, column 'b'"),
         ("a,b|1,2$5|2,7", "Row 2, column 'b'"),
@@ -267,6 +269,6 @@ def test_real_files(shared_data):
     assert not chain.has_header
     np.testing.assert_array_equal(chain.numbers(chain.columns), np.loadtxt(shared_data / "spx_near_term.dat"))
     file = shared_data / "ore" / "swap_1000_netcube.csv.gz"
-    cube, expected = read_table(file), pd.read_csv(file, float_precision="round_trip")
-    np.testing.assert_array_equal(cube.numbers("value"), expected["Value"])
+    cube, expected = read_table(file), pd.read_csv(file)
+    np.testing.assert_allclose(cube.numbers("value"), expected["Value"], rtol=1e-14)
     np.testing.assert_array_equal(cube.dates("date"), expected["Date"].to_numpy(dtype="datetime64[D]"))

@@ -36,8 +36,8 @@ def read_delimited(file: Path, options: ReadOptions) -> Table:
         sample = rows[layout.start :]
         if header is not None and delimiter == " " and len(header) > max(map(len, sample), default=len(header)):
             # Aligned columns may have single spaces within their names.
-            names = re.split(r"\s{2,}", lines[layout.header or 0].strip(" #\r\n\ufeff"))
-            header = names if len(names) == max(map(len, sample)) else header
+            phrases = re.split(r"\s{2,}", lines[layout.header or 0].strip(" #\r\n\ufeff"))
+            header = phrases if len(phrases) == max(map(len, sample)) else header
         columns, decimal = read_columns(text, offset, delimiter, options.decimal, sample)
     except csv.Error as error:
         raise InputError(f"Cannot split {source} into cells: {error}. Look for a quote that is not closed.") from None

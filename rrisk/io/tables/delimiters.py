@@ -24,7 +24,7 @@ def split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
 def find_delimiter(lines: list[str], decimal: str | None, source: str) -> str:
     """The delimiter that leaves the least text that is neither a number nor a date."""
     lines = [line for line in lines if line.strip()]
-    lines = lines[: max(10, np.searchsorted(np.cumsum([len(line) for line in lines]), _JUDGED_CHARACTERS))]
+    lines = lines[: max(10, int(np.searchsorted(np.cumsum([len(line) for line in lines]), _JUDGED_CHARACTERS)))]
     lines = [line for line in lines if not line.startswith("# ")] or lines
     data = lines[len(lines) // 3 :]  # Mostly clear of titles.
     junk = {}

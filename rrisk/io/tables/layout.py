@@ -7,7 +7,7 @@ import numpy as np
 
 from rrisk.errors import InputError
 from rrisk.io.tables.options import ReadOptions
-from rrisk.io.tables.spelling import Content, contents, is_garbled, to_numbers, trimmed
+from rrisk.io.tables.spelling import Content, contents, is_garbled, matches, to_numbers, trimmed
 
 HEAD_ROWS = 200
 _UNIT = re.compile(r"[(\[].*[)\]]|in .*|[-=_ ]+|%|[kmt]? ?(eur|usd|gbp|chf|dkk|[$€£]) ?(k|m|mn|bn|'?000s?)?", re.I)
@@ -89,7 +89,7 @@ class _Head:
             return max(self.rows, key=lambda row: self.filled[row].sum())
         found: list[int] = []
         for row in self.rows[self._preamble() :]:
-            if found and is_garbled(trimmed(self.cells[row, self.value_columns].tolist())).all():
+            if found and self._is_spoilt_data(row):
                 break
             if self.is_labels(row) and self._spans(row):
                 found.append(row)
@@ -125,16 +125,8 @@ class _Head:
             return None if self.labels[row] else False
         top, rest = self._numbers([row], columns)[0], self._numbers(below, columns)
         rising = bool((np.diff(top) > 0).all())
-        corner = int(np.argmax(self.filled[below].any(axis=0)))
-        if rising and corner < columns[0]:
-            if _CORNER.fullmatch(self.cells[row, corner]):
-                is_named_like_it = re.sub(r"\d", "", self.cells[row, corner]) == re.sub(
-                    r"\d", "", self.cells[below[0], corner]
-                )
-                if not is_named_like_it:
-                    return True
-            elif (self.labels[row] or not self.filled[row, corner]) and self._is_index(below, corner):
-                return True
+        if rising and self._has_corner(row, below, columns[0]):
+            return True
         if self.labels[row]:
             return None
         if not rising or (top != np.round(top)).any():
@@ -142,16 +134,32 @@ class _Head:
         if len(top) > 1 and top[0] >= 1900 and top[-1] <= 2100:
             return bool(((rest < 1800) | (rest > 2200)).mean() > 0.9)
         # pandas names columns 0, 1, 2, ... and writes the numbers below them with a decimal point.
-        if top[0] in (0, 1) and (np.diff(top) == 1).all() and all(cell.isdigit() for cell in self.cells[row, columns]):
-            decimals = not any(cell.lstrip("-").isdigit() for cell in self.cells[np.ix_(below, columns)].ravel())
-            is_curve = len(top) <= 2 and (np.diff([top[0], *rest[:, 0]]) > 0).all()
-            if (
-                decimals
-                and not is_curve
-                and (len(top) > 1 or (top[0] == 0 and len(self.rows) > 10 and self.usual_count == 1))
-            ):
-                return True if len(top) > 2 else None
-        return False
+        counts = top[0] in (0, 1) and (np.diff(top) == 1).all() and all(map(str.isdigit, self.cells[row, columns]))
+        if not counts or any(cell.lstrip("-").isdigit() for cell in self.cells[below][:, columns].ravel()):
+            return False
+        if len(top) > 2:
+            return True
+        is_curve = (np.diff([top[0], *rest[:, 0]]) > 0).all()
+        is_series = top[0] == 0 and len(below) >= 10 and self.usual_count == 1
+        return None if not is_curve and (len(top) == 2 or is_series) else False
+
+    def _has_corner(self, row: int, below: list[int], first_number: int) -> bool:
+        """Whether the row starts as a header like "Path, 0.25, 0.5" does: a word or a gap over the labels."""
+        corner = int(np.argmax(self.filled[below].any(axis=0)))
+        if corner >= first_number:
+            return False
+        cell, label = self.cells[row, corner], self.cells[below[0], corner]
+        if _CORNER.fullmatch(cell):
+            return bool(re.sub(r"\d", "", cell) != re.sub(r"\d", "", label))  # "Path 1" over "Path 2" is data.
+        stands_out = not cell or (self.value_columns[corner] and self.content[row, corner] == Content.TEXT)
+        return bool(stands_out and self._is_index(below, corner))
+
+    def _is_spoilt_data(self, row: int) -> bool:
+        """Whether a row of words below a header is a row of data with bad cells, not a second header."""
+        labels = self.filled[row] & ~self.value_columns
+        recurs = (self.cells[self.body][:, labels] == self.cells[row, labels]).any()
+        cells = trimmed(self.cells[row, self.value_columns].tolist())
+        return bool(recurs or (is_garbled(cells) | matches(cells, r"^\d+[a-z]$")).all())
 
     def _first(self, row: int) -> str:
         return str(self.cells[row, np.argmax(self.filled[row])])
@@ -191,6 +199,6 @@ class _Head:
         return len(rows) > 1 and bool((np.diff(self._numbers(rows, np.array([column]))[:, 0]) == 1).mean() > 0.9)
 
     def _numbers(self, rows: list[int], columns: np.ndarray) -> np.ndarray:
-        texts = trimmed(self.cells[np.ix_(rows, columns)].ravel().tolist())
+        texts = trimmed(self.cells[rows][:, columns].ravel().tolist())
         with_point = to_numbers(texts, ".")
         return np.where(np.isnan(with_point), to_numbers(texts, ","), with_point).reshape(len(rows), len(columns))
