@@ -12,6 +12,7 @@ from rrisk.result import Point, Result
 
 MOST_PANELS = 6
 MOST_ATOMS = 30
+MOST_DOTS = 20_000
 _SMALL_UNCERTAINTY = {
     "sensitivity": "gain for each unit of distance",
     "first_order_margin": "first-order margin",
@@ -62,7 +63,13 @@ def _field(result: Result) -> Plot:
     if len(names) != 2:
         figure, axes = new_figure()
         for index, point in enumerate(drawn):
-            _draw_moves(axes, result.points[point], transform, field[field["point"] == point], f"C{index}")
+            style = {"color": f"C{index}", "label": _case(result.points[point])}
+            if len(names) == 1 and (few or result.details["moments"]):
+                starts, moves = _model_moves(result, point, names)
+                axes.plot(starts[:MOST_DOTS], moves[:MOST_DOTS], ".", markersize=8 if few else 2, **style)
+                axes.set(xlabel=literal(names[0]), ylabel="shifts that the scenario makes")
+            else:
+                _draw_moves(axes, transform, field[field["point"] == point], style)
         axes.legend(frameon=False)
         return Plot("field", "The shift" if len(names) == 1 else "The mean shift of each coordinate", figure, True)
     columns = min(len(drawn), 3)
@@ -72,30 +79,35 @@ def _field(result: Result) -> Plot:
         here, colour = transform[transform["point"] == point], COLOURS[result.points[point].side]
         surface = here.pivot(index=names[1], columns=names[0], values="payoff")
         if np.nanstd(surface.to_numpy()) > 0:
-            axes.contour(surface.columns, surface.index, surface, linewidths=0.8, cmap="viridis")
+            levels = np.linspace(np.nanmin(surface), np.nanmax(surface), 9)[1:-1]
+            axes.contour(surface.columns, surface.index, surface, levels, linewidths=0.8, cmap="viridis")
+        if 1 / 3 < np.ptp(surface.columns) / np.ptp(surface.index) < 3:
+            axes.set_aspect("equal")
         starts, moves = (
-            _atom_moves(result, point, names) if few else _thinned(here[names], field.loc[here.index, names])
+            _model_moves(result, point, names) if few else _thinned(here[names], field.loc[here.index, names])
         )
-        axes.quiver(*starts.T, *moves.T, angles="xy", scale_units="xy", scale=1, color=colour, width=0.005, minlength=0)
+        axes.quiver(
+            *starts.T, *moves.T, angles="xy", scale_units="xy", scale=1, color=colour, width=0.004, minlength=0.2
+        )
         axes.plot(*starts.T, "k.", markersize=6 * few)
-        title = f"{result.points[point].side} case, {_setting(result.points[point])}"
+        title = _case(result.points[point])
         axes.set(title=title, xlabel=literal(names[0]), ylabel=literal(names[1]))
     for axes in grid.flat[len(drawn) :]:
         axes.set_visible(False)
     return Plot("field", "The shift, to scale, over the payoff's contours", figure, few)
 
 
-def _draw_moves(axes: Any, point: Point, transform: pd.DataFrame, moves: pd.DataFrame, colour: str) -> None:
-    names, label = list(transform.columns[3:]), f"{point.side} case, {_setting(point)}"
+def _draw_moves(axes: Any, transform: pd.DataFrame, moves: pd.DataFrame, style: dict[str, str]) -> None:
+    names = list(transform.columns[3:])
     if len(names) > 1:
-        axes.plot(np.arange(1, len(names) + 1), moves[names].mean(), ".-", color=colour, label=label)
+        axes.plot(np.arange(1, len(names) + 1), moves[names].mean(), ".-", **style)
         axes.set(xlabel="coordinate", ylabel="mean shift of the first scenarios")
         return
     x = transform.loc[moves.index, names[0]]
-    axes.plot(x, moves[names[0]], color=colour, label=label)
+    axes.plot(x, moves[names[0]], **style)
     if "noise_scale" in moves:
-        axes.plot(x, moves["noise_scale"], "--", color=colour, label="scale of the noise")
-    axes.set(xlabel=literal(names[0]), ylabel="shift (the mean, where a scenario splits)")
+        axes.plot(x, moves["noise_scale"], "--", color=style["color"], label="scale of the noise")
+    axes.set(xlabel=literal(names[0]), ylabel="shift")
 
 
 def _thinned(starts: pd.DataFrame, moves: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
@@ -104,7 +116,7 @@ def _thinned(starts: pd.DataFrame, moves: pd.DataFrame) -> tuple[np.ndarray, np.
     return starts[shown].to_numpy(), moves[shown].to_numpy()
 
 
-def _atom_moves(result: Result, point: int, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
+def _model_moves(result: Result, point: int, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
     moved = result.tables["scenarios"]
     moved = moved[moved["point"] == point]
     starts = result.tables["reference"].set_index("source_row").loc[moved["source_row"], names].to_numpy()
@@ -115,11 +127,15 @@ def _portfolio(result: Result) -> Plot:
     figure, axes = new_figure()
     held = result.tables["portfolio"].dropna(subset="strike")
     for index, (point, rows) in enumerate(held.groupby("point")):
-        label = f"{result.points[point].side} case, {_setting(result.points[point])}"
+        label = _case(result.points[point])
         axes.vlines(rows["strike"], 0, rows["quantity"], color=f"C{index}", linewidth=2, label=label)
     axes.set(xlabel="strike", ylabel=f"{held['instrument'].iloc[0]}s held")
     axes.legend(frameon=False)
     return Plot("portfolio", "The shift as a portfolio", figure)
+
+
+def _case(point: Point) -> str:
+    return f"{point.side} case, {_setting(point)}"
 
 
 def _setting(point: Point) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,9 @@ from rrisk.functions.transport_penalties import Ball
 from rrisk.problems.shift import Shift
 from rrisk.result import Point, Result
 
+NEGLIGIBLE = 0.01  # A margin below this share of its rough size is judged as if it were that large.
 FEWEST_MOVERS = 30
+TAIL_DRAWS = 50
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ def answer(problem: Shift, seed: int, solver: Solver) -> Result:
     scenarios = scenarios_of(problem, seed)
     frame, export = frame_of(problem, scenarios), Export(problem, scenarios)
     points: list[Point] = []
-    notes, statuses = list(problem.reference.notes), set()
+    notes, statuses = [*problem.reference.notes, *_tail_notes(problem, scenarios)], set()
     for side in sides(problem.side):
         for at, penalty in problem.penalties():
             task = task_of(problem, side, penalty, scenarios, frame)
@@ -80,7 +82,12 @@ def answer(problem: Shift, seed: int, solver: Solver) -> Result:
         points=tuple(points),
         title=f"Mean of {_short(repr(problem.payoff))} under Wasserstein uncertainty",
         notes=tuple(dict.fromkeys([*notes, *export.notes])),
-        details={"field": problem.field, "scenarios": len(scenarios.x), "drawn": bool(scenarios.batches)},
+        details={
+            "field": problem.field,
+            "moments": len(problem.moments),
+            "scenarios": len(scenarios.x),
+            "drawn": bool(scenarios.batches),
+        },
         tables=export.tables(),
     )
 
@@ -97,8 +104,10 @@ def _solve(case: Case, solver: Solver) -> tuple[Solution, Dual | None] | None:
     wide = dual is None or _open_share(case, solution, dual) > 0.01
     if wide and case.route.exists and needs_search(task) and solution.respond != case.route.respond:
         # The dual side holds at any prices, and those of a poor model may be poor.
-        other = case.route.dual(settle(task, case.route.respond, case.scenarios, 1e-4).prices)
-        dual = tightest([found for found in (dual, other) if found is not None])
+        prices = settle(task, case.route.respond, case.scenarios, 1e-4).prices
+        other = case.route.dual(prices)
+        if other is not None and tightest([other] if dual is None else [dual, other]) is other:
+            return replace(solution, prices=prices), other
     return solution, dual
 
 
@@ -107,7 +116,7 @@ def _open_share(case: Case, solution: Solution, dual: Dual) -> float:
     task, scenarios = case.task, case.scenarios
     gap = dual.margin - task.margin(solution.model, scenarios.weights)
     rounding = 1e-12 * abs(scenarios.price) + 1e-8 * max(task.size, dual.margin)
-    return 0.0 if abs(gap) <= rounding else gap / (abs(dual.margin) + rounding)
+    return 0.0 if abs(gap) <= rounding else gap / max(dual.margin, NEGLIGIBLE * task.size)
 
 
 def _point(case: Case, solution: Solution, dual: Dual | None) -> Point:
@@ -158,6 +167,18 @@ def _verdict(problem: Shift, case: Case, solution: Solution, dual: Dual | None) 
             "may miss a rare event. Raise samples."
         )
     return converged, notes
+
+
+def _tail_notes(problem: Shift, scenarios: Scenarios) -> list[str]:
+    """Hill's estimate of the payoff's tail index. Below 2 there is no variance, and at 1 or below no mean."""
+    values = problem.payoff.values(scenarios.x[:, : problem.reference.dimension]) if scenarios.batches else np.zeros(1)
+    sizes = np.sort(np.abs(values - np.median(values)))[::-1]
+    if np.count_nonzero(sizes) < 20 * TAIL_DRAWS or np.log(sizes[:TAIL_DRAWS] / sizes[TAIL_DRAWS]).mean() < 1 / 2:
+        return []
+    return [
+        "The payoff has a very heavy tail under the reference. Its mean may be infinite, and the Monte Carlo error "
+        "cannot be trusted. Cap the payoff."
+    ]
 
 
 def _short(text: str) -> str:

@@ -62,7 +62,7 @@ class Grid:
     def _search(self, tree: Tree, x: Array, prices: Prices) -> tuple[Array, Array]:
         cost, tilt = prices.for_rows(len(x))
         z, tilt = (np.pad(part, ((0, 0), (0, 2 - x.shape[1]))) for part in (self.task.whitened(x), tilt))
-        return tree.search(z, self.task.values(x), cost, tilt, self.task.order)
+        return tree.search(z, self.task.values(x), cost, tilt, self.task.order, 1e-9 * self.task.size)
 
 
 def _axis(points: Array, task: Task) -> Array:

@@ -112,9 +112,11 @@ def _with_sizes(task: Task, scenarios: Scenarios) -> Task:
             costs = np.geomspace(rates.min() / 1e3, rates.max() * 1e3, 400)
         best = np.array([np.nan_to_num(gains - cost * moments, nan=0.0).max(1).clip(0) @ weights for cost in costs])
         duals = best + [penalty.conjugate(cost) for cost in costs]
-        cost, size = float(costs[duals.argmin()]), float(duals.min())
+        # In a ball with room to spare the best multiplier is zero, which is no place to start from.
+        chosen = int(np.flatnonzero(duals <= 1.02 * duals.min())[-1])
+        cost, size = float(costs[chosen]), float(duals[chosen])
         net = np.nan_to_num(gains - cost * moments, nan=0.0)
-    if not 0 < best[duals.argmin()] < math.inf:
+    if not 0 < best[chosen] < math.inf:
         length = max(task.spread, getattr(penalty, "radius", 0.0))
         cost = cost if penalty.is_cost or rates.size > 1 else typical / length**task.order
         return replace(task, length=min(length, (typical / cost) ** (1 / task.order)), size=typical, cost=cost)

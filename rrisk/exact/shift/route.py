@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,6 +16,8 @@ from rrisk.exact.shift.grid import Grid
 from rrisk.exact.shift.moments import bounded_model, is_priced
 from rrisk.exact.shift.polish import ascend
 from rrisk.exact.shift.task import Model, Prices, Task
+
+EXCESSES = (0.0, 1e-9, 1e-7, 1e-5, 1e-4, 1e-3, 1e-2)
 
 
 class Dual(NamedTuple):
@@ -45,14 +48,17 @@ class Route:
         """The best bound that these prices or a Lipschitz constant give; failing both, an estimate."""
         task, found = self.task, []
         # Below the payoff's slope at infinity the dual is infinite, and the best multiplier may be on that edge.
-        for excess in (0.0, 1e-9, 1e-6, 1e-3) if self.exists else ():
-            raised = prices._replace(cost=prices.cost * (1 + excess))
+        for excess in EXCESSES if self.exists else ():
+            raised = prices._replace(cost=prices.cost + excess * max(float(prices.cost), task.cost))
             ceilings, proven = self._ceilings(self.scenarios.x, raised)
             margin = float(self.scenarios.weights @ ceilings) + task.penalty.conjugate(float(raised.cost))
             if math.isfinite(margin):
                 smooth = self.formula or not proven or task.dimension == 1 or task.payoff.curvature() is not None
                 found.append(Dual(margin, proven, smooth and (not task.bounds or is_priced(task))))
                 break
+        if task.bounds and task.dimension == 1 and not is_priced(task):  # The bounds that can be priced, alone.
+            relaxed = replace(task, bounds=tuple(b for b in task.bounds if is_priced(replace(task, bounds=(b,)))))
+            found += [dual._replace(sharp=False) for dual in [Route(relaxed, self.scenarios).dual(prices)] if dual]
         if (lipschitz := task.lipschitz()) is not None and math.isfinite(most := task.penalty.best_move(lipschitz)[1]):
             found.append(Dual(most, True, any(dual.sharp and dual.proven for dual in found)))
         return tightest(found)

@@ -13,11 +13,11 @@ import numpy as np
 from scipy.optimize import OptimizeResult, linprog, minimize
 
 from rrisk.checks import Array
-from rrisk.exact.scenarios import Scenarios
+from rrisk.exact.scenarios import PILOT_ROWS, Scenarios
 from rrisk.exact.shift.task import Model, Prices, Responder, Task
 from rrisk.functions.transport_penalties import Ball
 
-MOST_TRIALS = 80
+MOST_TRIALS = 60  # and three times as many on a few scenarios
 _NEARBY = np.exp(np.r_[-np.geomspace(1e-5, 8, 40), 0, np.geomspace(1e-5, 8, 40)])
 _TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
@@ -60,13 +60,17 @@ class _Search:
         self._try(start)
         if self.tilted > 1:
             self._descend(reach)
-        while not self._closed() and len(self.trials) < MOST_TRIALS:
+        narrowest = reach / 10
+        while not self._closed() and len(self.trials) < (MOST_TRIALS if len(self.x) > PILOT_ROWS else 3 * MOST_TRIALS):
             before = self._best()[0]
             suggested = self._programme(reach)
             if suggested.status:
                 break
-            self._try(self._prices(suggested.x[2:]))
-            reach = min(2 * reach, 100.0) if self._best()[0] is not before else 0.6 * reach
+            trial = self._prices(suggested.x[2:])
+            if self.tilted and len(self.trials) % 2:  # Half-way points cut deeper than the planes' own corners.
+                trial = Prices((trial.cost + before.cost) / 2, (trial.tilt + before.tilt) / 2)
+            self._try(trial)
+            reach = min(2 * reach, 100.0) if self._best()[0] is not before else max(0.6 * reach, narrowest)
         return Settled(self._mixture(), self._best()[0], self._closed(slack=100.0))
 
     def _try(self, prices: Prices) -> Array:

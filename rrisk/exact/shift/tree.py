@@ -16,7 +16,7 @@ from rrisk.checks import Array
 Span = tuple[int, int, int, int]  # The first and last node of a cell along each axis.
 
 UNDEFINED = -1e100
-MOST_VISITS = 4000  # After these, the cells that are still open count with their bounds.
+PATIENCE = 200  # Where many cells tie, the tolerance grows fourfold after every so many visits.
 
 
 class Tree:
@@ -30,10 +30,15 @@ class Tree:
         slacks = np.zeros((len(axes[0]) - 1, len(axes[1]) - 1)) + slack
         self.cells = _build(*axes, values.clip(UNDEFINED, -UNDEFINED), slacks, float(highest))
 
-    def search(self, z: Array, unmoved: Array, cost: Array, tilt: Array, order: float) -> tuple[Array, Array]:
-        """For each point a bound on the payoff net of the move's price, and five moves to try in the best cell."""
+    def search(
+        self, z: Array, unmoved: Array, cost: Array, tilt: Array, order: float, tolerance: float
+    ) -> tuple[Array, Array]:
+        """For each point a bound on the payoff net of the move's price, and five moves to try in the best cell.
+
+        A cell that could gain no more than `tolerance` is not opened, and counts with its bound.
+        """
         z, unmoved, cost, tilt = (np.array(array, dtype=np.float64, order="C") for array in (z, unmoved, cost, tilt))
-        return _search(self.cells, *self.axes, z, unmoved, cost, tilt, float(order))
+        return _search(self.cells, *self.axes, z, unmoved, cost, tilt, float(order), float(tolerance))
 
 
 @njit(cache=True, inline="always")
@@ -52,7 +57,7 @@ def _span(spans: Array, row: int) -> Span:
 
 @njit(cache=True)
 def _build(first: Array, second: Array, values: Array, slacks: Array, highest: float) -> Array:
-    """Cell k has the halves 2k and 2k + 1. Its row is the plane's height at the centre, its slopes, and the constant."""
+    """Cell k has the halves 2k and 2k + 1. Its row is the plane's height at the centre, its slopes, the constant."""
     leaves = slacks.size
     spans, cells = np.zeros((2 * leaves, 4), np.int32), np.zeros((2 * leaves, 4))
     spans[1, 1], spans[1, 3] = slacks.shape
@@ -117,21 +122,30 @@ def _bound(
 
 @njit(cache=True)
 def _search(
-    cells: Array, first: Array, second: Array, z: Array, unmoved: Array, cost: Array, tilt: Array, order: float
+    cells: Array,
+    first: Array,
+    second: Array,
+    z: Array,
+    unmoved: Array,
+    cost: Array,
+    tilt: Array,
+    order: float,
+    tolerance: float,
 ) -> tuple[Array, Array]:
     tops, moves = unmoved.copy(), np.zeros((len(z), 5, 2))
     stack, bounds = np.zeros((64, 5), np.int64), np.zeros(64)  # A row is a cell's span, then its number.
     for row in range(len(z)):
         stack[0, 0], stack[0, 1], stack[0, 2], stack[0, 3], stack[0, 4] = 0, len(first) - 1, 0, len(second) - 1, 1
         bounds[0], size, visits, unopened, own_tilt = math.inf, 1, 0, -math.inf, (tilt[row, 0], tilt[row, 1])
+        allowed = tolerance
         while size:
             size -= 1
-            if bounds[size] <= tops[row]:
-                continue
-            visits += 1
-            if visits > MOST_VISITS:
+            if bounds[size] <= tops[row] + allowed:
                 unopened = max(unopened, bounds[size])
                 continue
+            visits += 1
+            if visits % PATIENCE == 0:
+                allowed *= 4
             span, parent, base = _span(stack, size), stack[size, 4], size
             for k in range(2 * parent, 2 * parent + 2):
                 i0, i1, j0, j1 = _half(first, second, span, k % 2)

@@ -20,6 +20,7 @@ from rrisk.exact.shift.polish import polish
 from rrisk.exact.shift.preparation import padded
 from rrisk.exact.shift.settle import settle
 from rrisk.exact.shift.task import Model, Prices, Responder, Task
+from rrisk.functions.transport_penalties import Ball
 from rrisk.neural.networks import rebuild
 from rrisk.neural.sampler import Sampler
 from rrisk.neural.session import Session
@@ -46,7 +47,8 @@ class Solver:
             return _as_it_is(case, moves * best_scale(task, scenarios.x, scenarios.weights, moves))
         if kind in ("calls", "digitals"):
             return self._portfolio(case)
-        if kind == "free" and not scenarios.batches and len(scenarios.x) <= self.settings.direct_atoms:
+        few = not scenarios.batches and len(scenarios.x) <= self.settings.direct_atoms
+        if kind == "free" and (few or task.bounds):  # No single move can keep to moments, so no field is trained.
             if self.settings.polish:
                 return _polished(case, None)
             moves = published_moves(task, scenarios.x, scenarios.weights)
@@ -56,7 +58,7 @@ class Solver:
         self.models[case.name] = field.saved()
         moves = _moves(task, field, scenarios.x)
         alone = task.margin(task.model(scenarios.x, moves), scenarios.weights)
-        extra = {} if task.bounds else {"network_margin": task.sign * alone}
+        extra = {"network_margin": task.sign * alone}
         if kind == "rescaled" or not self.settings.polish:
             return replace(_as_it_is(case, moves, field), extra=extra | ({"scale": factor} if kind != "free" else {}))
         return replace(_polished(case, field), extra=extra)
@@ -131,7 +133,12 @@ def _as_it_is(case: Case, moves: Array, field: Field | None = None) -> Solution:
     if not task.margin(model, scenarios.weights) >= 0:
         model, field = task.model(scenarios.x, np.zeros_like(moves)), None
     respond = None if field is None else lambda x, _: task.model(x, _moves(task, field, x))
-    return Solution(model, task.first_prices, respond=respond)
+    gain, moment = scenarios.weights @ model.change, float(scenarios.weights @ model.moment)
+    prices = task.first_prices
+    if moment > 0 and gain > 0:  # The multiplier at which a small change of scale gains nothing.
+        cost = gain / (task.order * moment) if isinstance(task.penalty, Ball) else task.penalty.slope(moment)
+        prices = prices._replace(cost=cost)
+    return Solution(model, prices, respond=respond)
 
 
 def _make_admissible(case: Case, field: Field, rescale: bool) -> float:
