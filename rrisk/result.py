@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from rrisk.checks import choice
+from rrisk.checks import choice, count
 from rrisk.errors import InputError
 from rrisk.families import part
 
@@ -134,6 +134,18 @@ class Result:
     @property
     def converged(self) -> bool:
         return self.status == "converged"
+
+    def sample(self, size: int, point: int = 0, seed: int = 0) -> pd.DataFrame:
+        """Equally likely draws from the extreme model of `points[point]`, for results with a `scenarios` table."""
+        table = self.tables["scenarios"] if "scenarios" in self.tables else pd.DataFrame()
+        if not {"point", "weight"} <= set(table):
+            raise InputError(f"This result has no weighted scenarios to draw from. Its tables: {list(self.tables)}.")
+        rows = table[table["point"] == count("point", point, at_least=0, at_most=len(self.points) - 1)]
+        if rows.empty:
+            raise InputError(f"Point {point} has no model. Choose one of {table['point'].unique().tolist()}.")
+        chances = rows["weight"] / rows["weight"].sum()
+        drawn = np.random.default_rng(seed).choice(len(rows), count("size", size), p=chances)
+        return rows.iloc[drawn].drop(columns=["point", "weight"]).reset_index(drop=True)
 
     # These three reach up into the layers above, on first use, so that a notebook needs only the result.
 

@@ -15,6 +15,7 @@ from rrisk.checks import count, number
 from rrisk.cli import devices
 from rrisk.cli.config import plain
 from rrisk.cli.config_folders import USER_FOLDER_VARIABLE
+from rrisk.cli.overrides import plain_config_errors
 from rrisk.cli.tracking import tracker
 from rrisk.errors import InputError
 from rrisk.families import part
@@ -40,7 +41,9 @@ class Job:
 
     @classmethod
     def of(cls, config: DictConfig, folder: Path, experiment: str | None, sweep: str | None = None) -> Self:
-        return cls({key: plain(config[key]) for key in map(str, config) if key != "hydra"}, str(folder), experiment, sweep)
+        with plain_config_errors():
+            resolved = {key: plain(config[key]) for key in map(str, config) if key != "hydra"}
+        return cls(resolved, str(folder), experiment, sweep)
 
 
 def run_job(job: Job) -> None:

@@ -11,7 +11,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from rrisk.cli.config_folders import BUILT_IN, USER_FOLDER_VARIABLE, add_user_code, take_user_folder
-from rrisk.cli.main import Reported, report
+from rrisk.cli.main import Reported, report, run_and_exit
 from rrisk.cli.overrides import fresh_output, key_of, plain_config_errors, prepared
 from rrisk.errors import InputError, TrainingError
 
@@ -51,8 +51,8 @@ def task(config: DictConfig) -> None:
     output = Path(str(config.output)).expanduser()
     experiment = context.runtime.choices.get("experiment")
     if context.mode != RunMode.MULTIRUN:
-        run_job(Job.of(config, output, experiment))
-        return
+        # Ending here keeps Hydra from adding its own lines to the message.
+        run_and_exit(lambda: run_job(Job.of(config, output, experiment)))
     try:
         refuse_impossible_launcher(config.trainer, context.launcher)
         run_job(Job.of(config, output / str(context.job.num), experiment, sweep=output.resolve().name))

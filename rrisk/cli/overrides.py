@@ -10,7 +10,7 @@ from pathlib import Path
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
-from omegaconf.errors import OmegaConfBaseException
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from yaml import YAMLError
 
 from rrisk.errors import InputError
@@ -44,6 +44,8 @@ def plain_config_errors() -> Iterator[None]:
     except MissingConfigException as error:
         options = f" Choose from: {', '.join(error.options)}." if error.options else " See rrisk list."
         raise InputError(f"There is no config {error.missing_cfg_file!r}.{options}") from None
+    except MissingMandatoryValue as error:
+        raise InputError(f"{error.full_key} has no default. Add {error.full_key}=VALUE.") from None
     except OverrideParseException as error:
         raise InputError(f"Cannot read {error.override!r}. Write KEY=VALUE, a list as [A,B], text in quotes.") from None
     except (HydraException, OmegaConfBaseException, YAMLError) as error:

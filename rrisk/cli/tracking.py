@@ -45,7 +45,9 @@ class Tracker:
         first, widths = result.points[0], [point.width for point in result.points]
         figures = {name: getattr(first, name) for name in ("value", "lower", "lower_basis", "upper", "upper_basis")}
         widest = None if None in widths else max(width or 0.0 for width in widths)
-        self.run.summary.update(strict({**figures, "width": widest, "status": result.status, "seconds": result.seconds}))
+        self.run.summary.update(
+            strict({**figures, "width": widest, "status": result.status, "seconds": result.seconds})
+        )
         if self.upload_data:
             for file in self.folder.absolute().glob("*.csv"):
                 if file.name.split(".")[0] in result.tables:

@@ -125,7 +125,9 @@ class Session:
         return math.inf if self.settings.max_seconds is None else self.settings.max_seconds - spent
 
     def _seed_torch(self) -> None:
-        torch.default_generator.manual_seed(int(np.random.default_rng([self.seed, len(self._outcomes)]).integers(2**62)))
+        torch.default_generator.manual_seed(
+            int(np.random.default_rng([self.seed, len(self._outcomes)]).integers(2**62))
+        )
 
     def _trainer(self, steps: int, callbacks: list[Callback]) -> Trainer:
         options: dict[str, Any] = {**_QUIET_TRAINER, **self.runtime.trainer, "max_steps": steps}

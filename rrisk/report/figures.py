@@ -32,7 +32,9 @@ class Plot:
     shows_data: bool = False
 
 
-def new_figure(rows: int = 1, columns: int = 1, size: tuple[float, float] = (7.5, 4.2), **grid: Any) -> tuple[Figure, Any]:
+def new_figure(
+    rows: int = 1, columns: int = 1, size: tuple[float, float] = (7.5, 4.2), **grid: Any
+) -> tuple[Figure, Any]:
     """A figure and its axes, as from `pyplot.subplots` but with no global state and no window."""
     figure = _NotebookFigure(figsize=size, layout="constrained")
     axes = figure.subplots(rows, columns, **grid)

@@ -11,12 +11,12 @@ import pandas as pd
 from rrisk.checks import Array
 from rrisk.exact.aggregation.case import SIGNS, Case
 from rrisk.exact.aggregation.plans import Plan
+from rrisk.exact.scenario_tables import risk_columns
 from rrisk.exact.tails import upper_tail
 from rrisk.problems.aggregation import Aggregation
 from rrisk.result import Point, Result, Tables, TableSource
 
 _CHUNK_ROWS = 250_000
-_BOOKKEEPING = ("point", "source_row", "weight")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,17 +69,6 @@ def tail_means(case: Case, risks: Array, weights: Array) -> Array | None:
     return None if case.mass is None else upper_tail(case.loss.values(risks), weights, case.mass).mean(risks)
 
 
-def risk_columns(case: Case, risks: Array) -> dict[str, Array]:
-    """The risks by name, renamed where the name is one of the table's own."""
-    taken, columns = {*_BOOKKEEPING, *case.names}, {}
-    for name, column in zip(case.names, risks.T, strict=True):
-        label = name
-        while name in _BOOKKEEPING and label in taken:
-            label += "_risk"
-        columns[label] = column
-    return columns
-
-
 def _point(case: Case, finding: Finding) -> Point:
     sign, dual = SIGNS[finding.side], finding.dual
     if dual is not None and dual < finding.attained:
@@ -107,11 +96,11 @@ def _scenarios(case: Case, findings: Sequence[Finding]) -> Iterator[pd.DataFrame
             rows = slice(start, start + _CHUNK_ROWS)
             chunk = Plan(plan.sources[rows], plan.weights[rows], plan.donors[rows])
             known = {"point": index, "source_row": case.rows[chunk.sources], "weight": chunk.weights}
-            yield pd.DataFrame(known | risk_columns(case, chunk.risks(case)))
+            yield pd.DataFrame(known | risk_columns(case.names, chunk.risks(case)))
 
 
 def _reference(case: Case) -> Iterator[pd.DataFrame]:
-    yield pd.DataFrame({"weight": case.weights} | risk_columns(case, case.values))
+    yield pd.DataFrame({"weight": case.weights} | risk_columns(case.names, case.values))
 
 
 def _contributions(case: Case, findings: Sequence[Finding]) -> pd.DataFrame:
@@ -135,4 +124,4 @@ def _preview(case: Case, findings: Sequence[Finding], size: int = 2000) -> Itera
         risks, weights = (case.values, case.weights) if plan is None else (plan.risks(case), plan.weights)
         order = np.argsort(case.loss.values(risks))
         rows = order[np.searchsorted(np.cumsum(weights[order]), (np.arange(size) + 0.5) / size)]
-        yield pd.DataFrame({"point": index} | risk_columns(case, risks[rows]))
+        yield pd.DataFrame({"point": index} | risk_columns(case.names, risks[rows]))

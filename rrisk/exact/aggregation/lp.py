@@ -38,11 +38,14 @@ def worst_by_lp(case: Case, radius: float) -> float:
     ]
     gains = np.broadcast_to(slopes[:, :, None, None] * case.values.T[:, None, :], (pieces, dimension, size, size))
     objective = np.concatenate([[radius, 0], np.tile(case.weights, 1 + dimension), np.zeros(slopes.size * size)])
+    bounds = np.tile([-np.inf, np.inf], (len(objective), 1))
+    bounds[0, 0] = 0
+    bounds[2 + size * np.arange(1, 1 + dimension)] = 0  # A constant in h_i changes nothing, and confuses the solver.
     solution = optimize.linprog(
         objective,
         A_ub=sparse.bmat([[x if x is None else sparse.coo_array(x) for x in row] for row in (transforms, totals)]),
         b_ub=-np.append(gains, np.repeat(intercepts, size)),
-        bounds=[(0, None)] + [(None, None)] * (len(objective) - 1),
+        bounds=bounds,
     )
     if not solution.success:
         raise FloatingPointError(f"The LP failed: {solution.message}")

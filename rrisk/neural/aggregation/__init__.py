@@ -8,11 +8,12 @@ import pandas as pd
 
 from rrisk.checks import require_memory, sides
 from rrisk.exact.aggregation.affine_proof import affine_pieces
-from rrisk.exact.aggregation.answer import Finding, answer, risk_columns, tail_means
+from rrisk.exact.aggregation.answer import Finding, answer, tail_means
 from rrisk.exact.aggregation.attain import Attained, Search
 from rrisk.exact.aggregation.case import SIGNS, Case
 from rrisk.exact.aggregation.frontier import Line
 from rrisk.exact.aggregation.proofs import general_lines, learned_lines
+from rrisk.exact.scenario_tables import risk_columns
 from rrisk.functions.budgets import Budget, Radius
 from rrisk.neural.aggregation.affine import AffineDual
 from rrisk.neural.aggregation.dual import DualModule
@@ -105,7 +106,7 @@ def _fit(module: DualModule, stage: str, session: Session, search: Search, lines
     if isinstance(module, PenalisedDual):
         figures["penalised_value"] = SIGNS[side] * coupling.line.bound(budget)
     rows = np.random.default_rng(session.seed).choice(len(case), _LEARNED_DRAWS, p=case.weights)
-    draws = pd.DataFrame({"source_row": case.rows[rows]} | risk_columns(case, coupling.targets[rows]))
+    draws = pd.DataFrame({"source_row": case.rows[rows]} | risk_columns(case.names, coupling.targets[rows]))
     return _Fit(stage, module.potentials.saved(), coupling.line, figures, draws)
 
 

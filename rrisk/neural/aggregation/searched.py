@@ -16,6 +16,7 @@ from rrisk.neural.aggregation.transform import TransformDual, tail_shares
 
 _POOL = 512
 _TRIES = 16  # For each scenario in each round.
+_THOROUGH_UP_TO = 2**17  # Values in the sample. Beyond, the last search is no longer than those in training.
 
 
 class SearchedDual(TransformDual):
@@ -54,7 +55,7 @@ class SearchedDual(TransformDual):
         ranks = self._ranks[np.searchsorted(self.case.rows, case.rows)]
         price, rng, found = self.scaled_price().detach(), np.random.default_rng(0), []
         keys = _keys(rng, len(case))
-        rounds = self.rounds * (3 if case is self.case else 1)
+        rounds = self.rounds * (3 if case is self.case and case.values.size <= _THOROUGH_UP_TO else 1)
         with torch.no_grad():
             for rows in np.array_split(np.arange(len(case)), -(-len(case) * case.dimension // 8192)):
                 tables = (

@@ -1,0 +1,49 @@
+"""Each page's ```python blocks and the `rrisk` commands in its ```sh blocks run, in order, in an empty folder."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page):
+    for language, block in re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M):
+        if language == "python":
+            yield block
+        else:
+            lines = block.replace("\\\n", " ").splitlines()
+            yield from (shlex.split(line, comments=True)[1:] for line in lines if line.split()[:1] == ["rrisk"])
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if any(True for _ in examples(page))], ids=lambda page: page.name
+)
+def test_examples_run(page, cli):
+    shutil.copytree(ROOT / "docs/example_desk", "docs/example_desk")
+    names = {"__name__": "example"}
+    for example in examples(page):
+        if isinstance(example, str):
+            exec(compile(example, page.name, "exec"), names)
+        else:
+            assert cli(*example).stdout
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_every_built_in_experiment_is_listed_and_builds(cli):
+    from experiments.measure import problem_of
+
+    lines = cli("list").stdout.splitlines()
+    assert len(lines) == len(list((ROOT / "conf/experiment").rglob("[!_]*.yaml")))
+    for line in lines:
+        name, about = line.split(maxsplit=1)
+        assert about and problem_of(f"experiment={name}").family
