@@ -56,7 +56,6 @@ def linear():
         targets.append(target(f"agrees with ot.emd, {dates} dates", "1e-9", difference, difference <= 1e-9))
         targets.append(target(f"faster than ot.emd, {dates} dates", f"{goal} times", ratio, ratio >= goal))
     values = simulated(PATHS)
-    plain = cpu_timed(lambda: solved(values, theta=np.inf), 3)[1]
     shapes = {
         "90% zeros": values - np.quantile(values, 0.9),
         "99% zeros": values - np.quantile(values, 0.99),
@@ -64,7 +63,9 @@ def linear():
         "100 distinct paths": np.tile(values[:100], (PATHS // 100, 1)),
     }
     for name, shaped in shapes.items():
-        ratio = cpu_timed(lambda shaped=shaped: solved(shaped, theta=np.inf), 3)[1] / plain
+        # In turns, since the two times are close and the machine's speed drifts.
+        pairs = [[cpu_timed(lambda x=x: solved(x, theta=np.inf))[1] for x in (shaped, values)] for _ in range(9)]
+        ratio = np.median([first / second for first, second in pairs])
         targets.append(target(f"time with {name}", "1 x plain", ratio, ratio <= 1))
     show("Worst case at 100,000 paths, seconds", rows)
     return targets

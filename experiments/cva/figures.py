@@ -19,23 +19,23 @@ def shares(result):
     return np.array([100 * point.extra["share_of_independent"] for point in result.points])
 
 
-def draw_stress(axes, result, label=None):
-    axes.plot(THETAS, shares(result)[:-1], label=label)
-    axes.set_xscale("symlog", linthresh=1e-4)
-    axes.set(xlabel="theta", ylabel=SHARE)
+def draw_stress(axes, values, unit, label=None):
+    axes.plot(THETAS, values[:-1], label=label)
+    axes.set_xscale("asinh", linear_width=1e-4)
+    axes.set(xlabel="theta", ylabel=unit)
 
 
 def mean_exposure(result):
     figure, axes = new_figure()
     rows = result.tables["by_date"].query(f"point == {np.argmin(abs(THETAS))} and party == 'counterparty'")
     axes.plot(rows["time"], rows["contribution"] / rows["probability"], "o-")
-    axes.set(xlabel="years", ylabel="mean positive exposure, discounted and after recovery")
+    axes.set(xlabel="years", ylabel="mean discounted loss at default")
     return figure
 
 
 def stress_test(result):
     figure, axes = new_figure()
-    draw_stress(axes, result, "tempered bound")
+    draw_stress(axes, shares(result), SHARE, "tempered bound")
     axes.axhline(shares(result)[-1], linestyle="--", color="grey", label="worst case")
     axes.legend(frameon=False)
     return figure
@@ -50,13 +50,15 @@ def copula_test(result):
 
 
 def other_parameters():
-    figure, panels = new_figure(1, 2, (11, 4.2))
+    """In money too: a higher hazard raises the CVA, but lowers its ratio to the independent one."""
+    figure, panels = new_figure(2, 2, (11, 7.5))
     varied = {"simulator.volatility": (25, 50, 75), "hazard": (0.02, 0.04, 0.08)}
-    for axes, (key, values) in zip(panels, varied.items(), strict=True):
+    for (relative, absolute), (key, values) in zip(panels.T, varied.items(), strict=True):
         for value in values:
             result = forward(f"problem.{key}={value}", "problem.stress_curve=false")
-            draw_stress(axes, result, f"{key.rpartition('.')[2]} {value}")
-        axes.legend(frameon=False)
+            draw_stress(relative, shares(result), SHARE, f"{key.rpartition('.')[2]} {value}")
+            draw_stress(absolute, [point.value for point in result.points], "CVA")
+        relative.legend(frameon=False)
     return figure
 
 

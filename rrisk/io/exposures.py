@@ -21,7 +21,7 @@ __all__ = ["read_exposures"]
 
 STREAMED_BYTES = 50e6  # of text; a larger ORE cube is never held whole
 _PATH_LABEL = re.compile(
-    r"((path|scenario|scen|sim|simulation|sample|trial|run|row)s?( (id|no|nr|number|#))?|id|no|#|index|unnamed \d+|)"
+    r"((path|scenario|scen|sim|simulation|sample|trial|run|row)s?( (id|no|nr|number|#))?|id|no|#|index)"
 )
 
 
@@ -127,7 +127,14 @@ def _is_label(table: Table, name: str) -> bool:
     """A column headed by a date is never a label, so bad cells in it are reported rather than skipped."""
     if table.has_header and (table.header_kind(name) in ("number", "date") or plain_years(name) is not None):
         return False
-    return table.kind(name) != "number" or (table.has_header and bool(_PATH_LABEL.fullmatch(words(name))))
+    if table.kind(name) != "number":
+        return True
+    if name == table.columns[0] and table.has_header:
+        values = table.numbers(name, allow_missing=True)
+        counts = len(values) > 2 and values[0] in (0, 1) and (np.diff(values) == 1).all()
+        if counts or name.startswith("Unnamed"):
+            return True
+    return table.has_header and bool(_PATH_LABEL.fullmatch(words(name)))
 
 
 def _header_dates(table: Table, names: list[str], values: np.ndarray) -> list[Any]:

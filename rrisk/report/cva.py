@@ -95,7 +95,7 @@ def _by_date(result: Result) -> list[Plot]:
             )
             if not np.allclose(own["exposure_at_default"], own["independent_exposure"], rtol=1e-9, atol=0):
                 _line(exposure, own, "exposure_at_default", style, COLOURS[point.side], name, strength)
-    exposure.set(xlabel="default date, years", ylabel="mean discounted exposure, given default then")
+    exposure.set(xlabel="default date, years", ylabel="mean exposure given default")
     sensitivity.set(xlabel="default date, years", ylabel="change in CVA")
     for axes in (exposure, sensitivity):
         axes.legend(frameon=False)

@@ -94,6 +94,7 @@ def test_tables_of_paths(write, text, dates):
         ("10.5,-20,30\n5,4,3\n", "no header with dates"),
         ("0,1,2\n10.5,-20.0,30.0\n5.0,4.0,3.0\n", "counts 0, 1, 2"),
         ("path,1Y,2Y\n1,5,6\n2,7\n", "Row 3"),
+        ("path,,1Y\n1,5,6\n2,7,8\n", "Unnamed: 2"),
         ("path,weight,1Y\n1,0.2,6\n2,0.8,7\n", "data.weights"),
         ("date,a,b\n2026-01-01,1,2\n2027-01-01,3,4\n", "dates down its first column"),
     ],

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import csgraph_from_dense, dijkstra
 from rrisk.exact.cva import network
 
 TOTAL_MASS = 2**60
-COARSENING = 5  # odd, so that a subsample takes both halves of antithetic pairs
+COARSENING = 5
 COARSEST_ROWS = 40
 SLIVER = 1e-15  # less mass than this is the rounding of a probability
 
@@ -33,12 +33,14 @@ def maximise(matrix: np.ndarray, weights: np.ndarray, probabilities: np.ndarray)
     matrix = np.ascontiguousarray(matrix, dtype=np.float64)
     largest = max(matrix.max(), -matrix.min())
     factor = 2.0**network.GAIN_BITS / largest if largest > 1e-280 else 1.0
-    salt = np.random.default_rng(0).integers(2**64, size=len(probabilities), dtype=np.uint64) | np.uint64(1)
+    rng = np.random.default_rng(0)
+    salt = rng.integers(2**64, size=len(probabilities), dtype=np.uint64) | np.uint64(1)
     gains = network.Gains(matrix, float(factor), salt)
 
     levels = [np.flatnonzero(weights * TOTAL_MASS >= 1)]
     while len(levels[-1]) > COARSEST_ROWS:
-        levels.append(levels[-1][COARSENING // 2 :: COARSENING].copy())
+        groups = len(levels[-1]) // COARSENING  # A row at random from each, since paths may repeat in a pattern.
+        levels.append(levels[-1][COARSENING * np.arange(groups) + rng.integers(COARSENING, size=groups)])
     whole_prices = np.zeros(len(probabilities), np.int64)
     for level in reversed(levels):
         rows, columns, whole_masses = _solve_level(gains, level, weights[level], probabilities, whole_prices)
