@@ -15,7 +15,7 @@ from rrisk.exact.scenarios import chunks
 from rrisk.exact.shift.task import Prices, Task, rays, unit
 
 SCOUTS = 96
-SCOUTED_LENGTHS = (0.25, 1.0, 3.0, 10.0)  # times the typical move
+SCOUTED_LENGTHS = (0.25, 1.0, 3.0, 10.0, 100.0)  # times the typical move
 MOST_STEPS = 80
 TOLERANCE = 1e-7  # of the margin
 
@@ -104,7 +104,7 @@ def _scout(task: Task, x: Array, prices: Prices) -> tuple[Array, Array]:
     origins = np.tile(scouts, (len(starts), 1))
     moves = ascend(task, origins, np.concatenate(starts), prices)
     reached = task.whitened(origins) + moves
-    gaining = task.gains(origins, moves[:, None])[:, 0] > 0
+    gaining = task.gains(origins, moves[:, None])[:, 0] > np.minimum(moves @ prices.tilt, 0)
     if not gaining.any():
         return reached[:1], moves[:1]
     return _distinct(reached[gaining], 256), _distinct(moves[gaining], min(24 + 2 * task.dimension, 256))
