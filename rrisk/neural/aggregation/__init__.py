@@ -20,7 +20,6 @@ from rrisk.neural.aggregation.dual import DualModule
 from rrisk.neural.aggregation.penalised import PenalisedDual
 from rrisk.neural.aggregation.searched import SearchedDual
 from rrisk.neural.aggregation.settings import PRESETS, DualSettings
-from rrisk.neural.sampler import Sampler
 from rrisk.neural.session import Session
 from rrisk.problems.aggregation import Aggregation
 from rrisk.result import Result, SavedModel
@@ -90,8 +89,7 @@ def _module(case: Case, side: str, budget: Budget, settings: DualSettings) -> Du
 def _fit(module: DualModule, stage: str, session: Session, search: Search, lines: list[Line]) -> _Fit:
     """Train, then add what was learned to `lines` and `search`."""
     case, side, budget = module.case, module.side, module.budget
-    batches = Sampler(module.draw, max(module.settings.batch_size // module.batch_share, 2))
-    session.fit(module, batches, stage, callbacks=module.callbacks(), checks=16)
+    module.fit_in(session, stage)
     coupling = module.coupling(case)
     lines += learned_lines(case, side, module.potentials.table(case.values), module.price(), budget)
     search.improve(

@@ -14,6 +14,8 @@ from rrisk.functions.budgets import Budget
 from rrisk.neural.aggregation.potentials import Potentials
 from rrisk.neural.aggregation.settings import DualSettings
 from rrisk.neural.module import RiskModule
+from rrisk.neural.sampler import Sampler
+from rrisk.neural.session import Session
 
 _WATCHED_SCENARIOS = 2048
 
@@ -62,6 +64,11 @@ class DualModule(RiskModule):
 
     def callbacks(self) -> list[Any]:
         return []
+
+    def fit_in(self, session: Session, stage: str) -> None:
+        batches = Sampler(self.draw, max(self.settings.batch_size // self.batch_share, 2))
+        # A check costs as much as some ten steps.
+        session.fit(self, batches, stage, callbacks=self.callbacks(), checks=min(max(self.settings.steps // 80, 6), 40))
 
     def monitor(self) -> dict[str, float]:
         few, sign = self._watched.case, self.integrand.sign

@@ -1,0 +1,83 @@
+"""The main job's targets: the bank on five seeds, the Danish fire claims, and the cost of Lightning.
+
+python -m experiments.aggregation.main_job [DANISH_FIRE_CSV]
+"""
+
+import sys
+import tempfile
+from dataclasses import replace
+
+import pandas as pd
+import torch
+
+import rrisk
+from experiments.measure import problem_of, rrisk_command, show, target, timed
+from rrisk.exact.aggregation.case import Case
+from rrisk.functions.budgets import Radius
+from rrisk.neural.aggregation import PRESETS
+from rrisk.neural.aggregation.affine import AffineDual
+from rrisk.neural.aggregation.penalised import PenalisedDual
+from rrisk.neural.sampler import Sampler
+from rrisk.neural.session import Session
+from rrisk.neural.settings import Runtime
+
+
+def bank():
+    for seed in range(5):
+        with tempfile.TemporaryDirectory() as folder:
+            _, seconds = timed(lambda: rrisk_command(f"seed={seed}", f"output={folder}"))  # noqa: B023
+            point = rrisk.load(folder).points[0]
+        met = point.lower <= point.extra["exact"] * (1 + 1e-12) <= point.upper and point.width <= 0.01
+        yield target(f"bare rrisk, seed {seed}", "holds exact, 1%", f"{point.width:.4%} in {seconds:.0f} s", met)
+
+
+def danish(file):
+    claims = pd.read_csv(file)[["Building", "Contents", "Profits"]]
+    for name, unit in (("millions", 1), ("kroner", 1e6)):
+        problem = rrisk.Aggregation(claims * unit, radius=[0.01, 0.05, 0.1])
+        pairs = list(
+            zip(rrisk.solve(problem, "neural", progress=False).points, rrisk.solve(problem).points, strict=True)
+        )
+        widest = max(ours.width for ours, _ in pairs)
+        inside = all(ours.lower * (1 - 1e-12) <= exact.value <= ours.upper for ours, exact in pairs)
+        yield target(f"Danish fire in {name}", "holds exact, 2%", f"{widest:.3%}", inside and widest <= 0.02)
+
+
+def lightning_overhead():
+    """The same module, batches, optimiser and schedule. Lightning's side includes the Trainer's start and the checks."""
+    for name, kind, example, steps in (
+        ("neural", AffineDual, "bank", 500),
+        ("paper", PenalisedDual, "max_uniforms", 1500),
+    ):
+        case, settings = (
+            Case.of(problem_of(f"experiment=aggregation/{example}"), 0),
+            replace(PRESETS[name], steps=steps),
+        )
+        times = [[loop(kind(case, "worst", Radius(0.1), settings)) for loop in (_bare, _lightning)] for _ in range(3)]
+        bare, framed = map(min, zip(*times, strict=True))
+        measured = f"{framed / bare:.2f} ({1e3 * bare / steps:.2f} ms a bare step)"
+        yield target(f"Lightning against a bare loop, solver={name}", "1.5", measured, framed <= 1.5 * bare)
+
+
+def _bare(module):
+    sampler, parts = Sampler(module.draw, module.settings.batch_size), module.configure_optimizers()
+
+    def loop():
+        for step in range(module.settings.steps):
+            parts["optimizer"].zero_grad()
+            module.objective(sampler.batch(step)).backward()
+            parts["optimizer"].step()
+            parts["lr_scheduler"]["scheduler"].step()
+
+    return timed(loop)[1]
+
+
+def _lightning(module):
+    with Session(Runtime(), module.settings) as session:
+        return timed(lambda: module.fit_in(session, "timing"))[1]
+
+
+if __name__ == "__main__":
+    rows = [*bank(), *(danish(sys.argv[1]) if sys.argv[1:] else ())]
+    torch.set_num_threads(1)
+    show("The main job", [*rows, *lightning_overhead()])
