@@ -93,7 +93,7 @@ def path_array(name: str, values: Any, shape: tuple[int, int] | None = None) -> 
     if hasattr(values, "detach"):
         values = values.detach().cpu().numpy()
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     try:
         table = np.asarray(values)
         if table.dtype.kind in "cmM":

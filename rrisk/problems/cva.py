@@ -115,7 +115,7 @@ class CVA(Problem):
         self._check_reference()
 
     def __repr__(self) -> str:
-        return f"CVA({self.source.count:,} paths, {len(self.curve) - 1} dates, {self.default!r})"
+        return f"CVA({self.source.count:,} paths, {len(self.times)} dates)"
 
     def _check_questions(self) -> None:
         limits: dict[str, dict[str, Any]] = {
@@ -125,7 +125,7 @@ class CVA(Problem):
         }
         asked = {name: getattr(self, name) for name in limits if getattr(self, name) is not None}
         asked = asked or {"theta": (-math.inf, 0.0, math.inf)}
-        self._set(**{name: numbers(name, asked[name], **limits[name]) if name in asked else () for name in limits})
+        self._set(**{name: numbers(name, values, **limits[name]) for name, values in asked.items()})
         if sides(self.side) != ("worst",) and not self.eta:
             raise InputError("side applies to eta only. For the best case, give a negative theta or stress.")
         _require_switch("stress_curve", False if self.stress_curve is None else self.stress_curve)

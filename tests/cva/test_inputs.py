@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -99,3 +101,9 @@ def test_bad_curves_are_refused(arguments, message):
 def test_bad_problems_are_refused(arguments, message):
     with pytest.raises(InputError, match=message):
         rrisk.CVA(**{"exposures": [[1, 2], [3, 4]], "dates": [1, 2], "hazard": 0.01} | arguments)
+
+
+def test_a_problem_can_be_varied(paths):
+    problem = rrisk.CVA(paths, dates=[1, 2, 3, 4], hazard=0.1, recovery=0, theta=np.inf, stress_curve=False)
+    whole, half = (rrisk.solve(each).points[0].value for each in (problem, replace(problem, recovery=0.5)))
+    assert half == pytest.approx(whole / 2)

@@ -1,4 +1,4 @@
-"""The Gaussian copula between a ranking of the paths and the default date, after Rosen and Saunders."""
+"""The Gaussian copula between a ranking of the paths and the default date."""
 
 import numpy as np
 from scipy.special import ndtr, ndtri, owens_t

@@ -170,7 +170,7 @@ class LinearProgramme:
             theta=math.inf,
             entropy=None,
             marginal_error=float(max(np.abs(error).max() for error in errors)),
-            contributions=np.bincount(columns, masses * figures[0], outcomes),
+            contributions=np.bincount(columns, masses * figures[0], outcomes).astype(float),
             means=means,
             prices=np.append(dual.prices, multipliers),
             path_variance=variance.total(),

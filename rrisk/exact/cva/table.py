@@ -186,10 +186,11 @@ def _log_reference(problem: CVA, seed: int) -> Array | None:
 def _measured(problem: CVA, blocks: Callable[[], Iterable[Block]], probabilities: Array) -> Table:
     """A table with the moments of the loss (index 0 below) and of each constraint's variable."""
     means, squares, sizes, under_reference = np.zeros((4, 1 + len(problem.constraints), len(probabilities)))
-    low, high, origin = np.inf, -np.inf, None
-    for block in blocks():
+    low, high, origin = np.inf, -np.inf, np.zeros_like(means)
+    for index, block in enumerate(blocks()):
         figures = np.concatenate([block.losses[None], block.features])
-        origin = figures[:, :, 0].copy() if origin is None else origin
+        if index == 0:  # Squares about a typical value lose no digits to a large mean.
+            origin[:] = figures[:, :, np.argmax(block.weights)]
         low, high = min(low, block.losses.min()), max(high, block.losses.max())
         if max(-low, high, np.abs(block.features).max(initial=0)) > 1e100:
             raise InputError("The exposures or a constraint's values pass 1e100. Check them for placeholders.")

@@ -30,7 +30,7 @@ def solve(problem: CVA, settings: StreamSettings, session: Session) -> Result:
     closest = annealing.start(Newton(table), 1) if not table.reference_is_admissible else None
     if closest is not None:
         require_feasible(Newton(table), closest)
-        require_entropy(Newton(table), closest, min(problem.eta, default=np.inf))
+        require_entropy(Newton(table), closest, min(problem.eta or [np.inf]))
 
     learned: dict[Question, Dual] = {}
     if stressed := [question for question in questions if question.theta or question.eta]:
