@@ -184,9 +184,10 @@ def _refuse_doubtful(table: Source, names: list[str], values: Array, weights: st
         return
     for name, column in zip(names, values.T, strict=True):
         if is_total_name(name):
+            doubts = "".join(f" {note}" for note in table.notes if "data.decimal" in note)
             raise InputError(
                 f"Column {name} of {table.source} is named like a total, but is not the sum of the other columns. "
-                f"So that nothing counts twice, {_CHOOSE}."
+                f"So that nothing counts twice, {_CHOOSE}.{doubts}"
             )
         sums_to_one = 0 <= column.min() <= column.max() < 1 and abs(column.sum() - 1) < 2e-3
         may_be = sums_to_one or (_MAYBE_WEIGHT.fullmatch(words(name)) and column.min() >= 0)

@@ -35,6 +35,8 @@ class SavedFile:
             values * generator.choice([1, 1, 1, chance.choice([1, -1])], values.shape), self.decimals
         )
         self.names = chance.sample(NAMES, width)
+        if self.names == ["Cat, wind"]:  # Over numbers like 12,5 nobody could tell it from two columns.
+            self.names = ["Wind"]
         self.delimiter = chance.choice(",,;;\t|")
         self.decimal = chance.choice("..." + "," * (1 if self.delimiter == "," else 3))
         self.group = chance.choice(["", "", "", "\xa0", " ", "'", "," if self.decimal == "." else "."])

@@ -77,6 +77,16 @@ def test_an_ambiguity_names_the_option_that_settles_it(save, text, option, value
     assert numbers(save(text), **{option: value}) == expected
 
 
+def test_a_first_row_of_negatives_is_not_a_row_of_units(save):
+    assert numbers(save("a,b|(000),(000)|(1.5),(2)|3,4")) == [[-1.5, -2], [3, 4]]
+
+
+def test_a_likely_decimal_mark_is_noted(save):
+    table = read_table(save("a,b|987,5|1.234,6"))
+    assert table.numbers("a").tolist() == [987, 1.234]
+    assert "data.decimal=comma" in table.notes[0]
+
+
 def test_one_decimal_mark_serves_the_whole_file(save):
     assert numbers(save("Loss|1,5|2|10,75")) == [[1.5], [2], [10.75]]
     assert numbers(save('a,b|1.234,"1.234,5"|2.345,"7,5"')) == [[1234, 1234.5], [2345, 7.5]]

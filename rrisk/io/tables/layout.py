@@ -113,6 +113,9 @@ class _Head:
 
     def is_units(self, row: int) -> bool:
         cells = self.cells[row][self.value_columns & self.filled[row]]
+        amounts = self.cells[row][self.content[row] == Content.NUMBER]  # (12) is a negative, and (000) a unit.
+        if any(cell not in ("(000)", "('000)") for cell in amounts):
+            return False
         return any(cell != "-" for cell in cells) and all(_UNIT.fullmatch(cell) for cell in cells)
 
     def is_header(self, row: int) -> bool | None:

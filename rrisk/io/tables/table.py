@@ -204,7 +204,7 @@ class Table:
                 f"{self._place(name)(row)} is {example!r}, and the file does not show whether that mark separates "
                 "decimals or thousands. Give data.decimal=point or data.decimal=comma."
             )
-        if marks.open_commas or self._delimiter != ",":
+        if marks.open_commas or marks.whole or self._delimiter != ",":
             value = to_numbers(trimmed([example]), ".")[0]
             self.notes += (f"Read {example!r} in {self.source} as {value:g}. If it is not, give data.decimal=comma.",)
         return "."

@@ -62,6 +62,13 @@ def _plain_columns(rows: list[list[str]], delimiter: str, decimal: str | None) -
         decimal = None if marks.points and marks.commas else marks.proven(delimiter)
     if decimal is None and (delimiter != "," or Marks.of(texts).commas):
         return None, [False] * width
+    if decimal is None:
+        # 987 beside 1.234 in one column hints at thousands. Keep the text, so that the whole file decides.
+        dotted, whole = (
+            matches(texts, cell).reshape(-1, width).any(axis=0) for cell in (r"^-?\d+\.\d{3}$", r"^-?\d+$")
+        )
+        if (dotted & whole & plain(".")).any():
+            return None, [False] * width
     return decimal, plain(decimal or ".").tolist()
 
 
