@@ -67,6 +67,7 @@ def test_a_guessed_code_page_is_noted_and_can_be_set(save):
         ("a;b|1,234;5|2,345;6", "decimal", "comma", [[1.234, 5], [2.345, 6]]),
         ("a\tb|1.234\t50|987\t6", "decimal", "point", [[1.234, 50], [987, 6]]),
         ("1,5|2,25|3,7", "delimiter", "none", [[1.5], [2.25], [3.7]]),
+        ("1,5|" * 12 + '""|Source: a|End', "delimiter", "none", [[1.5]] * 12),
         ("100 200|300 400", "delimiter", "space", [[100, 200], [300, 400]]),
         ("0,1|1.5,2.5|0.5,4.5", "header", True, [[1.5, 2.5], [0.5, 4.5]]),
     ],

@@ -48,7 +48,7 @@ def test_ten_agents():
 
 def test_danish_fire_losses(shared_data):
     claims = pd.read_csv(shared_data / "danish_fire.csv")["Total"]
-    point = learned(claims, [m.ExpectedShortfall(0.95), m.Entropic(20)]).points[0]
+    point = learned(claims, [m.ExpectedShortfall(0.95), m.Entropic(20)], **SHORT).points[0]
     assert (point.lower, point.upper) == pytest.approx((8.073719, 8.073719), rel=1e-3)
 
 

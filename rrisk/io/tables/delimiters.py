@@ -23,7 +23,7 @@ def split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
 
 def find_delimiter(lines: list[str], decimal: str | None, source: str) -> str:
     """The delimiter that leaves the least text that is neither a number nor a date."""
-    lines = [line for line in lines if line.strip()]
+    lines = [line for line in lines if line.strip() not in ("", '""')]
     lines = lines[: max(10, int(np.searchsorted(np.cumsum([len(line) for line in lines]), _JUDGED_CHARACTERS)))]
     lines = [line for line in lines if not line.startswith("# ")] or lines
     data = lines[len(lines) // 3 :]  # Mostly clear of titles.
@@ -61,7 +61,7 @@ def _one_column(lines: list[str], mark: str, decimal: str | None, source: str) -
     first = int(np.argmax(is_number))
     if first and len(next(split(lines[first - 1 : first], mark))) == 1:
         return True
-    if (mark == "," and (first or len(lines) < 3)) or not is_number[first:-1].all():
+    if (mark == "," and (first or len(lines) < 3)) or (~is_number & matches(texts, rf"\d{mark}"))[first:].any():
         return False
     numbers = texts.filter(is_number)
     cut = Counter(len(row) for row in split(numbers.to_pylist(), mark))
