@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 BASES = ("proven", "sampled", "estimate")
 STATUSES = ("converged", "not_converged", "time_limit", "unbounded")
 
-TableSource = pd.DataFrame | Callable[[], Iterable[pd.DataFrame]]
+TableSource: TypeAlias = pd.DataFrame | Callable[[], Iterable[pd.DataFrame]]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -51,6 +51,6 @@ def test_frameworks_stay_in_their_layer():
 
 
 def test_public_names_stay():
-    kept = "Aggregation CVA InputError Joint MarginalsOnly Martingale Point Quotes Result Sample Sharing Shift TrainingError"
-    assert sorted(rrisk.__all__) == [*kept.split(), "load", "solve"]
+    kept = "Aggregation CVA InputError Joint MarginalsOnly Martingale Point Quotes Result Sample Sharing Shift"
+    assert sorted(rrisk.__all__) == [*kept.split(), "TrainingError", "load", "solve"]
     assert all(callable(getattr(rrisk, name)) for name in rrisk.__all__)

@@ -54,7 +54,7 @@ def normals(folder):
 
 
 def bank(folder):
-    """Figure 5 and Table 3. The paper has DNB's real samples where we have lognormal stand-ins, so the levels differ."""
+    """Figure 5 and Table 3. The paper has DNB's real samples and we have stand-ins, so the levels differ."""
     figure, grid = new_figure(1, 2, (12, 4.5), sharey=True)
     laws = problem_of("experiment=aggregation/bank").reference.marginals
     worst, best = rrisk.solve(rrisk.MarginalsOnly(laws, measure="es", side="both")).points

@@ -44,7 +44,7 @@ def danish(file):
 
 
 def lightning_overhead():
-    """The same module, batches, optimiser and schedule. Lightning's side includes the Trainer's start and the checks."""
+    """The same module, batches, optimiser and schedule. Lightning's side includes its start and the checks."""
     for name, kind, example, steps in (
         ("neural", AffineDual, "bank", 500),
         ("paper", PenalisedDual, "max_uniforms", 1500),

@@ -20,7 +20,8 @@ _FLAGS_WITH_VALUE = ("--cfg", "-c", "--package", "-p", "--info", "-i")
 
 def command(arguments: list[str]) -> None:
     arguments, user_folder = take_user_folder(arguments)
-    flags, overrides = [], []
+    flags: list[str] = []
+    overrides: list[str] = []
     for before, word in zip(["", *arguments], arguments, strict=False):
         is_flag = word.startswith("-") or (before in _FLAGS_WITH_VALUE and "=" not in word)
         (flags if is_flag else overrides).append(word)

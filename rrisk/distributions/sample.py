@@ -88,7 +88,7 @@ def _table(values: Any) -> Array:
     if hasattr(values, "detach"):
         values = values.detach().cpu().numpy()
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     try:
         table = np.array(values, dtype=float, order="F")  # Solvers work a column at a time.
     except (TypeError, ValueError):

@@ -43,4 +43,4 @@ def _threshold(values: Array, weights: Array, mass: float) -> float:
         place = max(len(values) - int(np.ceil(mass / lightest * (1 - 1e-14))), 0)
         return float(np.partition(values, place)[place])
     order = np.argsort(values)[::-1]
-    return float(values[order[min(np.searchsorted(np.cumsum(weights[order]), mass), len(order) - 1)]])
+    return float(values[order[min(int(np.searchsorted(np.cumsum(weights[order]), mass)), len(order) - 1)]])

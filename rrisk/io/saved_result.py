@@ -26,7 +26,7 @@ _NON_FINITE = {"inf": math.inf, "-inf": -math.inf}
 
 
 def save(result: Result, folder: Path, avoid: Collection[str] = ()) -> None:
-    """Write the result, keeping clear of the file names in `avoid`. `result.json` goes last: it marks a finished run."""
+    """Write the result, clear of the file names in `avoid`. `result.json` goes last: it marks a finished run."""
     tables = {}
     for name in result.tables:
         file = f"{name}.rrisk.csv" if f"{name}.csv" in avoid else f"{name}.csv"

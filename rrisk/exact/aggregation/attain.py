@@ -53,7 +53,7 @@ class Search:
         return frontier.best(budget).score(budget)
 
     def improve(self, targets: Array, price: float, budget: Budget, ceiling: float) -> None:
-        """Polish the learned coupling at prices near the learned one, until some cost less than wanted and some more."""
+        """Polish the learned coupling near the learned price, until there are models on both sides of the budget."""
         learned = self.start.following(targets)
         cheap, dear, step = math.inf, 0.0, 1.06  # The nearest prices at which too little, and too much, was spent.
         state, tolerance = learned.copy(), _CLOSE * self.case.scale

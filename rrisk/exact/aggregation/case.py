@@ -124,7 +124,8 @@ class Case:
         """The size of a typical change in the loss, under the reference or with all risks in step."""
         rows = self.quantile_rows(np.linspace(0, 1, 1026)[1:-1])
         in_step = self.loss.values(np.take_along_axis(self.values, rows.T, 0))
-        return max(_deviation(self.losses, self.weights @ self.losses, self.weights), float(in_step.std())) or 1.0
+        spread = _deviation(self.losses, float(self.weights @ self.losses), self.weights)
+        return max(spread, float(in_step.std())) or 1.0
 
     @cached_property
     def largest_cost(self) -> float:

@@ -41,7 +41,7 @@ def mixture(*parts: tuple[float, Plan]) -> Plan:
     keys = np.concatenate([np.column_stack([plan.sources, plan.donors]) for _, plan in parts]).astype(np.int32)
     weights = pd.Series(np.concatenate([share * plan.weights for share, plan in parts]))
     groups = weights.groupby(list(keys.T)).ngroup().to_numpy()
-    totals = np.bincount(groups, weights)
+    totals = np.bincount(groups, weights).astype(float, copy=False)
     merged = np.empty((len(totals), keys.shape[1]), dtype=np.int32)
     merged[groups] = keys
     return Plan(merged[totals > 0, 0], totals[totals > 0], merged[totals > 0, 1:])

@@ -99,7 +99,7 @@ class Polisher:
         threshold = 0.0 if self.tail is None else self.tail.threshold
         size = min(_PAIRS, len(state))
         for _ in range(max(rounds, rounds * blocks // 8) * max(1, min(len(focus) // (2 * size), 16))):
-            block, first = rng.integers(blocks), focus[rng.integers(len(focus), size=size)]
+            block, first = int(rng.integers(blocks)), focus[rng.integers(len(focus), size=size)]
             near = state.positions[block, first] + rng.choice((-1, 1), size) * (len(state) ** rng.random(size) ** 0.5)
             second = state.queues[block, near.astype(int) % len(state)]
             kind = rng.random()

@@ -34,7 +34,7 @@ def independent(laws: Sequence[Marginal], measure: str, level: float, seed: int)
             for row, shift in zip(sums, rng.integers(size, size=_REPLICATES), strict=True):
                 row += np.roll(shuffled, shift)
     tails = [upper_tail(row, np.full(size, 1 / size), mass) for row in sums]
-    found = [tail.threshold if measure == "var" else tail.mean(row) for tail, row in zip(tails, sums, strict=True)]
+    found = [t.threshold if measure == "var" else float(t.mean(row)) for t, row in zip(tails, sums, strict=True)]
     return {"independent": float(np.mean(found)), "independent_stderr": float(np.std(found, ddof=1)) / _REPLICATES**0.5}
 
 

@@ -86,12 +86,12 @@ class PenalisedDual(DualModule):
                 picked = clean.reshape(tries, len(rows), -1)[chosen, torch.arange(len(rows), device=self.device)]
                 effects = (densities * slack - penalties).mean(0)
                 found.append([part.double().cpu() for part in (picked, own + g + penalties.mean(0), effects)])
-        targets, values, effects = (torch.cat(parts).numpy() for parts in zip(*found, strict=True))
+        learned, values, lifts = (torch.cat(parts).numpy() for parts in zip(*found, strict=True))
         influence = values * self.unit + self.integrand.sign * self.centre
-        figures = {"gamma": float(self.gamma), "penalty_effect": float(case.weights @ effects) * self.unit}
+        figures = {"gamma": float(self.gamma), "penalty_effect": float(case.weights @ lifts) * self.unit}
         if case.mass is not None:
             figures["tau"] = float(self.threshold) * self.unit + self.centre
-        return Coupling(targets, Line(self.price(), float(case.weights @ influence), influence), figures)
+        return Coupling(learned, Line(self.price(), float(case.weights @ influence), influence), figures)
 
     def _rows(self, rng: np.random.Generator, shape: int | tuple[int, int]) -> np.ndarray:
         return np.searchsorted(self._ends, rng.random(shape)).clip(max=len(self._ends) - 1)
@@ -99,7 +99,7 @@ class PenalisedDual(DualModule):
     def _pairs(self, origin: Case, rows: np.ndarray, rng: np.random.Generator) -> tuple[Array, ...]:
         """x, then y from θ given x, y without noise, and the scaled loss and cost.
 
-        θ_product draws each block of y afresh. θ_half keeps y = x half the time, and θ_third adds noise to half of those.
+        θ_product draws each block of y afresh. θ_half keeps y = x half the time; θ_third adds noise to half of those.
         """
         case, sampling = self.case, self.settings.sampling
         origins, kinds = origin.values[rows], rng.random((len(rows), 1))

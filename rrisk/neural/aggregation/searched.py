@@ -40,10 +40,10 @@ class SearchedDual(TransformDual):
         return self.case.values[rows], self.case.places[rows], self._ranks[rows], _keys(rng, size), weights
 
     def objective(self, batch: tuple[Tensor, ...]) -> Tensor:
-        risks, places, ranks, keys, weights = batch
+        *scenarios, weights = batch
         price = self.scaled_price()
         rng = np.random.default_rng(self.global_step)
-        suprema, _, losses = self._suprema(risks, places, ranks, keys, price, rng, self.rounds)
+        suprema, _, losses = self._suprema(scenarios, price, rng, self.rounds)
         if self.case.mass is not None and not self.integrand.two_pieces:
             both = self.gathered(torch.stack([losses[0], weights.double()], 1))
             quantile = tail_shares(both[:, 0], both[:, 1] / both[:, 1].sum(), self.case.mass)[1]
@@ -58,10 +58,8 @@ class SearchedDual(TransformDual):
         rounds = self.rounds * (3 if case is self.case and case.values.size <= _THOROUGH_UP_TO else 1)
         with torch.no_grad():
             for rows in np.array_split(np.arange(len(case)), -(-len(case) * case.dimension // 8192)):
-                tables = (
-                    torch.tensor(table[rows], device=self.device) for table in (case.values, case.places, ranks, keys)
-                )
-                found.append([part.cpu() for part in self._suprema(*tables, price, rng, rounds)[:2]])
+                batch = [torch.tensor(t[rows], device=self.device) for t in (case.values, case.places, ranks, keys)]
+                found.append([part.cpu() for part in self._suprema(batch, price, rng, rounds)[:2]])
         suprema, targets = (torch.cat(parts, 1).numpy() for parts in zip(*found, strict=True))
         influence, chosen = Integrand(case, self.side).joined(suprema.astype(float) * self.case.scale)
         influence += self.integrand.sign * self.centre
@@ -70,16 +68,10 @@ class SearchedDual(TransformDual):
         )
 
     def _suprema(
-        self,
-        risks: Tensor,
-        places: Tensor,
-        ranks: Tensor,
-        keys: Tensor,
-        price: Tensor,
-        rng: np.random.Generator,
-        rounds: int,
+        self, scenarios: list[Tensor], price: Tensor, rng: np.random.Generator, rounds: int
     ) -> tuple[Tensor, Tensor, Tensor]:
         """For each piece and scenario: the supremum with its gradient, where it is taken, and the loss there."""
+        risks, places, ranks, keys = scenarios
         case, size, blocks = self.case, len(risks), len(self.case.blocks)
         pool = self._pool(rng)
         values, spots = (
@@ -120,12 +112,12 @@ class SearchedDual(TransformDual):
         return found + heights[_POOL:].sum(1), points, losses[None]
 
     def _gain(self, losses: Tensor) -> Tensor:
-        if self.integrand.two_pieces:
+        if self.case.mass is not None and self.integrand.two_pieces:
             return (losses - self.centre) / (self.case.scale * self.case.mass)
         return self.integrand.of(losses - self.centre, self.threshold - self.centre) / self.case.scale
 
     def _pool(self, rng: np.random.Generator) -> np.ndarray:
-        """Rows for each block, in its order: evenly spaced in the arcsine of the level, which reaches far into the tails."""
+        """Rows for each block, in its order: even in the arcsine of the level, which reaches far into the tails."""
         levels = np.sin((np.arange(_POOL) + rng.random()) / _POOL * np.pi / 2) ** 2
         pairs = zip(self._orders, self._levels, strict=True)
         return np.column_stack([order[np.searchsorted(ends, levels).clip(max=len(order) - 1)] for order, ends in pairs])

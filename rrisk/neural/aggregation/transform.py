@@ -49,7 +49,7 @@ class TransformDual(DualModule):
         suprema, weights = rows[:, :-1], rows[:, -1].detach() / rows[:, -1].detach().sum()
         scale = self.case.scale
         value = 0 * price if fixed_price(self.budget) else self.budget.conjugate(price.double() * scale).float() / scale
-        if not self.integrand.two_pieces:
+        if self.case.mass is None or not self.integrand.two_pieces:
             return value + weights @ suprema.amax(1)
         excess = suprema[:, 1:].amax(1) - suprema[:, 0]
         shares, threshold = tail_shares(excess.detach(), weights, self.case.mass)
@@ -77,9 +77,8 @@ class TransformDual(DualModule):
         return float(np.median(prices)) if len(prices) else 1.0
 
 
-def tail_shares(values: Tensor, weights: Tensor, mass: float | None) -> tuple[Tensor, Tensor]:
+def tail_shares(values: Tensor, weights: Tensor, mass: float) -> tuple[Tensor, Tensor]:
     """The mass that each value gives to the upper tail, and the tail's threshold."""
-    assert mass is not None
     descending, order = values.sort(descending=True)
     ahead = weights[order].cumsum(0) - weights[order]
     taken = (mass - ahead).clamp(min=0).minimum(weights[order])
