@@ -58,8 +58,14 @@ def has_pole(function: Function, centre: np.ndarray, scale: float) -> bool:
         middle = (inside + outside) / 2
         defined = (_values(function, middle) > -math.inf)[:, None]
         inside, outside = torch.where(defined, middle, inside), torch.where(defined, outside, middle)
-    far, near, nearest = (_values(function, inside + gap * (start - inside)) for gap in (1e-4, 1e-8, 1e-12))
-    return bool(((near - far > 1e-9 * near.abs()) & (nearest - near > 0.9 * (near - far))).any())
+    return rises_towards(function, start, inside)
+
+
+def rises_towards(function: Function, starts: Tensor, ends: Tensor) -> bool:
+    """Whether the function keeps rising, at an undiminished pace, on the last stretch to one of the `ends`."""
+    values = torch.stack([_values(function, ends + gap * (starts - ends)) for gap in (1e-3, 1e-6, 1e-9, 1e-12)])
+    rises = values.diff(dim=0)  # Three of them, as a slope and then a jump would pass for two.
+    return bool(((rises[0] > 1e-9 * values[1].abs()) & (rises[1:] > 0.9 * rises[:-1]).all(0)).any())
 
 
 def _rays(dimension: int) -> Tensor:

@@ -31,11 +31,13 @@ def margin_point(
     dual: float | None,
     proven: bool,
     extra: Mapping[str, Any],
+    dual_error: float = 0.0,
 ) -> Point:
     """`change`, `moment` and `net_gains` have a row for each scenario; gains and `dual` are positive on both sides.
 
     With the multipliers in place of the penalty and the constraints, the margin is the plain mean of `net_gains` to
-    first order, which gives its error.
+    first order, which gives its error. The point's `stderr` covers both sides, and a poor model may vary far less than
+    the dual side does.
     """
     sign, price, basis = 1 if side == "worst" else -1, scenarios.price, "sampled" if scenarios.batches else "proven"
     gain, used, error = float(scenarios.weights @ change), float(scenarios.weights @ moment), scenarios.error(net_gains)
@@ -51,7 +53,7 @@ def margin_point(
         "penalty": float(penalty.charge(used)),
         "distance": used ** (1 / penalty.order),
     }
-    stderr = math.hypot(error, scenarios.price_error) if scenarios.batches else None
+    stderr = math.hypot(max(error, dual_error), scenarios.price_error) if scenarios.batches else None
     return Point(at=at, side=side, reference=price, value=ends[near], stderr=stderr, extra={**figures, **extra}, **ends)
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -17,6 +16,7 @@ from rrisk.exact.shift.export import Export
 from rrisk.exact.shift.first_order import first_order_figures
 from rrisk.exact.shift.preparation import frame_of, scenarios_of, task_of
 from rrisk.exact.shift.route import Dual, Route, tightest
+from rrisk.exact.shift.runaway import runs_away
 from rrisk.exact.shift.settle import needs_search, settle
 from rrisk.exact.shift.task import Model, Prices, Responder, Task
 from rrisk.functions.transport_penalties import Ball
@@ -93,12 +93,12 @@ def answer(problem: Shift, seed: int, solver: Solver) -> Result:
 
 
 def _solve(case: Case, solver: Solver) -> tuple[Solution, Dual | None] | None:
-    """The model and the dual side, or None if a move reaches an infinite payoff."""
+    """The model and the dual side, or None if the supremum turns out to be infinite."""
     task, x = case.task, case.scenarios.x
     if task.penalty == Ball(task.order, 0.0):
         return Solution(task.model(x, np.zeros_like(x)), task.first_prices._replace(cost=0.0)), Dual(0.0, True, True)
     solution = solver(case)
-    if task.margin(solution.model, case.scenarios.weights) == math.inf:
+    if runs_away(task, case.scenarios, solution.model):
         return None
     dual = case.route.dual(solution.prices)
     wide = dual is None or _open_share(case, solution, dual) > 0.01
@@ -115,7 +115,8 @@ def _open_share(case: Case, solution: Solution, dual: Dual) -> float:
     """The share of the dual's margin that the model misses; 0 if they differ by rounding only."""
     task, scenarios = case.task, case.scenarios
     gap = dual.margin - task.margin(solution.model, scenarios.weights)
-    rounding = 1e-12 * abs(scenarios.price) + 1e-8 * max(task.size, dual.margin)
+    digits = 1e-8 + 1e-15 * float(np.abs(task.whitened(scenarios.pilot()[0])).max()) / task.length
+    rounding = 1e-12 * abs(scenarios.price) + min(digits, 1e-4) * max(task.size, dual.margin)
     return 0.0 if abs(gap) <= rounding else gap / max(dual.margin, NEGLIGIBLE * task.size)
 
 
@@ -137,6 +138,7 @@ def _point(case: Case, solution: Solution, dual: Dual | None) -> Point:
         dual=None if dual is None else dual.margin,
         proven=dual is not None and dual.proven,
         extra=extra,
+        dual_error=0.0 if dual is None else dual.error,
     )
 
 

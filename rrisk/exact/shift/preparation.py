@@ -119,8 +119,14 @@ def _with_sizes(task: Task, scenarios: Scenarios) -> Task:
     if not 0 < best[chosen] < math.inf:
         length = max(task.spread, getattr(penalty, "radius", 0.0))
         cost = cost if penalty.is_cost or rates.size > 1 else typical / length**task.order
-        return replace(task, length=min(length, (typical / cost) ** (1 / task.order)), size=typical, cost=cost)
-    length = float(np.exp(np.average(np.log(radii[net.argmax(1)]), weights=weights * net.max(1).clip(0))))
+        length = min(length, (typical / cost) ** (1 / task.order))
+        if penalty.is_cost or rates.size == 1 or not 0 < size < math.inf:
+            return replace(task, length=length, size=typical, cost=cost)
+        # Only a part of a scenario moves, and goes as far as it takes to gain at a good rate.
+        far = radii[(gains.max(0) / moments >= rates.max() / 2).argmax()]
+        return replace(task, length=max(length, float(far)), size=size, cost=cost)
+    shares = weights * (net.max(1) / net.max()).clip(0)
+    length = float(np.exp(np.average(np.log(radii[net.argmax(1)]), weights=shares)))
     return replace(task, length=length, size=size, cost=cost)
 
 

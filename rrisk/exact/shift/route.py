@@ -21,11 +21,15 @@ EXCESSES = (0.0, 1e-9, 1e-7, 1e-5, 1e-4, 1e-3, 1e-2)
 
 
 class Dual(NamedTuple):
-    """A margin that no model passes, if `proven`. A `sharp` one would meet the best model's."""
+    """A margin that no model passes, if `proven`. A `sharp` one would meet the best model's.
+
+    `error` is its Monte Carlo error.
+    """
 
     margin: float
     proven: bool
     sharp: bool
+    error: float = 0.0
 
 
 def tightest(duals: list[Dual]) -> Dual | None:
@@ -54,7 +58,8 @@ class Route:
             margin = float(self.scenarios.weights @ ceilings) + task.penalty.conjugate(float(raised.cost))
             if math.isfinite(margin):
                 smooth = self.formula or not proven or task.dimension == 1 or task.payoff.curvature() is not None
-                found.append(Dual(margin, proven, smooth and (not task.bounds or is_priced(task))))
+                sharp = smooth and (not task.bounds or is_priced(task))
+                found.append(Dual(margin, proven, sharp, self.scenarios.error(ceilings)))
                 break
         if task.bounds and task.dimension == 1 and not is_priced(task):  # The bounds that can be priced, alone.
             relaxed = replace(task, bounds=tuple(b for b in task.bounds if is_priced(replace(task, bounds=(b,)))))

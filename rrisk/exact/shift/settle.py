@@ -91,11 +91,10 @@ class _Search:
 
     def _best(self) -> tuple[Prices, float]:
         """The prices with the lowest dual so far, and that dual."""
-        duals = [
-            (self.planes @ np.r_[1.0, -cost, -tilt[: self.tilted]]).max() + self.task.penalty.conjugate(float(cost))
-            for cost, tilt in self.trials
-        ]
-        return self.trials[int(np.argmin(duals))], float(min(duals))
+        costs, tilts = map(np.array, zip(*self.trials, strict=True))
+        heights = self.planes[:, :1] - self.planes[:, 1:2] * costs - self.planes[:, 2:] @ tilts[:, : self.tilted].T
+        duals = heights.max(0) + [self.task.penalty.conjugate(cost) for cost in costs.tolist()]
+        return self.trials[int(duals.argmin())], float(duals.min())
 
     def _closed(self, slack: float = 1.0) -> bool:
         return self._best()[1] - self.margin <= slack * (self.tolerance * self.margin + 1e-9 * self.task.size)

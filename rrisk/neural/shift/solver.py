@@ -135,7 +135,8 @@ def _as_it_is(case: Case, moves: Array, field: Field | None = None) -> Solution:
     respond = None if field is None else lambda x, _: task.model(x, _moves(task, field, x))
     gain, moment = scenarios.weights @ model.change, float(scenarios.weights @ model.moment)
     prices = task.first_prices
-    if moment > 0 and gain > 0:  # The multiplier at which a small change of scale gains nothing.
+    if moment > 0 and gain > 0 and not task.penalty.is_cost:
+        # The multiplier at which a small change of scale gains nothing.
         cost = gain / (task.order * moment) if isinstance(task.penalty, Ball) else task.penalty.slope(moment)
         prices = prices._replace(cost=cost)
     return Solution(model, prices, respond=respond)
