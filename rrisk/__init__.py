@@ -11,6 +11,7 @@ from rrisk.errors import InputError, TrainingError
 if TYPE_CHECKING:
     from rrisk.distributions.joint import Joint
     from rrisk.distributions.sample import Sample
+    from rrisk.io.losses import read_sample
     from rrisk.io.saved_result import load
     from rrisk.problems.aggregation import Aggregation
     from rrisk.problems.cva import CVA
@@ -38,6 +39,7 @@ __all__ = [
     "Shift",
     "TrainingError",
     "load",
+    "read_sample",
     "solve",
 ]
 
@@ -55,6 +57,7 @@ _HOMES = {
     "Sharing": "problems.sharing",
     "Shift": "problems.shift",
     "load": "io.saved_result",
+    "read_sample": "io.losses",
     "solve": "solving",
 }
 

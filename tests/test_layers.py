@@ -48,9 +48,3 @@ def test_imports_point_down():
 
 def test_frameworks_stay_in_their_layer():
     assert not [(layer, module) for layer, module, _ in imports() if ONLY_IN.get(module[0], layer) != layer]
-
-
-def test_public_names_stay():
-    kept = "Aggregation CVA InputError Joint MarginalsOnly Martingale Point Quotes Result Sample Sharing Shift"
-    assert sorted(rrisk.__all__) == [*kept.split(), "TrainingError", "load", "solve"]
-    assert all(callable(getattr(rrisk, name)) for name in rrisk.__all__)

@@ -1,6 +1,6 @@
 """From pieces of a config to objects: what the families' builders share."""
 
-from dataclasses import fields
+from dataclasses import asdict, fields
 from typing import Any
 
 from hydra.errors import InstantiationException
@@ -12,7 +12,7 @@ from rrisk.checks import choice
 from rrisk.distributions.marginals import GPD, Empirical, Lognormal, Marginal, Scipy, as_marginal
 from rrisk.distributions.sample import Sample
 from rrisk.errors import InputError
-from rrisk.io.losses import read_losses
+from rrisk.io import losses
 from rrisk.io.tables import ReadOptions
 
 
@@ -54,7 +54,8 @@ def read_sample(config: DictConfig) -> Sample:
     """The scenarios in `data.file`, with notes on which columns and rows were used."""
     if config.data.file is None:
         raise InputError(f"problem={config.problem.name} needs data. Give data.file=FILE, or pick one of: rrisk list.")
-    return _sample(config.data.file, plain(config.data.columns), config.data.weights, read_options(config))
+    data = plain(config.data)
+    return losses.read_sample(data["file"], data["columns"], data["weights"], **asdict(read_options(config)))
 
 
 def build_marginal(node: Any, config: DictConfig) -> Marginal:
@@ -72,7 +73,7 @@ def build_marginal(node: Any, config: DictConfig) -> Marginal:
     choice("A marginal's kind (or a scipy.stats name)", kind, own)
     if kind == "empirical" and "file" in arguments:
         file, column, weights = arguments.pop("file"), arguments.pop("column", None), arguments.pop("weights", None)
-        sample = _sample(file, column, weights, read_options(config))
+        sample = losses.read_sample(file, column, weights, **asdict(read_options(config)))
         if sample.dimension > 1:
             raise InputError(f"{file} has the columns {', '.join(sample.names)}. Give the marginal one as `column`.")
         arguments.update(values=sample.values, weights=sample.weights)
@@ -81,9 +82,3 @@ def build_marginal(node: Any, config: DictConfig) -> Marginal:
         return own[kind](**arguments)
     except TypeError as error:
         raise InputError(f"The {kind} marginal cannot take {entry}: {error}.") from None
-
-
-def _sample(file: Any, columns: Any, weights: Any, options: ReadOptions) -> Sample:
-    names = None if columns is None else [str(name) for name in (columns if isinstance(columns, list) else [columns])]
-    found = read_losses(str(file), names, None if weights is None else str(weights), options)
-    return Sample(found.values, found.weights, found.names, found.notes)

@@ -94,7 +94,7 @@ def _table(values: Any) -> Array:
     except (TypeError, ValueError):
         raise InputError(
             f"Cannot read this {type(values).__name__} as a table of numbers. Give an array or a DataFrame with a row "
-            "for each scenario and a column for each risk."
+            "for each scenario and a column for each risk, or read a file with rrisk.read_sample."
         ) from None
     if table.ndim not in (1, 2) or table.size == 0:
         raise InputError(f"The sample has shape {table.shape}. Give a row for each scenario, a column for each risk.")
