@@ -1,5 +1,7 @@
 """Plots and tables of an aggregation result."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -61,11 +63,18 @@ def _curve(result: Result) -> Plot:
     figure, axes = new_figure()
     keys = result.points[0].at
     key = max(keys, key=lambda name: len({point.at[name] for point in result.points}))
-    draw_brackets(axes, result.points, key)
-    if key == "radius":
-        axes.set_xlim(left=min(0, axes.get_xlim()[0]))
+    origins = {}
+    if key == "radius" and all(point.at[key] > 0 for point in result.points):  # At 0, the answer is the reference.
+        origins = {p.side: _at_origin(p) for p in result.points}
+    draw_brackets(axes, [*origins.values(), *result.points], key)
     axes.set_ylabel("ES" if result.details["measure"] == "es" else "mean")
     return Plot("curve", result.title, figure)
+
+
+def _at_origin(point: Point) -> Point:
+    known = point.reference
+    origin = Point(at={"radius": 0.0}, side=point.side, reference=known, value=known)
+    return replace(origin, lower=known, lower_basis="proven", upper=known, upper_basis="proven")
 
 
 def _scenarios(result: Result) -> Plot:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -105,15 +106,25 @@ def history_plot(result: Result) -> Plot:
                 label = literal(stage) if axes is grid.flat[0] and style == "-" else None
                 known = rows_of_stage.dropna(subset=name)
                 axes.plot(known["step"], known[name], style, color=f"C{index}", linewidth=1.2, label=label)
+        axes.locator_params(nbins=4)
         title = "dual (solid), attained (dashed)" if len(names) == 2 else names[0].replace("_", " ")
         axes.set(xlabel="step", title=title)
         if names[0] in ("gap", "gamma", "marginal_error") and (history[names[0]].dropna() > 0).all():
-            axes.set_yscale("log")
+            _log_scale(axes)
     for axes in grid.flat[len(panels) :]:
         axes.set_visible(False)
     if 1 < len(stages) <= 12:
         figure.legend(loc="outside lower center", ncols=min(len(stages), 4), frameon=False)
     return Plot("history", "Training history (running figures, not the certified bracket)", figure)
+
+
+def _log_scale(axes: Axes) -> None:
+    """With plain labels: Matplotlib's own are formulas, which take longer to set than the rest of the report."""
+    axes.set_yscale("log")
+    low, high = axes.get_ylim()
+    axes.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
+    axes.yaxis.set_major_formatter("{x:.3g}")
+    axes.yaxis.set_minor_locator(ticker.NullLocator())
 
 
 def _column(values: Sequence[float | None]) -> np.ndarray:

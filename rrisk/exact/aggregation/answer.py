@@ -72,7 +72,8 @@ def tail_means(case: Case, risks: Array, weights: Array) -> Array | None:
 def _point(case: Case, finding: Finding) -> Point:
     sign, dual = SIGNS[finding.side], finding.dual
     if dual is not None and dual < finding.attained:
-        if finding.attained - dual > 1e-9 * (abs(dual) + case.scale):
+        beyond_rounding = finding.attained - dual - 1e-9 * abs(dual)
+        if beyond_rounding > 0 and beyond_rounding > 1e-9 * case.scale:  # The scale costs a sort, so it comes last.
             raise FloatingPointError(f"The bound {sign * dual} is passed by a model with {sign * finding.attained}.")
         dual = finding.attained
     near, far = ("lower", "upper")[::sign]

@@ -84,6 +84,15 @@ class ClosedForm:
         # Below the first kink only its length changes, so that this also serves κ = 0.
         return np.minimum(1, max(kappa, self._kinks[0]) * self.case.cost_weights)
 
+    def _aligned_scores(self, kappa: float) -> Array:
+        """Shifting and scaling keep the tails of the mixtures of two scores, and bring the two close together."""
+        scores = self.case.values @ self._direction(kappa)
+        threshold = upper_tail(scores, self.case.weights, self.mass).threshold
+        scores -= threshold
+        # The second term keeps rounding far below the screen's margin.
+        scores /= max(float(self.case.weights @ np.maximum(scores, 0)) / self.mass, 1e-6 * abs(threshold)) or 1.0
+        return scores
+
     def _candidates(self, kappa: float) -> tuple[Array, Array]:
         """The scenarios that can be in the tail between the two kinks around κ, where the scores are linear in κ."""
         case = self.case
@@ -91,9 +100,9 @@ class ClosedForm:
             return case.values, case.weights
         piece = int(np.searchsorted(self._kinks, kappa).clip(1, len(self._kinks) - 1))
         if piece not in self._screens:
-            first, second = (case.values @ self._direction(kink) for kink in self._kinks[piece - 1 : piece + 1])
+            first, second = map(self._aligned_scores, self._kinks[piece - 1 : piece + 1])
             floor = upper_tail(np.minimum(first, second), case.weights, self.mass * (1 + 1e-9)).threshold
-            rows = np.flatnonzero(np.maximum(first, second, out=first) >= floor - 1e-12 * abs(floor))
+            rows = np.flatnonzero(np.maximum(first, second, out=first) >= floor - 1e-6)
             if len(self._screens) == _KEPT_SCREENS:
                 del self._screens[next(iter(self._screens))]
             self._screens[piece] = case.values.T.take(rows, axis=1).T, case.weights[rows]

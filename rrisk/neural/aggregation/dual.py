@@ -67,8 +67,8 @@ class DualModule(RiskModule):
 
     def fit_in(self, session: Session, stage: str) -> None:
         batches = Sampler(self.draw, max(self.settings.batch_size // self.batch_share, 2))
-        # A check costs as much as some ten steps.
-        session.fit(self, batches, stage, callbacks=self.callbacks(), checks=min(max(self.settings.steps // 80, 6), 40))
+        checks = min(max(self.settings.steps // 250, 6), 40)  # Each costs as much as some twenty steps.
+        session.fit(self, batches, stage, callbacks=self.callbacks(), checks=checks)
 
     def monitor(self) -> dict[str, float]:
         few, sign = self._watched.case, self.integrand.sign

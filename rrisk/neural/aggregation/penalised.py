@@ -53,7 +53,10 @@ class PenalisedDual(DualModule):
         return [GammaSchedule(), OuterUpdates()]
 
     def make_optimizer(self) -> torch.optim.Optimizer:
-        return torch.optim.Adam(self.parameters(), lr=self.settings.learning_rate, betas=(0.99, 0.995), fused=True)
+        # The paper's (0.99, 0.995), but a short run must forget its first, large violations sooner.
+        forgetting = min(max(40 / self.settings.steps, 0.01), 0.2)
+        betas = (1 - forgetting, 1 - forgetting / 2)
+        return torch.optim.Adam(self.parameters(), lr=self.settings.learning_rate, betas=betas, fused=True)
 
     def rate_factor(self, step: int) -> float:
         return decay(self.settings, step)
