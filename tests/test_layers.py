@@ -1,9 +1,14 @@
 """Imports point down the table in docs/architecture.md."""
 
 import ast
+import sys
+from functools import cache
 from pathlib import Path
 
+import pytest
+
 import rrisk
+from tests.platform.jobs import run
 
 PACKAGE = Path(rrisk.__file__).parent
 LAYERS = [
@@ -20,19 +25,19 @@ DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 ONLY_IN = {"lightning": "neural", "hydra": "cli", "omegaconf": "cli", "wandb": "cli", "optuna": "cli"}
 
 
+@cache
 def imports():
     """Each import in the package: the importing file's layer, the module, and whether it runs on first use only."""
+    found = []
     for file in PACKAGE.rglob("*.py"):
         tree = ast.parse(file.read_text(encoding="utf-8"))
         for node in ast.walk(tree):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 assert not getattr(node, "level", 0), f"{file}: write imports in full"
                 for module in [node.module] if isinstance(node, ast.ImportFrom) else [name.name for name in node.names]:
-                    yield (
-                        file.relative_to(PACKAGE).parts[0].removesuffix(".py"),
-                        module.split("."),
-                        node not in tree.body,
-                    )
+                    layer = file.relative_to(PACKAGE).parts[0].removesuffix(".py")
+                    found.append((layer, module.split("."), node not in tree.body))
+    return found
 
 
 def test_imports_point_down():
@@ -48,3 +53,16 @@ def test_imports_point_down():
 
 def test_frameworks_stay_in_their_layer():
     assert not [(layer, module) for layer, module, _ in imports() if ONLY_IN.get(module[0], layer) != layer]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "absent"),
+    [
+        (["--help"], {"torch", "lightning", "wandb", "hydra"}),
+        (["solver=exact", "problem.scenarios=64"], {"torch", "lightning", "wandb"}),
+    ],
+)
+def test_quick_commands_skip_the_heavy_imports(tmp_path, arguments, absent):
+    log = run(sys.executable, "-X", "importtime", "-m", "rrisk", *arguments, cwd=tmp_path).stderr
+    imported = {line.rpartition("|")[2].strip() for line in log.splitlines()}
+    assert "rrisk.cli.main" in imported and not imported & absent

@@ -59,11 +59,16 @@ def task(config: DictConfig) -> None:
         run_job(Job.of(config, output / str(context.job.num), experiment, sweep=output.resolve().name))
     except AlreadyFinished:
         print(f"Job {context.job.num} has finished before, in {output / str(context.job.num)}.")
+        return
     except (InputError, TrainingError, OSError, MemoryError) as error:
-        # Hydra lets the other jobs finish, then raises this.
-        raise Reported(report(error, f"job {context.job.num}: ")) from None
-    except Reported:
-        raise
-    except Exception:
+        code, cause = report(error, f"job {context.job.num}: "), str(error)
+    except Reported as failure:
+        code, cause = failure.code, "a rank failed."
+    except Exception as error:
         traceback.print_exc()
-        raise Reported(1) from None
+        code, cause = 1, repr(error)
+    else:
+        return
+    logs = context.launcher.get("submitit_folder")
+    # Hydra lets the other jobs finish, then raises the first of these.
+    raise Reported(code, f"job {context.job.num}: {cause} The jobs' logs are in {Path(logs).parent}." if logs else "")

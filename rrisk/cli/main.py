@@ -42,11 +42,11 @@ _COMMANDS = {"compare": "compare", "list": "catalogue", "resume": "resume", "sea
 
 
 class Reported(Exception):
-    """A failure whose message has been printed already."""
+    """A failure whose message has been printed already. `repeat` is for one that went to a log file."""
 
-    def __init__(self, code: int) -> None:
-        super().__init__(code)
-        self.code = code
+    def __init__(self, code: int, repeat: str = "") -> None:
+        super().__init__(code, repeat)
+        self.code, self.repeat = code, repeat
 
 
 def main() -> NoReturn:
@@ -71,6 +71,8 @@ def run_and_exit(command: Callable[[], object]) -> NoReturn:
         command()
         sys.stdout.flush()
     except Reported as failure:
+        if failure.repeat:
+            print(f"rrisk: {failure.repeat}", file=sys.stderr)
         sys.exit(failure.code)
     except KeyboardInterrupt:
         sys.exit(128 + signal.SIGINT)

@@ -27,7 +27,7 @@ class Tracker:
     def history(self, rows: Sequence[dict[str, Any]]) -> None:
         # Rows are numbered, so W&B drops those that a resumed run sends again.
         for index in range(self._sent, len(rows) if self.run else 0):
-            self.run.log(dict(rows[index]), step=index)
+            self.run.log(dict(rows[index]), step=index, commit=True)
         self._sent = len(rows)
 
     def finish(self, result: Result, plots: Sequence[Any]) -> None:
