@@ -27,12 +27,14 @@ def test_bounds_equal_a_general_solvers_with_ties_weights_and_empty_dates(solved
         assert (law * losses).sum() == pytest.approx(point.value, abs=1e-12)
 
 
-def test_many_paths_agree_with_pot(solved):
-    values = np.random.default_rng(1).standard_normal((6000, 20)).cumsum(1) + 3
+@pytest.mark.parametrize("mean", [3, -8], ids=["exposed", "mostly never exposed"])
+def test_many_paths_agree_with_pot(solved, mean):
+    values = np.random.default_rng(1).standard_normal((6000, 20)).cumsum(1) + mean
     weights, curve, losses = np.full(6000, 1 / 6000), flat_curve(0.1, 20), losses_of(values)
     best, worst = solved(values, theta=[-INF, INF]).points
     assert worst.value == pytest.approx(-ot.emd2(weights, curve, -losses, numItermax=10**7), rel=1e-11)
     assert best.value == pytest.approx(ot.emd2(weights, curve, losses, numItermax=10**7), rel=1e-11)
+    assert max(best.extra["marginal_error"], worst.extra["marginal_error"]) < 1e-12
 
 
 def test_at_a_kink_the_sensitivity_is_the_slope_as_default_gets_likelier(solved):

@@ -49,6 +49,16 @@ def _gain(gains: Gains, row: int, column: int) -> int:
 
 
 @njit(cache=True)
+def gainful_rows(matrix: np.ndarray) -> np.ndarray:
+    """Whether each row has an entry other than 0."""
+    found = np.zeros(len(matrix), np.bool_)
+    for row in range(len(matrix)):
+        for column in range(matrix.shape[1]):
+            found[row] |= matrix[row, column] != 0
+    return found
+
+
+@njit(cache=True)
 def best_columns(gains: Gains, rows: np.ndarray, prices: np.ndarray) -> np.ndarray:
     """The column that each row prefers at these prices."""
     columns = np.empty(len(rows), np.int64)

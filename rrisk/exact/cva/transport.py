@@ -37,13 +37,27 @@ def maximise(matrix: np.ndarray, weights: np.ndarray, probabilities: np.ndarray)
     salt = rng.integers(2**64, size=len(probabilities), dtype=np.uint64) | np.uint64(1)
     gains = network.Gains(matrix, float(factor), salt)
 
-    levels = [np.flatnonzero(weights * TOTAL_MASS >= 1)]
+    supplies = (weights * (TOTAL_MASS / weights.sum())).astype(np.int64)
+    gainful = network.gainful_rows(matrix)
+    # Rows of zeros, such as paths that are never exposed, are alike. The first of them stands for all.
+    levels, idle = [np.flatnonzero(gainful & (supplies > 0))], np.flatnonzero(~gainful & (supplies > 0))
     while len(levels[-1]) > COARSEST_ROWS:
         groups = len(levels[-1]) // COARSENING  # A row at random from each, since paths may repeat in a pattern.
         levels.append(levels[-1][COARSENING * np.arange(groups) + rng.integers(COARSENING, size=groups)])
     whole_prices = np.zeros(len(probabilities), np.int64)
+    gainful_mass, idle_mass = int(supplies[levels[0]].sum()), int(supplies[idle].sum())
     for level in reversed(levels):
-        rows, columns, whole_masses = _solve_level(gains, level, weights[level], probabilities, whole_prices)
+        held = supplies[level]
+        if idle_mass:
+            pooled = idle_mass * int(held.sum()) // gainful_mass if gainful_mass else idle_mass
+            level, held = np.append(level, idle[0]), np.append(held, max(pooled, 1))
+        rows, columns, whole_masses = _solve_level(gains, level, held, probabilities, whole_prices)
+    if idle_mass:
+        own = rows == idle[0]
+        dealt = _dealt(idle, supplies[idle], columns[own], whole_masses[own])
+        rows, columns, whole_masses = (
+            np.append(kept[~own], more) for kept, more in zip((rows, columns, whole_masses), dealt, strict=True)
+        )
 
     order = np.argsort(rows, kind="stable")
     rows, columns, masses = rows[order], columns[order], whole_masses[order] / whole_masses.sum()
@@ -55,10 +69,9 @@ def maximise(matrix: np.ndarray, weights: np.ndarray, probabilities: np.ndarray)
 
 
 def _solve_level(
-    gains: network.Gains, rows: np.ndarray, weights: np.ndarray, probabilities: np.ndarray, prices: np.ndarray
+    gains: network.Gains, rows: np.ndarray, masses: np.ndarray, probabilities: np.ndarray, prices: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Solve for some of the rows, starting from `prices` and updating them. Returns the pieces."""
-    masses = np.maximum((weights * (TOTAL_MASS / weights.sum())).astype(np.int64), 1)
     excess = -(probabilities * float(masses.sum())).astype(np.int64)
     columns = network.best_columns(gains, rows, prices)
     np.add.at(excess, columns, masses)
@@ -67,7 +80,9 @@ def _solve_level(
     room = len(rows) // (8 * len(prices)) + 2 * network.BLOCK
     balanced = False
     while not balanced:
-        forest = _empty_forest(np.bincount(columns, minlength=len(prices)) + room, len(gains.matrix))
+        counts = np.bincount(columns, minlength=len(prices))
+        # A full column sees more traffic, and running out of room means planting everything again.
+        forest = _empty_forest(counts + counts // 16 + room, len(gains.matrix))
         network.plant(gains, forest, rows, columns, masses)
         balanced = network.balance(gains, forest, prices, excess)
         slots = np.flatnonzero(forest.mass)
@@ -76,6 +91,18 @@ def _solve_level(
         room = min(2 * room, len(rows) + network.BLOCK)
     prices -= prices.min()
     return rows, columns, masses
+
+
+def _dealt(
+    rows: np.ndarray, supplies: np.ndarray, columns: np.ndarray, masses: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The pieces that result from filling each column's mass from the rows in turn."""
+    row_ends, cuts = np.cumsum(supplies), np.cumsum(masses)[:-1]
+    cut_rows = np.searchsorted(row_ends, cuts)
+    pieces = np.diff(np.insert(row_ends, cut_rows, cuts), prepend=0)
+    counts = np.diff(cut_rows, prepend=0, append=len(rows) - 1) + 1
+    used = pieces > 0
+    return np.insert(rows, cut_rows, rows[cut_rows])[used], np.repeat(columns, counts)[used], pieces[used]
 
 
 def _empty_forest(capacities: np.ndarray, row_count: int) -> network.Forest:
