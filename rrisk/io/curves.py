@@ -10,6 +10,7 @@ import pandas as pd
 from rrisk.checks import Array
 from rrisk.distributions.columns import listed, words
 from rrisk.distributions.default_curves import DefaultCurve
+from rrisk.distributions.schedule import label
 from rrisk.errors import InputError
 from rrisk.io.tables import ReadOptions, Table, read_table
 
@@ -51,13 +52,18 @@ def read_default_curve(path: str | Path, *, rate: float = 0.0, options: ReadOpti
         raise InputError(f"{table.source} has no rows. Give a row for each tenor.")
     name, form, unit = found[0]
     arguments: dict[str, Any]
-    if form == "default_times":
-        arguments = {form: _default_times(table, name)}
-    else:
-        arguments = {form: _decimals(table, name, unit), "tenors": _tenors(table, name)}
-    used = f"Read column {name} of {table.source} as {form.replace('_', ' ')}."
+    used = f"Read {len(table):,} row{'s' * (len(table) > 1)} of column {name} of {table.source} as "
+    used += form.replace("_", " ")
+    tenor = None if form == "default_times" else _tenor_column(table, name)
+    arguments = {form: _default_times(table, name) if form == "default_times" else _decimals(table, name, unit)}
+    if tenor is not None:
+        arguments["tenors"] = tenors = _tenors(table, tenor)
+        used += f", at tenors up to {label(tenors[-1])}{' years' * isinstance(tenors[-1], float)}"
+    notes = [f"{used}."]
+    if skipped := [column for column in table.columns if column not in (name, tenor)]:
+        notes.append(f"Skipped column{'s' * (len(skipped) > 1)} {listed(skipped)} of {table.source}.")
     try:
-        return DefaultCurve(**arguments, rate=rate, notes=(used, *table.notes))
+        return DefaultCurve(**arguments, rate=rate, notes=(*notes, *table.notes))
     except InputError as error:
         raise InputError(f"In {table.source}: {error}") from None
 
@@ -71,7 +77,7 @@ def _decimals(table: Table, name: str, unit: str | None) -> Array:
     return values if unit is None else values / (100 if unit in ("pct", "percent") else 10_000)
 
 
-def _tenors(table: Table, values: str) -> list[Any] | None:
+def _tenor_column(table: Table, values: str) -> str | None:
     others = [name for name in table.columns if name != values and table.kind(name) != "empty"]
     if not others:
         return None
@@ -81,7 +87,11 @@ def _tenors(table: Table, values: str) -> list[Any] | None:
             f"Cannot tell which of {listed(named or others)} in {table.source} holds the tenors. Keep one column named "
             "tenor, with years (5), tenors (5Y) or dates."
         )
-    (name,), kind = named, table.kind(named[0])
+    return named[0]
+
+
+def _tenors(table: Table, name: str) -> list[Any]:
+    kind = table.kind(name)
     if kind == "date" or (kind == "number" and "date" in words(name)):
         return table.dates(name).tolist()
     if len(table.rows_matching(name, r".*\d ?[dwmy][a-z]*")):

@@ -19,7 +19,7 @@ from rrisk.problems.base import Problem
 
 __all__ = ["CVA", "DefaultCurve", "Expectation"]
 
-MOST_OUTCOMES = 1001
+MOST_DATES = 1000
 MOST_CONSTRAINTS = 20
 SIMULATED_PATHS = 100_000
 
@@ -107,11 +107,6 @@ class CVA(Problem):
             self._use_grid(self.exposures)
         else:
             self._use_paths()
-        if len(self.outcomes) > MOST_OUTCOMES:
-            raise InputError(
-                f"There are {len(self.outcomes) - 1:,} default dates (a bilateral CVA counts each twice), and the "
-                f"limit is {MOST_OUTCOMES - 1:,}. Keep fewer dates, and check that the paths are the rows."
-            )
         self._check_reference()
 
     def __repr__(self) -> str:
@@ -163,6 +158,11 @@ class CVA(Problem):
         skipped = int(times[0] == 0)
         if skipped == len(times):
             raise InputError("The only date is today. Give exposures at later dates.")
+        if (size := (len(times) - skipped) * (1 if self.own_default is None else 2)) > MOST_DATES:
+            raise InputError(
+                f"There are {size:,} default dates (a bilateral CVA counts each twice), and the limit is "
+                f"{MOST_DATES:,}. Keep fewer dates, and check that the paths are the rows."
+            )
         self._set(notes=(*cube.notes, *["Left out the first date, which is today."] * skipped))
         self._set_source(cube, len(times), skipped)
         labels = [label(date) for date in (dates if np.ndim(dates) else [dates])]

@@ -121,6 +121,12 @@ def test_curve_files(write, text, expected):
     assert read_default_curve(write(text)).on(*setting)[0] == pytest.approx(wanted)
 
 
+def test_a_curve_file_says_what_was_read(write):
+    used, skipped = read_default_curve(write("term,spread_bp,recovery\n12,60,0.25\n60,90,0.25\n")).notes
+    assert used.startswith("Read 2 rows of column spread_bp") and used.endswith("at tenors up to 60 years.")
+    assert skipped.startswith("Skipped column recovery")
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [

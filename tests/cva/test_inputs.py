@@ -107,3 +107,9 @@ def test_a_problem_can_be_varied(paths):
     problem = rrisk.CVA(paths, dates=[1, 2, 3, 4], hazard=0.1, recovery=0, theta=np.inf, stress_curve=False)
     whole, half = (rrisk.solve(each).points[0].value for each in (problem, replace(problem, recovery=0.5)))
     assert half == pytest.approx(whole / 2)
+
+
+@pytest.mark.parametrize(("dates", "own"), [(100_000, None), (501, DefaultCurve(hazard=0.01))])
+def test_too_many_dates_are_refused_before_anything_square_is_built(dates, own):
+    with pytest.raises(InputError, match="the limit is 1,000"):
+        rrisk.CVA(np.ones((2, dates)), dates=np.linspace(0.1, 30, dates), hazard=0.01, own_default=own)
