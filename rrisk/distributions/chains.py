@@ -1,6 +1,7 @@
 """Option quotes for one expiry, from a table. Files and DataFrames follow the same rules."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -72,7 +73,10 @@ def roles_of(table: Source, wanted: Iterable[str] = _ROLES) -> dict[str, str]:
 
 
 def chain_from(table: Source, roles: Mapping[str, str] | None = None, notes: Sequence[str] = ()) -> Chain:
-    roles = roles_of(table) if roles is None else roles
+    if roles is None:
+        roles = roles_of(table)
+        if straddle := _straddle(table, roles):
+            roles, notes = roles | straddle, ["Took the quotes left of the strike for calls, and the others for puts."]
     prefixes = [""] if "type" in roles and {"bid", "ask", "price"} & set(roles) else ["call_", "put_"]
     spreads = {prefix: found for prefix in prefixes if (found := _spread_columns(table, roles, prefix))}
     if "strike" not in roles or not spreads:
@@ -80,13 +84,14 @@ def chain_from(table: Source, roles: Mapping[str, str] | None = None, notes: Seq
     if "expiry" in roles and len(expiries := list(dict.fromkeys(table.text(roles["expiry"])))) > 1:
         raise InputError(f"{table.source} has several expiries: {listed(expiries, 4)}. Keep the payoff's own only.")
     strikes, assets = _amounts(table, [roles["strike"]], allow_missing=False)[:, 0], _assets(table, roles)
-    parts = []
+    parts, missing = [], {}
     for prefix, columns in spreads.items():
         bid, ask = _amounts(table, columns, allow_missing=True).T
+        missing |= {name: np.flatnonzero(np.isnan(side)) for name, side in zip(columns, (bid, ask), strict=True)}
         kind = prefix[:-1] or _kinds(table, roles["type"])
         parts.append(pd.DataFrame({"asset": assets, "kind": kind, "strike": strikes, "bid": bid, "ask": ask}))
     quotes = pd.concat(parts)
-    unpriced, empty = int((quotes["ask"] == 0).sum()), int(quotes[["bid", "ask"]].isna().sum().sum())
+    unpriced = int((quotes["ask"] == 0).sum())
     quotes = quotes.assign(bid=quotes["bid"].fillna(0.0), ask=quotes["ask"].where(quotes["ask"] > 0, np.inf))
     quotes = quotes[(quotes["bid"] > 0) | (quotes["ask"] < np.inf)].drop_duplicates()
     if quotes.empty:
@@ -103,11 +108,29 @@ def chain_from(table: Source, roles: Mapping[str, str] | None = None, notes: Seq
     said = [f"Used {counts} from {table.source}, columns {listed(list(used))}.", *notes, *table.notes]
     if len(names) > 1:
         said.append(f"The assets, in the payoff's order: {listed(names, 30)}.")
-    if empty:
-        said.append(f"Bids and asks that are missing, and so constrain nothing: {empty:,}.")
+    said += [
+        f"{name} is missing in {table.where(int(rows[0]))}{f' and {len(rows) - 1:,} more' * (len(rows) > 1)}, and "
+        "constrains nothing there."
+        for name, rows in missing.items()
+        if len(rows)
+    ]
     if unpriced:
         said.append(f"Took {unpriced:,} ask{'s' * (unpriced != 1)} of zero to mean that nothing is offered.")
     return Chain(quotes.reset_index(drop=True), names, tuple(said))
+
+
+def _straddle(table: Source, roles: Mapping[str, str]) -> dict[str, str]:
+    """The roles in an exchange's layout, where Bid and Ask stand on both sides of the strike."""
+    if "type" in roles or not {"strike", "bid", "ask"} <= set(roles):
+        return {}
+    middle = list(table.columns).index(roles["strike"])
+    left, right = table.columns[:middle], table.columns[middle:]
+    calls = [roles["bid"], roles["ask"]]
+    puts = [f"{name} (2)" for name in calls]
+    puts_first = any(words(name) in ("put", "puts") for name in left)
+    if puts_first or not (set(calls) <= set(left) and set(puts) <= set(right)):
+        return {}
+    return dict(zip(WIDE[1:], calls + puts, strict=True))
 
 
 def _spread_columns(table: Source, roles: Mapping[str, str], prefix: str) -> list[str]:
@@ -140,7 +163,8 @@ def _assets(table: Source, roles: Mapping[str, str]) -> list[str]:
     for row, name in enumerate(names):
         if not name or name in OWN_COLUMNS:
             raise InputError(f"The asset in {table.where(row)} is {name!r}. Give it a name of its own.")
-    return names
+    first_spellings: dict[str, str] = {}
+    return [first_spellings.setdefault(unicodedata.normalize("NFKC", name).casefold(), name) for name in names]
 
 
 def _kinds(table: Source, column: str) -> list[str]:

@@ -122,6 +122,7 @@ def test_the_spx_chain(shared_data):
     values = [point.value for point in result.points]
     assert values == pytest.approx([26.7131, 24.4378], abs=5e-5)
     check_certificates(problem, result)
+    assert result.tables["hedge"]["strike"].max() < 2175  # The free spread above it has no part in either hedge.
     undiscounted = chain.quotes.assign(bid=chain.quotes["bid"] / 0.99997915, ask=chain.quotes["ask"] / 0.99997915)
     plain = Quotes(problem.payoff, undiscounted, forward=1962.9)
     assert values == pytest.approx(0.99997915 * np.array(brute_force(plain, axis)), abs=1e-6)

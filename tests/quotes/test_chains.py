@@ -26,6 +26,8 @@ def listed(chain):
         "90\t12.5\t13\t2.25\t3\n110\t2\t3\t12\t13.5\n",
         "\ufeffCall Bid;CallAsk;Strike Price;Bid Put;P_OFFER\n2;3;110;12;13,5\n12,5;13;90;2,25;3\n",
         "Symbol,Type,Strike,Bid,Ask\nXC9,C,90,12.5,13\nXP9,P,90,2.25,3\nXC1,Call,110,2,3\nXP1,put,110,12,13.5\n",
+        "Asset,Type,Strike,Bid,Ask\nSPX,C,90,12.5,13\nspx,P,90,2.25,3\nSpx,C,110,2,3\nSPX,P,110,12,13.5\n",
+        "Calls,Bid,Ask,Strike,Puts,Bid,Ask\nXC9,12.5,13,90,XP9,2.25,3\nXC1,2,3,110,XP1,12,13.5\n",
     ],
 )
 def test_layouts_give_the_same_quotes(tmp_path, text):
@@ -42,13 +44,17 @@ def test_missing_sides_constrain_nothing(tmp_path):
     chain = read(tmp_path, WIDE + "90,12,,,3\n110,0,0,12,0\n")
     assert listed(chain) == [("call", 90, 12, math.inf), ("put", 90, 0, 3), ("put", 110, 12, math.inf)]
     assert any("2 asks of zero" in note for note in chain.notes)
-    assert any("constrain nothing: 2" in note for note in chain.notes)
+    assert (
+        sum(note.startswith(("call_ask is missing in row 2", "put_bid is missing in row 2")) for note in chain.notes)
+        == 2
+    )
 
 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("Calls,Bid,Ask,Strike,Puts,Bid,Ask\nXC,12.5,13,90,XP,2.25,3\n", "data.columns"),
+        ("Puts,Bid,Ask,Strike,Calls,Bid,Ask\nXP,2.25,3,90,XC,12.5,13\n", "data.columns"),
+        ("Strike,Bid,Ask,Bid,Ask\n90,12.5,13,2.25,3\n", "data.columns"),
         ("90,12.5,13\n110,2,3\n", "no header and 3 columns"),
         ("strike,call_bid\n90,12\n", "other side"),
         (WIDE + "90,12,13,-2,3\n", "put_bid is -2 in row 2"),

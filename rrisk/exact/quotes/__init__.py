@@ -31,9 +31,11 @@ def solve(problem: Quotes, seed: int) -> Result:
     points: list[Point] = []
     notes, statuses, tables = list(problem.chain.notes), {"converged"}, defaultdict(list)
     notes += [note for book in market.books for note in free_spreads(book)]
-    for side in sides(problem.side):
-        sign = 1 if side == "worst" else -1
-        if not isinstance(found := extreme(problem.payoff, sign, market), Extreme):
+    signs = {side: 1 if side == "worst" else -1 for side in sides(problem.side)}
+    # The lower bound comes first, since it is the one that can pass the size limit.
+    extremes = {sign: extreme(problem.payoff, sign, market) for sign in sorted(signs.values())}
+    for side, sign in signs.items():
+        if not isinstance(found := extremes[sign], Extreme):
             point, status, said = _unbounded(side, sign * found)
         else:
             own = _tables(problem, market, found, sign)

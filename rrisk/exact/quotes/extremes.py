@@ -18,6 +18,7 @@ from rrisk.functions.payoffs import Payoff
 MOST_ROUNDS = 300
 DIRECT_COLUMNS = 5000
 FAR_MASS = 1e-13
+TIE_FEE = 1e-8  # of the forward
 LARGEST_VALUE = 1e9  # times the payoff's usual size; the program cannot tell larger values apart
 
 
@@ -86,7 +87,8 @@ def _among_candidates(payoff: Payoff, sign: int, market: Market) -> Extreme | fl
             return np.inf
         values[infinite] = -np.inf  # The quotes leave no mass for them.
     unit = _usual_size(values[: len(points)], points, market, start_weights)
-    found, active = _generate(market, (values / unit).clip(-LARGEST_VALUE, LARGEST_VALUE), columns, cells, active)
+    scaled = (values / unit).clip(-LARGEST_VALUE, LARGEST_VALUE)
+    found, active = _generate(market, scaled, columns, cells, active)
 
     if found.weights[values[active] == -np.inf].sum() > 10 * TOLERANCE:
         return -np.inf
@@ -96,8 +98,17 @@ def _among_candidates(payoff: Payoff, sign: int, market: Market) -> Extreme | fl
     law = _with_escapes(
         payoff, sign, market, points[active[on_points]], found.weights[on_points], rays * escaped[:, None], gains
     )
-    hedge = Hedge.of(market, found, unit).steep_enough(rays, values[len(points) :])
-    return Extreme(*law, hedge.covering(points, values[: len(points)]), offered.complete)
+
+    def covering(optimum: Optimum) -> Hedge:
+        steep = Hedge.of(market, optimum, unit).steep_enough(rays, values[len(points) :])
+        return steep.covering(points, values[: len(points)])
+
+    hedge = covering(found)
+    if len(active) == len(values):
+        # Real chains have spreads that cost nothing. A tiny fee keeps them out of the hedge unless they are needed.
+        lean = covering(market.maximise(scaled, columns, fee=TIE_FEE))
+        hedge = lean if lean.cost() <= hedge.cost() + 1e-12 * unit else hedge
+    return Extreme(*law, hedge, offered.complete)
 
 
 def _usual_size(values: Array, points: Array, market: Market, weights: Array) -> float:

@@ -44,6 +44,9 @@ class Hedge:
             (self.leg(asset, prices) for asset, prices in enumerate(points.T)), np.zeros(len(points))
         )
 
+    def cost(self) -> float:
+        return float(self.table(1)["cost"].sum())
+
     def steep_enough(self, rays: Array, slopes: Array) -> Hedge:
         """With the few more forwards that rounding in the program may have left it short of."""
         shortfall = ((slopes - rays @ self._far_slopes()) / (rays / self.market.forwards).sum(1)).max(initial=0.0)

@@ -89,14 +89,17 @@ class Market:
         blocks = [[book.of_points(points[:, i]), book.of_rays(rays[:, i])] for i, book in enumerate(self.books)]
         return sparse.block_array(blocks, format="csc")
 
-    def maximise(self, values: Array, columns: Any, ties: Any = None) -> Optimum:
-        """The best weights >= 0 for the columns. `ties` are further rows on the weights, which must come to zero."""
+    def maximise(self, values: Array, columns: Any, ties: Any = None, fee: float = 0.0) -> Optimum:
+        """The best weights >= 0 for the columns. `ties` are further rows on the weights, which must come to zero.
+
+        Each option traded costs a further `fee`, in units of its forward.
+        """
         size, calls = len(values), self._means.shape[1]
         ties = sparse.csr_array((0, size)) if ties is None else ties
         found = run(
             np.r_[-values, np.zeros(calls)],
             A_ub=sparse.hstack([sparse.csr_array((len(self._limits), size)), self._offers]),
-            b_ub=self._limits,
+            b_ub=self._limits + fee,
             A_eq=sparse.block_array([[columns, -self._differences], [None, self._means], [ties, None]]),
             b_eq=np.r_[self._totals, np.ones(len(self.books)), np.zeros(ties.shape[0])],
             bounds=np.c_[np.r_[np.zeros(size), np.full(calls, -np.inf)], np.full(size + calls, np.inf)],
