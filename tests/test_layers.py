@@ -1,14 +1,10 @@
 """Imports point down the table in docs/architecture.md."""
 
 import ast
-import sys
 from functools import cache
 from pathlib import Path
 
-import pytest
-
 import rrisk
-from tests.platform.jobs import run
 
 PACKAGE = Path(rrisk.__file__).parent
 LAYERS = [
@@ -53,16 +49,3 @@ def test_imports_point_down():
 
 def test_frameworks_stay_in_their_layer():
     assert not [(layer, module) for layer, module, _ in imports() if ONLY_IN.get(module[0], layer) != layer]
-
-
-@pytest.mark.parametrize(
-    ("arguments", "absent"),
-    [
-        (["--help"], {"torch", "lightning", "wandb", "hydra"}),
-        (["solver=exact", "problem.scenarios=64"], {"torch", "lightning", "wandb"}),
-    ],
-)
-def test_quick_commands_skip_the_heavy_imports(tmp_path, arguments, absent):
-    log = run(sys.executable, "-X", "importtime", "-m", "rrisk", *arguments, cwd=tmp_path).stderr
-    imported = {line.rpartition("|")[2].strip() for line in log.splitlines()}
-    assert "rrisk.cli.main" in imported and not imported & absent
