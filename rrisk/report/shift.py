@@ -13,6 +13,7 @@ from rrisk.result import Point, Result
 MOST_PANELS = 6
 MOST_ATOMS = 30
 MOST_DOTS = 20_000
+MOST_ARROWS = 600
 _SMALL_UNCERTAINTY = {
     "sensitivity": "gain for each unit of distance",
     "first_order_margin": "first-order margin",
@@ -72,7 +73,7 @@ def _field(result: Result) -> Plot:
                 _draw_moves(axes, transform, field[field["point"] == point], style)
         axes.legend(frameon=False)
         return Plot("field", "The shift" if len(names) == 1 else "The mean shift of each coordinate", figure, True)
-    columns = min(len(drawn), 3)
+    columns = 2 if len(drawn) == 4 else min(len(drawn), 3)
     rows = -(-len(drawn) // columns)
     figure, grid = new_figure(rows, columns, (max(4.0 * columns, 6), max(3.8 * rows, 5.2)), squeeze=False)
     for axes, point in zip(grid.flat, drawn, strict=False):
@@ -83,18 +84,16 @@ def _field(result: Result) -> Plot:
             axes.contour(surface.columns, surface.index, surface, levels, linewidths=0.8, cmap="viridis")
         if 1 / 3 < np.ptp(surface.columns) / np.ptp(surface.index) < 3:
             axes.set_aspect("equal")
-        starts, moves = (
-            _model_moves(result, point, names) if few else _thinned(here[names], field.loc[here.index, names])
-        )
-        axes.quiver(
-            *starts.T, *moves.T, angles="xy", scale_units="xy", scale=1, color=colour, width=0.004, minlength=0.2
-        )
-        axes.plot(*starts.T, "k.", markersize=6 * few)
-        title = _case(result.points[point])
+        starts, moves = here[names].to_numpy(), field.loc[here.index, names].to_numpy()
+        if few:
+            starts, moves = _model_moves(result, point, names)
+            axes.plot(*starts.T, "k.")
+        factor = _draw_arrows(axes, starts, moves, colour, on_grid=not few)
+        title = _case(result.points[point]) + (f" (arrows × {factor:g})" if factor > 1 else "")
         axes.set(title=title, xlabel=literal(names[0]), ylabel=literal(names[1]))
     for axes in grid.flat[len(drawn) :]:
         axes.set_visible(False)
-    return Plot("field", "The shift, to scale, over the payoff's contours", figure, few)
+    return Plot("field", "The shift over the payoff's contours", figure, few)
 
 
 def _draw_moves(axes: Any, transform: pd.DataFrame, moves: pd.DataFrame, style: dict[str, str]) -> None:
@@ -110,10 +109,34 @@ def _draw_moves(axes: Any, transform: pd.DataFrame, moves: pd.DataFrame, style: 
     axes.set(xlabel=literal(names[0]), ylabel="shift")
 
 
-def _thinned(starts: pd.DataFrame, moves: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    """Every other line of the grid."""
-    shown = (starts.rank(method="dense") % 2 == 1).all(axis=1)
-    return starts[shown].to_numpy(), moves[shown].to_numpy()
+def _draw_arrows(axes: Any, starts: np.ndarray, moves: np.ndarray, colour: str, on_grid: bool) -> float:
+    """Draw the moves, on a grid only where there are any. Returns the factor by which short ones were stretched."""
+    lengths = np.abs(moves).max(1)
+    if not lengths.any():
+        return 1.0
+    if on_grid:
+        moving = starts[lengths > 0.01 * lengths.max()]
+        step = np.ptp(starts, axis=0) / [max(len(np.unique(column)) - 1, 1) for column in starts.T]
+        low, high = moving.min(0) - 3 * step, moving.max(0) + 3 * step
+        shown = ((starts >= low) & (starts <= high)).all(1)
+        if shown.sum() > MOST_ARROWS:
+            shown &= (((starts - starts.min(0)) / step).round() % 2 == 0).all(1)
+        starts, moves = starts[shown], moves[shown]
+        axes.set(xlim=(starts[:, 0].min(), starts[:, 0].max()), ylim=(starts[:, 1].min(), starts[:, 1].max()))
+    share = (np.abs(moves) / [np.ptp(axes.get_xlim()), np.ptp(axes.get_ylim())]).max()
+    factor = 1.0 if share == 0 or share > 0.04 else float(f"{0.08 / share:.1g}")
+    axes.quiver(
+        *starts.T,
+        *moves.T,
+        angles="xy",
+        scale_units="xy",
+        scale=1 / factor,
+        color=colour,
+        width=0.005,
+        minlength=0.2,
+        zorder=3,
+    )
+    return factor
 
 
 def _model_moves(result: Result, point: int, names: list[str]) -> tuple[np.ndarray, np.ndarray]:

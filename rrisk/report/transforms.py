@@ -1,5 +1,7 @@
 """A payoff beside its C-transform, from a result's table `transform`: point, payoff, transform, then coordinates."""
 
+import numpy as np
+
 from rrisk.report.figures import COLOURS, Plot, literal, new_figure
 from rrisk.result import Result
 
@@ -21,7 +23,8 @@ def transform_plot(result: Result, title: str) -> Plot:
             surface = rows.pivot(index=names[1], columns=names[0], values=column)
             mesh = axes.pcolormesh(surface.columns, surface.index, surface, vmin=low, vmax=high, shading="gouraud")
             if surface.to_numpy().std() > 0:
-                axes.contour(surface.columns, surface.index, surface, colors="white", linewidths=0.5)
+                levels = np.linspace(low, high, 9)[1:-1]  # A line at either end would trace the edge of a plateau.
+                axes.contour(surface.columns, surface.index, surface, levels, colors="white", linewidths=0.5)
             axes.set(title=heading, xlabel=literal(names[0]))
         grid[0].set_ylabel(literal(names[1]))
         figure.colorbar(mesh, ax=grid)
