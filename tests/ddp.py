@@ -1,11 +1,10 @@
 """Run a function on two CPU ranks."""
 
-import os
 import pickle
+import runpy
 import socket
-import subprocess
-import sys
-from pathlib import Path
+
+from tests.processes import start
 
 TWO_RANKS = {"strategy": "ddp", "devices": 2}
 
@@ -17,22 +16,18 @@ def on_two_ranks(function, folder):
     """
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        port = str(probe.getsockname()[1])
-    ranks = []
-    for rank in ("0", "1"):
-        place = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, "WORLD_SIZE": "2", "LOCAL_RANK": rank, "RANK": rank}
-        command = [sys.executable, "-m", "tests.ddp", function.__code__.co_filename, function.__name__, folder / rank]
-        ranks.append(subprocess.Popen(command, env=os.environ | place, cwd=Path(__file__).parents[1]))
+        place = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1]), "WORLD_SIZE": "2"}
+    source = function.__code__.co_filename, function.__name__
+    ranks = [start(_call, *source, folder / rank, LOCAL_RANK=rank, RANK=rank, **place) for rank in "01"]
     try:
-        assert [rank.wait(timeout=240) for rank in ranks] == [0, 0]
+        for rank in ranks:
+            rank.join(240)
+        assert [rank.exitcode for rank in ranks] == [0, 0]
     finally:
         for rank in ranks:
             rank.kill()
-    return [pickle.loads((folder / rank).read_bytes()) for rank in ("0", "1")]
+    return [pickle.loads((folder / rank).read_bytes()) for rank in "01"]
 
 
-if __name__ == "__main__":
-    import runpy
-
-    file, name, output = sys.argv[1:]
-    Path(output).write_bytes(pickle.dumps(runpy.run_path(file)[name](TWO_RANKS)))
+def _call(file, name, output):
+    output.write_bytes(pickle.dumps(runpy.run_path(file)[name](TWO_RANKS)))

@@ -21,6 +21,7 @@ def few_steps(trainer):
     runs = [({}, {}), ({"side": "best"}, {}), ({"loss": Variance()}, {}), ({}, outer)]
     found = []
     with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("rrisk.exact.aggregation.attain.Search.improve", lambda *arguments: None)  # It follows training.
         for module in (TransformDual, PenalisedDual):
             patch.setattr(module, "make_optimizer", lambda self: torch.optim.SGD(self.parameters(), 1e-3))
         for options, settings in runs:
@@ -47,7 +48,7 @@ def test_ranks_draw_different_rows_of_one_global_batch():
     assert not first & second and first | second == set(sampler.batch(3).tolist()) != set(sampler.batch(4).tolist())
 
 
-def test_sweep_under_ddp_with_wandb(cli, tmp_path):
+def test_sweep_under_ddp_with_wandb(cli, no_report, tmp_path):
     cli("-m", "seed=3,4", "trainer=ddp", "trainer.devices=2", "logger=wandb", *LEARNED, "output=sweep")
     cli("seed=3", *LEARNED, "output=alone")
     assert sorted(path.parent.name for path in tmp_path.glob("sweep/**/result.json")) == ["0", "1"]

@@ -1,7 +1,7 @@
 import hashlib
 import json
+import os
 import signal
-import subprocess
 import time
 from pathlib import Path
 
@@ -10,29 +10,32 @@ import pytest
 import torch
 
 import rrisk
-from tests.platform.jobs import EXACT, LEARNED, RRISK
+from tests.platform.jobs import EXACT, LEARNED
+from tests.processes import command_line, start
 
 FORMAT_1 = Path(__file__).parent / "format_1"
-TWO_FITS = (*LEARNED, "problem.radius=[0.05,0.2]", "checkpoint_seconds=0", "compare_exact=false")
+TWO_FITS = (
+    *LEARNED,
+    "problem.scenarios=256",
+    "problem.radius=[0.05,0.2]",
+    "checkpoint_seconds=0",
+    "compare_exact=false",
+)
 
 
 @pytest.mark.parametrize(
     ("stop", "fit", "method"),
     [(signal.SIGINT, 0, "transform"), (signal.SIGTERM, 1, "penalised"), (signal.SIGKILL, 1, "transform")],
 )
-def test_resumed_run_equals_an_unbroken_one(cli, tmp_path, stop, fit, method):
+def test_resumed_run_equals_an_unbroken_one(cli, no_report, tmp_path, stop, fit, method):
     arguments = (*TWO_FITS, f"solver.method={method}", "solver.width=8", "solver.lambda_wait=0", "solver.tau_wait=0")
-    process = subprocess.Popen(
-        [*RRISK, *arguments, "output=broken"],
-        stderr=subprocess.PIPE,
-        text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # A background shell ignores it.
-    )
+    process = start(command_line, [*arguments, "output=broken"], tmp_path / "log")
     while not Path(f"broken/checkpoints/fit-{fit}.ckpt").exists():
-        assert process.poll() is None
+        assert process.is_alive()
         time.sleep(0.01)
-    process.send_signal(stop)
-    assert "Traceback" not in process.communicate(timeout=120)[1] and process.returncode != 0
+    os.kill(process.pid, stop)
+    process.join(120)
+    assert process.exitcode not in (0, None) and "Traceback" not in Path("log").read_text()
     with pytest.raises(rrisk.InputError, match="rrisk resume"):
         rrisk.load("broken")
     assert "Resuming" in cli("resume", "broken").stderr
@@ -42,7 +45,7 @@ def test_resumed_run_equals_an_unbroken_one(cli, tmp_path, stop, fit, method):
     assert resumed.history.drop(columns="seconds").equals(whole.history.drop(columns="seconds"))
 
 
-def test_finished_run_is_kept_and_recorded(cli):
+def test_finished_run_is_kept_and_recorded(cli, no_report):
     Path("x.csv").write_text("A,B\n1.5,2\n3,7\n5,1\n")
     cli("data.file=x.csv", "seed=5", "output=run")
     before = Path("run/result.json").read_bytes()
@@ -93,7 +96,7 @@ def test_format_1_always_opens():
     )
 
 
-def test_loading_runs_nothing_and_names_damage(cli):
+def test_loading_runs_nothing_and_names_damage(cli, no_report):
     cli(*EXACT, "output=run")
     Path("run/config.yaml").write_text("_target_: os.mkdir\npath: ran\n")
     assert rrisk.load("run").converged and not Path("ran").exists()

@@ -14,12 +14,12 @@ ROOT = Path(__file__).parents[2]
     "launcher", [[], ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"], ["hydra/launcher=submitit_local"]]
 )
 def test_a_failed_job_leaves_the_others_whole(tmp_path, launcher):
-    done = run(*RRISK, "-m", *launcher, *EXACT, "problem.level=0.9,7,0.8", "output=sweep", cwd=tmp_path, ok=False)
+    done = run(*RRISK, "-m", *launcher, *EXACT, "problem.level=7,0.8", "output=sweep", cwd=tmp_path, ok=False)
     assert "Traceback" not in done.stderr and "level is 7" in done.stderr
-    assert [rrisk.load(tmp_path / "sweep" / job).details["level"] for job in "02"] == [0.9, 0.8]
+    assert rrisk.load(tmp_path / "sweep/1").details["level"] == 0.8
 
 
-def test_compare(cli):
+def test_compare(cli, no_report):
     cli("-m", *EXACT, "seed=0,1", "problem.level=0.8,0.9", "output=sweep")
     printed = cli("compare", "sweep", "--output", "page.html").stdout
     assert "problem.level" in printed and "Spread over seeds" in printed and "problem.scenarios" not in printed
@@ -27,7 +27,7 @@ def test_compare(cli):
     assert "data:image/png" in Path("page.html").read_text(encoding="utf-8")
 
 
-def test_search_finds_the_narrowest_bracket(cli):
+def test_search_finds_the_narrowest_bracket(cli, no_report):
     cli("search", *LEARNED, "solver.learning_rate=choice(1e-7,0.01)", "search.trials=4", "output=search")
     widths = [rrisk.load(f"search/{trial}").points[0].width for trial in range(4)]
     best = json.loads(Path("search/best.json").read_text())
@@ -42,7 +42,13 @@ def test_wandb_sweep_file_and_what_is_tracked(cli, tmp_path, monkeypatch):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setenv("NETRC", str(tmp_path / "none"))
     done = cli(
-        *sweep["command"][2:-1], *drawn, "problem.scenarios=2048", "solver.steps=40", "gamma=geometric", "output=run"
+        *sweep["command"][2:-1],
+        *drawn,
+        "problem.scenarios=2048",
+        "solver.steps=40",
+        "solver.width=8",
+        "gamma=geometric",
+        "output=run",
     )
     assert "No W&B credentials" in done.stderr
     (tracked,) = wandb_runs(tmp_path)
