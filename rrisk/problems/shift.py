@@ -111,6 +111,8 @@ class Shift(Problem):
 
     def _check_penalties(self) -> None:
         try:
+            if self.radius is None:  # Its inverse would round to zero.
+                math.pow(max(self.h), (self.power or self.order) - 1)
             self.penalties()
             math.pow(max(self.h) * max(self.radius or [0]), self.order)
         except OverflowError:

@@ -20,7 +20,7 @@ def first_portfolio(problem: Shift, side: str, at: dict[str, float], task: Task,
     """The portfolio that makes the best move at each of its knots. By default the strikes are quantiles of `x`."""
     strikes = problem.strikes or np.unique(np.quantile(x, (np.arange(STRIKES) + 0.5) / STRIKES))
     portfolio = Portfolio(1, side, at, problem.field.removesuffix("s"), len(strikes))
-    portfolio.strikes.copy_(torch.tensor(strikes))
+    portfolio.strikes.copy_(torch.tensor(strikes, dtype=torch.float64))
     portfolio.length.fill_(task.length)
     knots = portfolio.knots()[:, None]
     knots = np.where(np.isfinite(task.values(knots))[:, None], knots, knots.clip(x.min(), x.max()))
