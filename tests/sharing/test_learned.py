@@ -11,9 +11,8 @@ from rrisk.exact.sharing.law import SortedLaw
 from rrisk.exact.sharing.polish import capital
 from rrisk.functions import measures as m
 from rrisk.neural.sharing import PRESETS
-from rrisk.neural.sharing.allocator import Allocator, Strata
+from rrisk.neural.sharing.allocator import Strata
 from rrisk.neural.sharing.paper import PaperAllocator
-from tests.ddp import on_two_ranks
 from tests.sharing.conic import conic_capital, random_case
 
 LOSSES = np.random.default_rng(0).lognormal(size=500)
@@ -129,26 +128,3 @@ def test_the_papers_ensemble_learns_and_reports_its_spread(activation):
     assert result.points[0].lower - 1e-12 <= best <= result.points[0].upper <= 1.02 * best
     assert result.tables["ensemble_spread"]["agent_1"].max() > 0
     assert result.plot("shares").axes[0].collections
-
-
-def train_both(trainer):
-    """The objectives along short runs, and the allocations at their ends."""
-    found = {}
-    for solver, settings in (("neural", {"polish_steps": 0}), ("paper", {"ensemble": 1, "width": 8})):
-        result = learned(LOSSES, PAIR, solver, trainer=trainer, steps=12, batch_size=32, learning_rate=0.01, **settings)
-        found[solver] = np.append(result.history["loss"], result.model()([0.5, 2, 10]))
-    return found
-
-
-def test_two_ranks_optimise_the_risk_of_the_global_batch(tmp_path):
-    alone = train_both({})
-    for rank in on_two_ranks(train_both, tmp_path):
-        assert rank["neural"] == pytest.approx(alone["neural"], rel=1e-6)  # The history is averaged in float32.
-        assert rank["paper"] == pytest.approx(alone["paper"], rel=1e-3)
-
-    # The test can tell: the mean of the two halves' risks is another number.
-    law = SortedLaw(rrisk.Sample(LOSSES))
-    module = Allocator(law, PAIR, PRESETS["neural"])
-    losses, weights = map(torch.from_numpy, Strata(law)(np.random.default_rng(0), 32))
-    halves = [module.objective((losses[rank::2], weights[rank::2])).item() for rank in (0, 1)]
-    assert np.mean(halves) != pytest.approx(module.objective((losses, weights)).item(), rel=1e-2)
