@@ -17,7 +17,8 @@ RUNS = [
     ("bull_spread_coin_flip", [DAYS], {"bands": "parametric_7"}),
 ]
 ASSETS = (1, 2, 5, 10, 20)
-OPTIONS = ("max_call", "basket_call", "min_put", "geometric_put")
+# On normal assets the min put mirrors the max call, so its line is dashed to let that one show.
+OPTIONS = {"max_call": "o-", "basket_call": "o-", "min_put": "x--", "geometric_put": "o-"}
 
 
 def solved(experiment, overrides, solver):
@@ -26,13 +27,13 @@ def solved(experiment, overrides, solver):
 
 def against_assets(sizes, solver):
     figure, (price, time) = new_figure(1, 2, (10, 4))
-    for name in OPTIONS:
+    for name, style in OPTIONS.items():
         points = solved(name, [f"problem.assets=[{','.join(map(str, sizes))}]"], solver).points
-        (line,) = price.plot(sizes, [point.value for point in points], "o-", label=name.replace("_", " "))
+        (line,) = price.plot(sizes, [point.value for point in points], style, label=name.replace("_", " "))
         price.plot(sizes, [point.reference for point in points], ":", color=line.get_color())
-        time.plot(sizes, [point.extra["seconds"] for point in points], "o-")
-    price.set(xlabel="assets", ylabel="attained worst price (dotted: reference)")
-    time.set(xlabel="assets", ylabel="seconds", ylim=(0, None))
+        time.plot(sizes, [point.extra["seconds"] for point in points], style)
+    price.set(xlabel="assets", xticks=sizes, ylabel="attained worst price (dotted: reference)")
+    time.set(xlabel="assets", xticks=sizes, ylabel="seconds", ylim=(0, None))
     price.legend(frameon=False)
     return figure
 

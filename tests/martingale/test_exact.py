@@ -169,3 +169,9 @@ def test_a_run_from_a_file_can_be_loaded_and_plotted(cli, tmp_path):
     assert list(result.tables["scenarios"].columns[-2:]) == ["$A$", "B"]
     assert result.plot("transform").axes[0].get_xlabel() == r"\$A\$"
     assert result.plot("assets").axes[1].get_ylabel() == "seconds"
+
+
+def test_the_default_weight_on_large_prices_gets_a_note():
+    plain, with_radius = (solve(Martingale(Call(5000), [4900.0, 5100.0], radius=radius)) for radius in (None, 1000))
+    assert any("suits prices near 1" in note for note in plain.notes)
+    assert not any("suits prices near 1" in note for note in with_radius.notes)

@@ -43,6 +43,7 @@ def answer(problem: Martingale, seed: int, solver: Solver) -> Result:
     export = Export(problem)
     for assets in problem.assets:
         scenarios = scenarios_of(problem, assets, seed)
+        notes += _on_units(problem, scenarios)
         for side in sides(problem.side):
             sign = 1 if side == "worst" else -1
             task = Pointwise(problem.payoff, sign, problem.order, problem.kernel, problem.nonnegative, 1.0)
@@ -70,6 +71,17 @@ def answer(problem: Martingale, seed: int, solver: Solver) -> Result:
         details={"kernel": problem.kernel, "nonnegative": problem.nonnegative, "scenarios": len(scenarios.x)},
         tables=export.tables(),
     )
+
+
+def _on_units(problem: Martingale, scenarios: Scenarios) -> list[str]:
+    """On prices in the thousands, the default weight allows next to no move, and the band looks reassuringly thin."""
+    size = float(scenarios.weights @ abs(scenarios.x).mean(1))
+    if problem.radius is not None or problem.weight != 1 or not size or 0.1 <= size <= 10:
+        return []
+    return [
+        f"The penalty's weight of 1 suits prices near 1, and these are near {size:.2g}. Check that the model's "
+        "distance is a plausible move, or give a radius in the prices' units."
+    ]
 
 
 def _solutions(
