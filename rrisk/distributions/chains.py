@@ -84,7 +84,8 @@ def chain_from(table: Source, roles: Mapping[str, str] | None = None, notes: Seq
     if "expiry" in roles and len(expiries := list(dict.fromkeys(table.text(roles["expiry"])))) > 1:
         raise InputError(f"{table.source} has several expiries: {listed(expiries, 4)}. Keep the payoff's own only.")
     strikes, assets = _amounts(table, [roles["strike"]], allow_missing=False)[:, 0], _assets(table, roles)
-    parts, missing = [], {}
+    parts = []
+    missing: dict[str, np.ndarray] = {}
     for prefix, columns in spreads.items():
         bid, ask = _amounts(table, columns, allow_missing=True).T
         missing |= {name: np.flatnonzero(np.isnan(side)) for name, side in zip(columns, (bid, ask), strict=True)}

@@ -64,7 +64,7 @@ def _laws(result: Result) -> Plot:
         else:
             axes.scatter(prices[:, 0], prices[:, 1], s=4 + 900 * weights, alpha=0.5, linewidths=0, **style)
     axes.set(xlabel=literal(names[0]), ylabel=literal(names[1]) if len(names) > 1 else "cumulative probability")
-    axes.legend(frameon=False)
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
     return Plot("laws", "The extreme laws of the prices at expiry", figure, shows_data=True)
 
 
