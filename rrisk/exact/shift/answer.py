@@ -163,7 +163,8 @@ def _verdict(problem: Shift, case: Case, solution: Solution, dual: Dual | None) 
             else "The dual side is loose: it ignores a moment bound, or knows the payoff only by its Lipschitz "
             "constant. The attained side may be much closer to the truth."
         )
-    if case.scenarios.batches and solution.prices.cost and np.count_nonzero(solution.model.change) < FEWEST_MOVERS:
+    few = case.scenarios.batches and solution.prices.cost and np.count_nonzero(solution.model.change) < FEWEST_MOVERS
+    if few and converged:  # Else the model is to blame, not the sample.
         notes.append(
             f"Fewer than {FEWEST_MOVERS} of the drawn scenarios gain by moving ({where}), so the margin and its error "
             "may miss a rare event. Raise samples."

@@ -62,8 +62,11 @@ def best_scale(task: Task, x: Array, weights: Array, field: Array, whole: float 
     if not 0 < distance < math.inf:
         return 0.0
     start, steps = task.values(x), field @ task.frame.T / distance
-    best = best_distance(lambda length: weights @ (task.values(x + length * steps) - start), task.penalty, task.length)
-    return best / distance
+
+    def gain(length: float) -> float:
+        return float(weights @ (task.values(x + length * steps) - start))
+
+    return best_distance(gain, task.penalty, task.length) / distance
 
 
 def _pilot(field: Array, scenarios: Scenarios) -> tuple[Array, Array, Array]:

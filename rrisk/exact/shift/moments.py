@@ -97,7 +97,7 @@ def _folded(task: Task, prices: Prices, multipliers: Array) -> Prices:
 
 
 @njit(cache=True)
-def _simplex(columns: Array, rooms: Array, scales: Array) -> tuple[Array, Array, Array]:
+def _simplex(columns: Array, rooms: Array, scales: Array) -> tuple[np.ndarray, Array, Array]:
     """Maximise the gain over chances that sum to at most one. Returns the basis, its chances and the multipliers."""
     count, width, height = len(columns), columns.shape[1], len(scales)
     chosen, chances = np.zeros((count, height), np.int64), np.zeros((count, height))

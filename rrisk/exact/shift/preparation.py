@@ -17,7 +17,7 @@ from rrisk.exact.scenarios import Scenarios, draw_scenarios
 from rrisk.exact.shift.task import Task, rays, unit
 from rrisk.functions.noise import WithNoise
 from rrisk.functions.payoffs import Payoff
-from rrisk.functions.transport_penalties import Ball, Penalty
+from rrisk.functions.transport_penalties import Ball, Penalty, PowerPenalty
 from rrisk.problems.shift import Shift
 
 PROBED_ROWS = 128
@@ -147,7 +147,7 @@ def _is_unbounded(task: Task, points: Array) -> bool:
 
 
 def _keeps_pace(task: Task, points: Array) -> bool:
-    cheaper = replace(task.penalty, weight=task.cost * (1 - 1e-6))  # type: ignore[call-arg]
+    cheaper = PowerPenalty(task.order, task.cost * (1 - 1e-6), task.order)
     return _outgrows(replace(task, penalty=cheaper), points)
 
 

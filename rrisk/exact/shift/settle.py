@@ -155,7 +155,7 @@ class _Search:
         steps = reach * np.r_[float(not penalty.is_cost), units[1:]]
 
         def dual(offset: Array) -> tuple[float, Array]:
-            cost, tilt = start.cost * math.exp(offset[0] * steps[0]), start.tilt + offset[1:] * steps[1:]
+            cost, tilt = float(start.cost) * math.exp(offset[0] * steps[0]), start.tilt + offset[1:] * steps[1:]
             plane = self._try(Prices(cost, tilt)) if offset.any() else self.planes[min(1, len(self.planes) - 1)]
             slope = np.r_[cost * (penalty.budget(cost) - plane[1]), -plane[2:]] * steps
             return (plane @ np.r_[1.0, -cost, -tilt] + penalty.conjugate(cost)) / size, slope / size
@@ -172,7 +172,7 @@ class _Search:
 
     def _mixture(self) -> Model:
         """The mixture as one model. A scenario's moves merge into their mean where that loses nothing."""
-        task, parts = self.task, [(self.shares[key], self.models[key]) for key in np.flatnonzero(self.shares)]
+        task, parts = self.task, [(self.shares[key], self.models[key]) for key in np.flatnonzero(self.shares).tolist()]
         moves = np.concatenate([model.moves for _, model in parts], axis=1)
         mixed = task.model(self.x, moves, np.concatenate([share * model.chances for share, model in parts], axis=1))
         if task.bounds:
