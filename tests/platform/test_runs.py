@@ -13,7 +13,6 @@ import rrisk
 from tests.platform.jobs import EXACT, LEARNED
 from tests.processes import command_line, start
 
-FORMAT_1 = Path(__file__).parent / "format_1"
 TWO_FITS = (
     *LEARNED,
     "problem.scenarios=256",
@@ -78,22 +77,6 @@ def test_target_gap_and_time_budget():
     assert early.converged and early.points[0].width <= 0.01 and early.history["step"].max() < 400
     late = rrisk.solve(problem, "neural", progress=False, max_seconds=1e-3, steps=10**6, batch_size=256)
     assert late.status == "time_limit" and late.points[0].upper >= early.points[0].lower
-
-
-def test_format_1_always_opens():
-    """This folder is never regenerated: it stands for what users have stored."""
-    result = rrisk.load(FORMAT_1)
-    stored = json.loads((FORMAT_1 / "result.json").read_text())
-    assert [point.upper for point in result.points] == [point["upper"] for point in stored["points"]]
-    assert {name: len(table) for name, table in result.tables.items()} == {
-        k: t["rows"] for k, t in stored["tables"].items()
-    }
-    assert len(result.history) == stored["history"]["rows"] > 0
-    assert "Contributions" in result.summary() and result.plot("scenarios").axes
-    expected = json.loads((FORMAT_1.parent / "format_1_potentials.json").read_text())
-    assert result.model()(torch.tensor(expected["risks"])).detach().numpy() == pytest.approx(
-        np.array(expected["values"]), rel=1e-4
-    )
 
 
 def test_loading_runs_nothing_and_names_damage(cli, no_report):

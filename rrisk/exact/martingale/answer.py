@@ -126,6 +126,7 @@ def _point(
         dual=dual,
         proven=not solution.estimated,
         extra=extra,
+        dual_error=0.0 if dual is None or response.ceiling is None else scenarios.error(response.ceiling),
     )
     return point, notes
 
