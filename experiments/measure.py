@@ -10,19 +10,29 @@ from pathlib import Path
 import pandas as pd
 from hydra import compose, initialize_config_dir
 
+import rrisk
 from rrisk.cli.config_folders import BUILT_IN
 from rrisk.families import part
 from rrisk.report.summary import as_text
 
 
-def timed(function, repeats=1):
-    """The function's result, and its shortest wall time in seconds."""
+def timed(function, repeats=1, clock=time.perf_counter):
+    """The function's result, and its shortest time in seconds."""
     times = []
     for _ in range(repeats):
-        started = time.perf_counter()
+        started = clock()
         result = function()
-        times.append(time.perf_counter() - started)
+        times.append(clock() - started)
     return result, min(times)
+
+
+def cpu_timed(function, repeats=1):
+    return timed(function, repeats, time.process_time)
+
+
+def solved(problem, solver="auto", **settings):
+    """The result and its CPU seconds."""
+    return cpu_timed(lambda: rrisk.solve(problem, solver, progress=False, **settings))
 
 
 def in_fresh_process(function, *arguments):

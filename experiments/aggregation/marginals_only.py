@@ -6,6 +6,7 @@ python -m experiments.aggregation.marginals_only [DNB_TAILS_CSV]
 
 import sys
 
+import numpy as np
 import pandas as pd
 
 import rrisk
@@ -39,7 +40,8 @@ def beside_the_package():
     problem = rrisk.MarginalsOnly([GPD(0.5, 0.5)] * 56, level=0.999, points=10_000)
     result, ours = timed(lambda: rrisk.solve(problem), 3)
     quantiles = [lambda level: (1 - level) ** -0.5 - 1] * 56
-    ((low, _), _), theirs = timed(lambda: bounds_VaR(0.999, quantiles, num_steps=10_000, method="upper"))
+    with np.errstate(divide="ignore"):
+        ((low, _), _), theirs = timed(lambda: bounds_VaR(0.999, quantiles, num_steps=10_000, method="upper"))
     measured = f"{theirs / ours:.1f} ({ours:.2f} s for {result.points[0].lower:.1f}, {theirs:.1f} s for {low:.1f})"
     yield target("speed-up, 56 risks at 10,000 points", "5", measured, theirs >= 5 * ours)
 

@@ -4,20 +4,17 @@ Times are CPU seconds on one thread, for one radius. Name examples as arguments 
 """
 
 import sys
-import time
 
 import torch
 
-import rrisk
 from experiments.aggregation.known import RADII, known
-from experiments.measure import config_of, problem_of, show, target
+from experiments.measure import config_of, problem_of, show, solved, target
 
 
 def run(example, solver, *overrides, seed=0):
     name = f"experiment=aggregation/{example}"
     problem, settings = problem_of(name, *overrides), config_of(name).paper if solver == "paper" else {}
-    started = time.process_time()
-    return rrisk.solve(problem, solver, seed=seed, progress=False, **settings), time.process_time() - started
+    return solved(problem, solver, seed=seed, **settings)
 
 
 def error(example, point, value):

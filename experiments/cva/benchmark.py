@@ -1,26 +1,16 @@
 """The CVA solvers beside POT, in CPU seconds. Name the parts to run: linear, scaling, tempered, streamed, limits."""
 
 import sys
-import time
 
 import numpy as np
 import ot
 
 import rrisk
-from experiments.measure import in_fresh_process, show, target
+from experiments.measure import cpu_timed, in_fresh_process, show, target
 from rrisk.distributions.cva_examples import FXForward
 from rrisk.problems.cva import Expectation
 
 PATHS = 100_000
-
-
-def cpu_timed(function, repeats=1):
-    times = []
-    for _ in range(repeats):
-        started = time.process_time()
-        result = function()
-        times.append(time.process_time() - started)
-    return result, min(times)
 
 
 def simulated(paths, dates=20, name="exposure"):

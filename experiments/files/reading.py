@@ -4,7 +4,6 @@ python -m experiments.files.reading
 """
 
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +12,7 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
 
-from experiments.measure import in_fresh_process, show
+from experiments.measure import cpu_timed, in_fresh_process, show
 from rrisk.io.losses import read_losses
 
 
@@ -39,15 +38,12 @@ def nothing():
 
 
 def timed_read(file):
-    started = time.process_time()
-    values = read_losses(file).values
-    return time.process_time() - started, values.shape, values.sum()
+    values, seconds = cpu_timed(lambda: read_losses(file).values)
+    return seconds, values.shape, values.sum()
 
 
 def timed_pandas(file):
-    started = time.process_time()
-    pd.read_csv(file)
-    return time.process_time() - started
+    return cpu_timed(lambda: pd.read_csv(file))[1]
 
 
 def main():

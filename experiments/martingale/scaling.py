@@ -3,10 +3,7 @@
 python -m experiments.martingale.scaling
 """
 
-import time
-
-import rrisk
-from experiments.measure import in_fresh_process, problem_of, show, target
+from experiments.measure import in_fresh_process, problem_of, show, solved, target
 
 CASES = [
     ("max_call", 20, "neural", None),
@@ -21,13 +18,12 @@ CASES = [
 
 def run(name, assets, solver, samples):
     overrides = [f"experiment=martingale/{name}", f"problem.assets={assets}", f"problem.samples={samples or 'null'}"]
-    problem, started = problem_of(*overrides), time.process_time()
-    result = rrisk.solve(problem, solver, progress=False)
+    result, seconds = solved(problem_of(*overrides), solver)
     return {
         "scenarios": result.details["scenarios"],
         "margin": round(result.points[0].extra["margin"], 6),
         "left open": f"{result.points[0].extra['open_share']:.2%}",
-        "CPU s": round(time.process_time() - started, 1),
+        "CPU s": round(seconds, 1),
     }
 
 

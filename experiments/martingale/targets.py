@@ -7,10 +7,9 @@ depend on the seed. It always has the weak transport paper's schedule, which is 
 """
 
 import argparse
-import time
 
 import rrisk
-from experiments.measure import problem_of, show, target
+from experiments.measure import problem_of, show, solved, target
 
 # The overrides, the least share of the margin, and the most time as a multiple of the published recipe's.
 CASES = {name: ([f"experiment=martingale/{name}"], 0.99, 0.5) for name in ("bull_spread", "bull_spread_coin_flip")} | {
@@ -22,10 +21,8 @@ CASES = {name: ([f"experiment=martingale/{name}"], 0.99, 0.5) for name in ("bull
 
 def run(problem, solver, seed):
     """The share of the exact margin on the weaker side, the same for the network alone, and the CPU seconds."""
-    started = time.process_time()
-    points = rrisk.solve(problem, solver, seed=seed, progress=False).points
-    seconds = time.process_time() - started
-    pairs = list(zip(points, rrisk.solve(problem, "exact", seed=seed).points, strict=True))
+    result, seconds = solved(problem, solver, seed=seed)
+    pairs = list(zip(result.points, rrisk.solve(problem, "exact", seed=seed).points, strict=True))
     shares = (min(a.extra[key] / b.extra["margin"] for a, b in pairs) for key in ("margin", "network_margin"))
     return *shares, seconds
 

@@ -3,14 +3,12 @@
 python -m experiments.quotes.scaling
 """
 
-import time
-
 import numpy as np
 import pandas as pd
 from scipy.stats import norm
 
 import rrisk
-from experiments.measure import in_fresh_process, show
+from experiments.measure import cpu_timed, in_fresh_process, show
 from rrisk.functions import payoffs
 
 CASES = [
@@ -38,10 +36,10 @@ def run(payoff, assets, strikes, side):
         black_scholes_chain(np.linspace(0.5, 1.8, strikes), volatility, 5e-4).assign(asset=f"A{index}")
         for index, volatility in enumerate(np.linspace(0.2, 0.3, assets))
     )
-    started = time.process_time()
-    result = rrisk.solve(rrisk.Quotes(getattr(payoffs, payoff)(), chain, forward=[1.0] * assets, side=side))
+    function, forward = getattr(payoffs, payoff)(), [1.0] * assets
+    result, seconds = cpu_timed(lambda: rrisk.solve(rrisk.Quotes(function, chain, forward=forward, side=side)))
     gap = max(point.upper - point.lower for point in result.points)
-    return {"status": result.status, "gap": f"{gap:.0e}", "CPU s": round(time.process_time() - started, 2)}
+    return {"status": result.status, "gap": f"{gap:.0e}", "CPU s": round(seconds, 2)}
 
 
 def main():

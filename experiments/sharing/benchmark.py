@@ -1,14 +1,12 @@
 """The exact solver's time against one sort, both solvers' time and memory as the sample grows, and many agents."""
 
 import argparse
-import time
 
 import numpy as np
 import pandas as pd
 
 import rrisk
-from experiments.measure import config_of, in_fresh_process, problem_of, show, target
-from experiments.sharing.tables import solved
+from experiments.measure import config_of, cpu_timed, in_fresh_process, problem_of, show, solved, target
 from rrisk.cli.config import plain
 
 PAIR = [{"kind": "es", "level": 0.95}, {"kind": "entropic", "tolerance": 20}]
@@ -18,24 +16,15 @@ def losses(size):
     return np.random.default_rng(0).lognormal(1, 1, size)
 
 
-def least_cpu(function):
-    times = []
-    for _ in range(5):
-        started = time.process_time()
-        function()
-        times.append(time.process_time() - started)
-    return min(times)
-
-
 def against_sort(groups):
     """From the raw array to the result, so the checks on the input are included."""
     sample = losses(1_000_000)
-    sort = least_cpu(lambda: np.sort(sample))
+    sort = cpu_timed(lambda: np.sort(sample), 5)[1]
     weights = np.random.default_rng(1).random(len(sample))
     cases = [(name, agents, None) for name, agents in groups.items()] + [("ES, entropic; weighted", PAIR, weights)]
     rows = []
     for name, agents, masses in cases:
-        seconds = least_cpu(lambda a=agents, w=masses: rrisk.solve(rrisk.Sharing(sample, a, weights=w), "exact"))
+        seconds = cpu_timed(lambda a=agents, w=masses: rrisk.solve(rrisk.Sharing(sample, a, weights=w)), 5)[1]
         rows.append({"agents": name, "seconds": seconds, "sorts": seconds / sort})
     return rows
 

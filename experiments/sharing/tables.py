@@ -5,13 +5,12 @@ recipe, which takes about a quarter of an hour for each case and activation.
 """
 
 import argparse
-import time
 from itertools import product
 
 import pandas as pd
 
 import rrisk
-from experiments.measure import config_of, output_folder, problem_of, show, target
+from experiments.measure import config_of, output_folder, problem_of, show, solved, target
 
 LAWS = ("uniform", "truncated_normal", "beta")
 ACTIVATIONS = ("linear", "relu", "tanh")
@@ -48,13 +47,6 @@ def published(pair, law):
         return dict(zip(ACTIVATIONS, PUBLISHED_LOSSES[pair][LAWS.index(law)], strict=True))
     infimum, *errors = PUBLISHED_ERRORS[pair][LAWS.index(law)]
     return {name: infimum * (1 + error / 100) for name, error in zip(ACTIVATIONS, errors, strict=True)}
-
-
-def solved(problem, solver, **settings):
-    """The result and its CPU seconds."""
-    started = time.process_time()
-    result = rrisk.solve(problem, solver, progress=False, **settings)
-    return result, time.process_time() - started
 
 
 def share_error(result, exact):

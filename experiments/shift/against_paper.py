@@ -4,26 +4,19 @@ python -m experiments.shift.against_paper [--seeds 3] [EXPERIMENT ...]
 """
 
 import argparse
-import time
 
-import rrisk
-from experiments.measure import config_of, problem_of, show, target
+from experiments.measure import config_of, problem_of, show, solved, target
 
 EXPERIMENTS = ("three_epicentres", "one_city", "two_cities")
-
-
-def cpu_timed(problem, solver, seed, **settings):
-    started = time.process_time()
-    point = rrisk.solve(problem, solver, seed=seed, progress=False, **settings).points[0]
-    return point, time.process_time() - started
 
 
 def compare(name, seed):
     overrides = f"experiment=shift/{name}"
     problem = problem_of(overrides)
-    exact, exact_seconds = cpu_timed(problem, "exact", seed)
-    neural, neural_seconds = cpu_timed(problem, "neural", seed)
-    paper, paper_seconds = cpu_timed(problem, "paper", seed, **config_of(overrides).paper)
+    exact, exact_seconds = solved(problem, "exact", seed=seed)
+    neural, neural_seconds = solved(problem, "neural", seed=seed)
+    paper, paper_seconds = solved(problem, "paper", seed=seed, **config_of(overrides).paper)
+    exact, neural, paper = (result.points[0] for result in (exact, neural, paper))
     margin = exact.extra["margin"]
     return {
         "experiment": name,
@@ -44,7 +37,7 @@ def main():
     parser.add_argument("experiments", nargs="*", default=EXPERIMENTS)
     parser.add_argument("--seeds", type=int, default=3)
     arguments = parser.parse_args()
-    cpu_timed(problem_of("experiment=shift/one_city"), "neural", 0, steps=5)  # Imports and compilation count for none.
+    solved(problem_of("experiment=shift/one_city"), "neural", steps=5)  # Imports and compilation count for none.
     targets = []
     for name in arguments.experiments:
         rows = [compare(name, seed) for seed in range(arguments.seeds)]

@@ -3,12 +3,10 @@
 python -m experiments.shift.scaling
 """
 
-import time
-
 import numpy as np
 
 import rrisk
-from experiments.measure import in_fresh_process, show
+from experiments.measure import in_fresh_process, show, solved
 from rrisk.distributions.markets import Lognormal, Normal
 from rrisk.functions.payoffs import Domes, MaxCall
 
@@ -24,15 +22,14 @@ def run(name, rows, dimension, solver):
     else:
         problem = rrisk.Shift(Domes(), Normal([1, 0]).draw(rows, np.random.default_rng(0)), radius=0.2)
     rrisk.solve(rrisk.Shift(Domes(), [[1.0, 0.0]]), solver)  # Imports and compilation are not timed.
-    started = time.process_time()
-    result = rrisk.solve(problem, solver, progress=False)
+    result, seconds = solved(problem, solver)
     return {
         "problem": name,
         "scenarios": result.details["scenarios"],
         "coordinates": dimension,
         "solver": solver,
         "open share of the margin": float(f"{result.points[0].extra['open_share']:.2g}"),
-        "CPU s": round(time.process_time() - started, 1),
+        "CPU s": round(seconds, 1),
     }
 
 

@@ -4,7 +4,7 @@ from dataclasses import asdict, fields
 from typing import Any
 
 from hydra.errors import InstantiationException
-from hydra.utils import get_object, instantiate
+from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 from scipy import stats
 
@@ -31,17 +31,6 @@ def create(node: Any, **arguments: Any) -> Any:
         cause = str(error.__cause__ or error).splitlines()[0]
         raise InputError(
             f"Cannot build {node['_target_']}: {cause} Check its arguments; your own code needs --config-dir."
-        ) from None
-
-
-def imported(path: str) -> Any:
-    """The user's function at MODULE.FUNCTION."""
-    try:
-        return get_object(path)
-    except (ImportError, ValueError) as error:
-        raise InputError(
-            f"Cannot import {path!r}: {error.__cause__ or error}. Write MODULE.FUNCTION, and give the module's folder "
-            "with --config-dir."
         ) from None
 
 

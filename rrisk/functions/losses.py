@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from rrisk.checks import Array, number
 from rrisk.errors import InputError
+from rrisk.functions.user_code import imported
 
 __all__ = ["Custom", "Layer", "Loss", "MaxAffine", "Maximum", "StopLoss", "Sum", "Variance"]
 
@@ -154,12 +154,7 @@ class Custom(Loss):
     """
 
     def __init__(self, function: Callable[[Any], Any] | str, lipschitz: float | None = None) -> None:
-        if isinstance(function, str):
-            module, _, attribute = function.rpartition(".")
-            try:
-                function = getattr(import_module(module), attribute)
-            except (ImportError, AttributeError, ValueError) as error:
-                raise InputError(f"Cannot import {function!r}: {error}. Name its folder with --config-dir.") from None
+        function = imported(function)
         if not callable(function):
             raise InputError(f"The loss {function!r} is not a function. Give one, or one of rrisk.functions.losses.")
         self.function = function

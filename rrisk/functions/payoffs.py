@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from rrisk.errors import InputError
+from rrisk.functions.user_code import imported
 
 
 @dataclass(frozen=True)
@@ -256,11 +257,12 @@ class Domes(Payoff):
 
 
 class Custom(Payoff):
-    """A user's torch function from (..., d) to (...). Hints are taken on trust: bounds that use them rest on them."""
+    """Your torch function from (n, d) to (n,), or its dotted name. Hints are taken on trust: bounds rest on them."""
 
     def __init__(
-        self, function: Callable[[Tensor], Tensor], growth: float | None = None, lipschitz: float | None = None
+        self, function: Callable[[Tensor], Tensor] | str, growth: float | None = None, lipschitz: float | None = None
     ) -> None:
+        function = imported(function)
         if not callable(function):
             raise InputError(f"The payoff must be a function of a torch tensor, not {function!r}.")
         for name, hint in (("growth", growth), ("lipschitz", lipschitz)):

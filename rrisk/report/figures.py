@@ -90,7 +90,7 @@ def draw_brackets(axes: Axes, points: Sequence[Point], key: str) -> None:
     axes.set_xlabel(key)
     axes.ticklabel_format(axis="y", useOffset=False)
     if axes.get_legend_handles_labels()[0]:
-        axes.legend(frameon=False)
+        axes.legend(edgecolor="none", framealpha=0.9)
 
 
 def history_plot(result: Result) -> Plot:

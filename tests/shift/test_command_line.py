@@ -48,7 +48,7 @@ def test_a_saved_run_serves_a_new_reference_with_no_training(cli):
 def test_an_unbounded_loss_of_the_users_own_is_saved_as_such(cli, tmp_path):
     (tmp_path / "steep_desk.py").write_text("def loss(x):\n    return x[:, 0].exp()\n")
     done = cli(
-        "problem=shift", "payoff=custom", "payoff.function.path=steep_desk.loss", "output=run", "--config-dir", tmp_path
+        "problem=shift", "payoff=custom", "payoff.function=steep_desk.loss", "output=run", "--config-dir", tmp_path
     )
     saved = json.loads((tmp_path / "run/result.json").read_text())
     assert "UNBOUNDED" in done.stdout and (saved["status"], saved["points"][0]["value"]) == ("unbounded", "inf")

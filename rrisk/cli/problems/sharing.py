@@ -4,10 +4,11 @@ from typing import Any
 
 from omegaconf import DictConfig
 
-from rrisk.cli.config import build_marginal, imported, plain, read_sample
+from rrisk.cli.config import build_marginal, plain, read_sample
 from rrisk.distributions.marginals import Marginal
 from rrisk.distributions.sample import Sample
 from rrisk.errors import InputError
+from rrisk.functions.user_code import imported
 from rrisk.problems.sharing import Sharing
 
 

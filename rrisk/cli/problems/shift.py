@@ -4,8 +4,9 @@ from typing import Any
 
 from omegaconf import DictConfig
 
-from rrisk.cli.config import create, imported, plain
+from rrisk.cli.config import create, plain
 from rrisk.cli.problems.references import build_reference
+from rrisk.functions.user_code import imported
 from rrisk.io.saved_result import load
 from rrisk.problems.shift import Shift
 

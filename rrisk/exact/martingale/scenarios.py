@@ -21,10 +21,7 @@ def scenarios_of(problem: Martingale, assets: int, seed: int) -> Scenarios:
         require_finite(values, x)
         return values
 
-    reference, samples = (
-        problem.reference,
-        problem.samples or (_usual_samples(assets)),
-    )
+    reference, samples = problem.reference, problem.samples or _usual_samples(assets)
     atoms = isinstance(reference, Atoms)
     rows, points = len(reference.values) if atoms else samples, min(assets + 1, 12) if problem.kernel == "any" else 2
     require_memory(
