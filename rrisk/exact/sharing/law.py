@@ -12,7 +12,7 @@ from rrisk.functions.measures.distortions import DistortionMeasure
 
 MAX_LOSSES = 100_000_000
 BYTES_PER_LOSS = 160
-CACHED_NUMBERS = 4_000_000
+CACHED_NUMBERS = 10_000_000
 
 
 class SortedLaw:

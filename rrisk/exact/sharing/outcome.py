@@ -101,8 +101,10 @@ def outcome(problem: Sharing, law: SortedLaw, allocation: Allocation, lower: flo
 def _agents(problem: Sharing, law: SortedLaw, allocation: Allocation, pricing: Tensor) -> pd.DataFrame:
     rows = []
     for agent, (name, measure) in enumerate(problem.agents.items()):
-        share = torch.from_numpy(allocation.share(agent, law.losses.numpy()))
-        figures = float(law.weights @ share), law.risk(measure, share), float(pricing @ share)
+        figures = 0.0, 0.0, 0.0
+        if allocation.slopes[:, agent].any() or not has_penalty(measure):  # A custom risk of nothing may not be 0.
+            share = torch.from_numpy(allocation.share(agent, law.losses.numpy()))
+            figures = float(law.weights @ share), law.risk(measure, share), float(pricing @ share)
         rows.append((name, label(measure), *figures, law.risk(measure, law.losses)))
     return pd.DataFrame(rows, columns=["agent", "measure", "expected_loss", "capital", "premium", "alone"])
 
