@@ -64,7 +64,7 @@ def linear():
 def seconds_for(paths, theta):
     solved(simulated(100), theta=theta)
     values = simulated(paths)
-    return cpu_timed(lambda: solved(values, theta=theta), 3 if paths <= PATHS else 1)[1]
+    return cpu_timed(lambda: solved(values, theta=theta), 3)[1]
 
 
 def scaling():

@@ -56,13 +56,15 @@ def _cheapest(law: SortedLaw, measures: Sequence[RiskMeasure]) -> tuple[Tensor |
     distortions = {agent: measure for agent, measure in enumerate(measures) if isinstance(measure, DistortionMeasure)}
     order = sorted(distortions, key=lambda agent: law.risk(distortions[agent], law.losses))
     owners = np.full(len(law.gaps), order[0] if order else 0, dtype=np.int16)
-    lowest = None
-    for agent in order:
-        prices = law.distorted(distortions[agent])
-        if lowest is not None:
-            owners[prices.numpy() < lowest.numpy() * (1 - TIE)] = agent
-        lowest = prices if lowest is None else torch.minimum(lowest, prices)
-    return lowest, owners
+    if not order:
+        return None, owners
+    lowest = law.distorted(distortions[order[0]]).numpy().copy()
+    for agent in order[1:]:
+        prices = law.distorted(distortions[agent]).numpy()
+        if (prices < lowest).any():
+            owners[prices < lowest * (1 - TIE)] = agent
+            np.minimum(lowest, prices, out=lowest)
+    return torch.from_numpy(lowest), owners
 
 
 def _allocate(

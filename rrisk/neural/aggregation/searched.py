@@ -47,7 +47,9 @@ class SearchedDual(TransformDual):
         if self.case.mass is not None and not self.integrand.two_pieces:
             both = self.gathered(torch.stack([losses[0], weights.double()], 1))
             quantile = tail_shares(both[:, 0], both[:, 1] / both[:, 1].sum(), self.case.mass)[1]
-            self.threshold += 0.05 * (quantile - self.threshold)
+            # τ must not outrun the potentials: with stale ones, a higher τ calls for a higher one still.
+            move = (quantile - self.threshold).clamp(-self.case.scale / 4, self.case.scale / 4)
+            self.threshold += 0.05 * self.rate_factor(self.global_step) * move
             self.record(tau=self.threshold.clone())
         return self.total(suprema.T, weights, price)
 
