@@ -58,6 +58,8 @@ def count(name: str, value: Any, *, at_least: int = 1, at_most: int | None = Non
 
 def confidence_level(value: Any) -> float:
     """Return a confidence level, strictly between 0 and 1."""
+    if isinstance(value, list | tuple):
+        raise InputError("level takes one number here. For several, sweep: rrisk -m problem.level=0.95,0.99")
     found = number("level", value)
     if not 0 < found < 1:
         example = f"{found / 100:g} for {found:g}%" if 50 <= found < 100 else "0.95"
@@ -72,6 +74,13 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     close = get_close_matches(str(value), list(options), n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     raise InputError(f"{name} cannot be {value!r}. Choose from: {', '.join(options)}.{hint}")
+
+
+def switch(name: str, value: Any) -> bool:
+    """Return `value` if it is a boolean. The text "no" would count as true."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be true or false, but is {value!r}.")
+    return bool(value)
 
 
 def sides(side: Any) -> tuple[str, ...]:

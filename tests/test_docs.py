@@ -46,12 +46,15 @@ def test_links_lead_somewhere(page):
 
 
 def test_every_built_in_experiment_is_listed_and_builds(cli):
-    from experiments.measure import problem_of
+    from experiments.measure import config_of, problem_of
+    from rrisk.cli.config import plain
+    from rrisk.cli.validation import check_config
 
     lines = cli("list").stdout.splitlines()
     assert len(lines) == len(list((ROOT / "conf/experiment").rglob("[!_]*.yaml")))
     for line in lines:
         name, about = line.split(maxsplit=1)
+        check_config(plain(config_of(f"experiment={name}")))
         assert about and problem_of(f"experiment={name}").family
 
 

@@ -6,6 +6,7 @@ problem:
   dates: null  # For a table whose header lacks them: years, tenors such as 6M, or YYYY-MM-DD.
   today: null  # The valuation date, if dates are calendar dates. An ORE cube has its own.
   simulator: null  # In place of data.file: the _target_ of a function (rng, size) -> paths.
+  gaussian: null  # In place of data.file: the two normal risks of cva/gaussian.
   paths: null  # How many the simulator draws for the bracket: 100000.
 
   # The counterparty's default risk: one of the next seven, as decimals.

@@ -21,6 +21,8 @@ def command(arguments: list[str]) -> None:
     parser.add_argument("folders", metavar="DIR", nargs="+", type=Path)
     parser.add_argument("--output", "-o", type=Path, default=Path("compare.html"))
     options = parser.parse_args(arguments)
+    if options.output.is_dir():
+        options.output /= "compare.html"
     folders = list(dict.fromkeys(folder.resolve() for path in options.folders for folder in run_folders(path)))
     root = os.path.commonpath(folders) if len(folders) > 1 else folders[0].parent
     runs = [_run(folder, os.path.relpath(folder, root)) for folder in folders]

@@ -11,12 +11,13 @@ import pandas as pd
 from omegaconf import DictConfig, OmegaConf
 
 from rrisk.atomic import write_text
-from rrisk.checks import count, number
+from rrisk.checks import number
 from rrisk.cli import devices
 from rrisk.cli.config import plain
 from rrisk.cli.config_folders import USER_FOLDER_VARIABLE
 from rrisk.cli.overrides import plain_config_errors
 from rrisk.cli.tracking import tracker
+from rrisk.cli.validation import check_config
 from rrisk.errors import InputError
 from rrisk.families import part
 from rrisk.io.run_folder import CHECKPOINTS, CONFIG_FILE, REPORT_FILE, claim, refuse_finished
@@ -48,7 +49,7 @@ class Job:
 
 def run_job(job: Job) -> None:
     config = job.config
-    count("seed", config["seed"], at_least=0)
+    check_config(config)
     problem = part("cli.problems", config["problem"]["name"]).build(OmegaConf.create(config))
     rank, world_size = devices.launched_as()
     if not trains(problem, chosen_solver(problem, config["solver"]["name"])):

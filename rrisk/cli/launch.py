@@ -25,7 +25,7 @@ def command(arguments: list[str]) -> None:
     for before, word in zip(["", *arguments], arguments, strict=False):
         is_flag = word.startswith("-") or (before in _FLAGS_WITH_VALUE and "=" not in word)
         (flags if is_flag else overrides).append(word)
-    overrides = prepared(overrides)
+    overrides = prepared([word for word in overrides if word != "output=null"])
     if "output" not in map(key_of, overrides):
         overrides.append(f"output={fresh_output()}")
     if {"-m", "--multirun"} & set(flags):

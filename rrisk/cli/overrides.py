@@ -51,11 +51,16 @@ def plain_config_errors() -> Iterator[None]:
     except (HydraException, OmegaConfBaseException, YAMLError) as error:
         if unknown := re.match(r"Could not override '(.+?)'", str(error)):
             raise InputError(
-                f"This problem has no setting {unknown[1]!r}. Add --cfg job to the command to see its settings, "
-                "or put + before a new key."
+                f"This problem has no setting {unknown[1]!r}. {_hint(unknown[1])}Add --cfg job to see its settings."
             ) from None
         cause = f" ({error.__cause__})" if error.__cause__ else ""
         raise InputError(" ".join(f"The configuration cannot be used: {error}{cause}".split())) from None
+
+
+def _hint(key: str) -> str:
+    if key.startswith(("marginals.", "marginal.", "trainer.")):
+        return "Put + before a new key, and ~ before one to remove. "
+    return "" if "." in key else f"Did you mean problem.{key} or data.{key}? "
 
 
 def _quoted_if_needed(override: str) -> str:

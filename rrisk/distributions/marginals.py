@@ -7,12 +7,11 @@ import numpy as np
 from scipy import special, stats
 
 from rrisk.checks import Array, number
+from rrisk.distributions.quantile_integrals import integral_from_zero
 from rrisk.distributions.sample import Sample
 from rrisk.errors import InputError
 
 __all__ = ["GPD", "Empirical", "Lognormal", "Marginal", "Scipy"]
-
-_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(16)
 
 
 class Marginal:
@@ -32,8 +31,8 @@ class Marginal:
     def integral(self, start: Any, stop: Any) -> Array:
         """The integral of the quantile function between levels; it may be infinite at the ends."""
         start, stop = np.broadcast_arrays(np.asarray(start, dtype=float), np.asarray(stop, dtype=float))
-        below = _integral_from_zero(self.quantile, np.minimum(start, 0.5), np.minimum(stop, 0.5))
-        above = _integral_from_zero(self.top_quantile, np.minimum(1 - stop, 0.5), np.minimum(1 - start, 0.5))
+        below = integral_from_zero(self.quantile, np.minimum(start, 0.5), np.minimum(stop, 0.5))
+        above = integral_from_zero(self.top_quantile, np.minimum(1 - stop, 0.5), np.minimum(1 - start, 0.5))
         if not math.isfinite(self.mean):
             below = np.where((start == 0) & (stop > 0) & np.isinf(self.quantile(0.0)), -np.inf, below)
             above = np.where((stop == 1) & (start < 1) & np.isinf(self.quantile(1.0)), np.inf, above)
@@ -61,6 +60,7 @@ class Scipy(Marginal):
             raise InputError("Give the scipy.stats law its parameters, as in scipy.stats.gamma(2).") from None
         if median.ndim or np.isnan(median):
             raise InputError("The scipy.stats law has invalid parameters. Give one valid number for each.")
+        self._discrete = hasattr(law, "pmf") and bool(law.pmf(median) > 0)
         self.mean = float(law.mean())
         self.std = float(law.standard_deviation() if modern else law.std())
 
@@ -72,9 +72,8 @@ class Scipy(Marginal):
         return np.maximum(np.asarray(self._isf(mass), dtype=float), self.law.support()[0])
 
     def integral(self, start: Any, stop: Any) -> Array:
-        if not hasattr(self.law, "pmf") or hasattr(self.law, "icdf"):
+        if not self._discrete:
             return super().integral(start, stop)
-        # Quadrature cannot follow steps, so a discrete law is summed over its atoms.
         low, high = float(self.quantile(1e-15)), float(self.top_quantile(1e-15))
         if not high - low <= 1e7:
             raise InputError("This discrete law has too many atoms to sum. Give a sample of it, or a continuous law.")
@@ -149,27 +148,3 @@ def as_marginal(law: Any) -> Marginal:
     if isinstance(law, Sample):
         return Empirical(law.values, law.weights)
     return Scipy(law) if hasattr(law, "ppf") or hasattr(law, "icdf") else Empirical(law)
-
-
-def _integral_from_zero(function: Any, start: Array, stop: Array) -> Array:
-    """Gauss-Legendre in log level, which follows a power singularity at level 0 closely."""
-    total = np.zeros(start.shape)
-    live = stop > start
-    if not live.any():
-        return total
-    reaches_zero = start[live] == 0
-    low, high = np.log(np.where(reaches_zero, stop[live] * 1e-14, start[live])), np.log(stop[live])
-    panels = np.ceil((high - low) / 0.5).astype(int).clip(1)
-    owner = np.repeat(np.arange(len(panels)), panels)
-    length = ((high - low) / panels)[owner]
-    left = low[owner] + length * (np.arange(len(owner)) - (np.cumsum(panels) - panels)[owner])
-    levels = np.exp(left[:, None] + length[:, None] * (_NODES + 1) / 2)
-    sums = np.bincount(owner, (function(levels) * levels) @ _NODE_WEIGHTS * length / 2)
-    # What lies below the last panel is continued as the power law that fits there.
-    edge = np.exp(low[reaches_zero])
-    near, far = function(edge), function(edge * math.e)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        exponent = np.nan_to_num(np.log(near / far), nan=0.0, posinf=0.0, neginf=0.0).clip(0, 1 - 1e-12)
-    sums[reaches_zero] += edge * near / (1 - exponent)
-    total[live] = sums
-    return total

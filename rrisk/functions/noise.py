@@ -27,7 +27,9 @@ class WithNoise(Payoff):
 
     def __call__(self, x: Tensor) -> Tensor:
         location, scale = x[..., :1], x[..., 1:].abs()
-        return sum(self.payoff(location + scale * value) for value in self.noise) / len(self.noise)
+        first, *others = self.noise
+        rest = (self.payoff(location + scale * value) for value in others)
+        return sum(rest, self.payoff(location + scale * first)) / len(self.noise)
 
     def lipschitz(self, dimension: int) -> float | None:
         inner = self.payoff.lipschitz(1)

@@ -23,6 +23,7 @@ CONFIG_FILE = "config.yaml"
 REPORT_FILE = "report.html"
 CHECKPOINTS = "checkpoints"
 _OWN_NAMES = (RESULT_FILE, HISTORY_FILE, CONFIG_FILE, REPORT_FILE, CHECKPOINTS, "models")
+_REPLACED = ".replaced"  # Holds an overwritten run until the new one has finished.
 _REMEDY = "Choose another output, or add overwrite=true to replace it."
 _PACKAGES = ("rrisk", "torch", "lightning", "hydra-core", "numpy", "scipy", "pandas", "numba", "wandb")
 
@@ -63,8 +64,11 @@ def claim(path: Path, settings: Mapping[str, Any], overwrite: bool, **context: A
             raise
         except Exception as error:
             _record(folder, "failed", str(error))
+            if isinstance(error, InputError) and not folder.resumed:
+                _restore(path)
             raise
         _record(folder, "finished")
+        shutil.rmtree(path / _REPLACED, ignore_errors=True)
     finally:
         lock.release()
 
@@ -78,6 +82,7 @@ def refuse_finished(path: Path, settings: Mapping[str, Any], overwrite: bool) ->
 def run_folders(path: Path) -> list[Path]:
     """The run folders at or below `path`, with numbered jobs in order."""
     found = {file.parent for name in (RECORD_FILE, RESULT_FILE) for file in path.rglob(name)}
+    found = {folder for folder in found if folder.name != _REPLACED}
     if not found:
         raise InputError(f"There is no run in {path}. Give a run's folder, or a sweep's.")
     return sorted(found, key=lambda folder: [piece.zfill(12) if piece.isdigit() else piece for piece in folder.parts])
@@ -117,14 +122,33 @@ def _fresh(path: Path, identity: dict[str, Any], other_files: list[str]) -> RunF
 
 
 def _clear(path: Path) -> None:
-    """Remove what an earlier run wrote, and nothing else."""
-    tables = read_json(path / RESULT_FILE)["tables"].values() if (path / RESULT_FILE).exists() else ()
-    for name in (*_OWN_NAMES, *(table["file"] for table in tables)):
-        target = inside(path, name)
-        if name in _OWN_NAMES and target.is_dir():
+    """Take away what an earlier run wrote, and nothing else. A finished run is only set aside."""
+    finished = (path / RESULT_FILE).exists()
+    tables = read_json(path / RESULT_FILE)["tables"].values() if finished else ()
+    targets = [inside(path, name) for name in (*_OWN_NAMES, *(table["file"] for table in tables))]
+    if finished:
+        shutil.rmtree(path / _REPLACED, ignore_errors=True)
+        (path / _REPLACED).mkdir()
+        shutil.copy(path / RECORD_FILE, path / _REPLACED)
+    for target in targets:
+        if not target.exists() or (target.is_dir() and target.name not in _OWN_NAMES):
+            continue
+        if finished:
+            target.rename(path / _REPLACED / target.name)
+        elif target.is_dir():
             shutil.rmtree(target)
         else:
-            target.unlink(missing_ok=True)
+            target.unlink()
+
+
+def _restore(path: Path) -> None:
+    """Put back the run that a refused one was to replace."""
+    if not (path / _REPLACED).is_dir() or (path / RESULT_FILE).exists():
+        return
+    _clear(path)
+    for entry in sorted((path / _REPLACED).iterdir(), key=lambda entry: entry.name == RESULT_FILE):
+        entry.replace(path / entry.name)
+    (path / _REPLACED).rmdir()
 
 
 def _record(folder: RunFolder, state: str, error: str | None = None) -> None:

@@ -44,7 +44,8 @@ class Aggregation(Problem):
     blocks: Any = None
 
     def __post_init__(self) -> None:
-        if str(self.measure).lower() == "var":
+        self._set(measure=str(self.measure).lower())
+        if self.measure == "var":
             raise InputError(
                 "VaR is not offered with a radius: it is not concave in the law, so the dual bounds nothing. Use "
                 "measure=es, which bounds VaR from above, or problem=marginals_only for VaR under any dependence."

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from rrisk.checks import Array, choice, count, number, numbers, sides
+from rrisk.checks import Array, choice, count, number, numbers, sides, switch
 from rrisk.distributions.default_curves import DefaultCurve, first_to_default
 from rrisk.distributions.exposures import EXPOSURE, Cube, LossGrid, Paths, path_array
 from rrisk.distributions.sample import probabilities as scaled_weights
@@ -44,7 +44,7 @@ class Expectation:
         if self.target is not None:
             object.__setattr__(self, "target", number("A constraint's target", self.target))
         object.__setattr__(self, "tolerance", number("A constraint's tolerance", self.tolerance, at_least=0))
-        _require_switch("A constraint's stopped", self.stopped)
+        switch("A constraint's stopped", self.stopped)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -123,8 +123,8 @@ class CVA(Problem):
         self._set(**{name: numbers(name, values, **limits[name]) for name, values in asked.items()})
         if sides(self.side) != ("worst",) and not self.eta:
             raise InputError("side applies to eta only. For the best case, give a negative theta or stress.")
-        _require_switch("stress_curve", False if self.stress_curve is None else self.stress_curve)
-        _require_switch("full_law", self.full_law)
+        switch("stress_curve", False if self.stress_curve is None else self.stress_curve)
+        switch("full_law", self.full_law)
         constraints = tuple(self.constraints) if isinstance(self.constraints, Sequence) else (self.constraints,)
         if len(constraints) > MOST_CONSTRAINTS or not all(isinstance(each, Expectation) for each in constraints):
             raise InputError(f"Give constraints as a list of at most {MOST_CONSTRAINTS} Expectation objects.")
@@ -262,8 +262,3 @@ def _recovery(name: str, value: Any) -> float:
     if found >= 1:
         raise InputError(f"{name} is {found:g}. Give a share below 1, such as 0.4 for 40%.")
     return found
-
-
-def _require_switch(name: str, value: Any) -> None:
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{name} must be true or false, but is {value!r}.")

@@ -51,6 +51,8 @@ class MarginalsOnly(Problem):
             points=None if self.points is None else count("points", self.points, at_least=2),
             tolerance=number("tolerance", self.tolerance, above=0),
         )
+        if extreme := [level for level in self.level if min(level, 1 - level) < 0.999e-6]:
+            raise InputError(f"level is {extreme[0]!r}, where rounding spoils the bounds. Keep to 1e-6 to 0.999999.")
         if "es" in self.measure:
             require_finite_means(self.marginals)
         _require_known(self.marginals, min(self.level), sides(self.side))

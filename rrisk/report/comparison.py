@@ -98,6 +98,8 @@ def _spread(found: list[tuple[Point, float]]) -> dict[str, Any]:
 
 def _differing(runs: Sequence[Run]) -> list[str]:
     keys = dict.fromkeys(key for run in runs for key in run.settings)
+    if len({run.settings.get("problem.name") for run in runs} - {None}) > 1:  # Then nearly every key would differ.
+        keys = {key: None for key in keys if all(key in run.settings for run in runs)}
     return [key for key in keys if len({json.dumps(run.settings.get(key)) for run in runs}) > 1]
 
 

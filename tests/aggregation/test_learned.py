@@ -119,3 +119,10 @@ def test_an_untrained_dual_says_that_it_did_not_converge():
 def test_exact_solver_names_its_obstacle(cost):
     with pytest.raises(rrisk.InputError, match=r"weighted L1 cost.*solver=neural"):
         rrisk.solve(rrisk.Aggregation([[0, 1], [1, 0]], cost=cost), "exact")
+
+
+def test_a_heavy_tail_does_not_excuse_a_wide_bracket():
+    x = np.random.default_rng(0).pareto(1.5, (2000, 2))
+    result = learn(rrisk.Aggregation(x, measure="mean", loss=Variance(), radius=0.05), steps=5, gamma=7)
+    assert result.points[0].width > 0.05 and not result.converged
+    assert any("solver.gamma" in note for note in result.notes)

@@ -90,3 +90,20 @@ def test_dnb_tails(shared_data):
     point = solved(tails + others, level=0.9997).points[0]
     assert point.upper >= 105_790 and point.width < 0.005
     assert point.extra["comonotone"] == pytest.approx(93_140, abs=10)
+
+
+@pytest.mark.parametrize(
+    ("law", "truth"),
+    [
+        (stats.rv_histogram(([991, 0, 9], [0, 1, 100, 101]), density=False)(), (0.9045 + 0.041 * 970.5 / 991) / 0.05),
+        (stats.rv_discrete(values=([0, 1], [0.987, 0.013])), 0.26),
+        (stats.norm(), stats.norm.pdf(stats.norm.ppf(0.95)) / 0.05),
+    ],
+)
+def test_es_follows_a_jump_of_the_quantile_function(law, truth):
+    assert rrisk.solve(rrisk.MarginalsOnly([law], measure="es")).points[0].upper == pytest.approx(truth, rel=1e-8)
+
+
+def test_var_on_a_step_is_the_lower_quantile():
+    assert rrisk.solve(rrisk.MarginalsOnly([np.arange(1.0, 101)])).points[0].value == 95
+    assert rrisk.solve(rrisk.MarginalsOnly([stats.bernoulli(0.025)] * 2)).points[0].value == 0

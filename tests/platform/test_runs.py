@@ -49,13 +49,15 @@ def test_finished_run_is_kept_and_recorded(cli, no_report):
     cli("data.file=x.csv", "seed=5", "output=run")
     before = Path("run/result.json").read_bytes()
     assert "overwrite=true" in cli("data.file=x.csv", "problem.level=0.5", "output=run", ok=False).stderr
-    assert Path("run/result.json").read_bytes() == before
+    cli("data.file=x.csv", "solver=neural", "solver.steps=0", "output=run", "overwrite=true", ok=False)
+    assert Path("run/result.json").read_bytes() == before and len(rrisk.load("run").tables["scenarios"])
     record = json.loads(Path("run/run.json").read_text())
     assert record["inputs"] == {"x.csv": hashlib.sha256(Path("x.csv").read_bytes()).hexdigest()}
     assert record["seed"] == 5 and record["versions"]["numpy"] == np.__version__
     Path("run/mine.txt").write_text("kept")
     cli(*EXACT, "output=run", "overwrite=true")
     assert Path("run/mine.txt").exists() and Path("run/result.json").read_bytes() != before
+    assert not Path("run/.replaced").exists()
 
 
 def test_nan_stops_the_run_and_keeps_the_last_good_checkpoint(cli, monkeypatch):

@@ -25,6 +25,10 @@ def build(config: DictConfig) -> Aggregation:
         penalty = [
             Penalty(*pair) for pair in product(powers, numbers("problem.penalty.scale", asked["penalty"]["scale"]))
         ]
+    elif asked["penalty"]["scale"] != 1:
+        raise InputError("problem.penalty.scale needs a penalty. Add problem.penalty.power, such as 1 or 2.")
+    if config.data.file is not None:
+        _refuse_model_beside_file(config)
     return Aggregation(
         _joint(config) if config.marginals and config.data.file is None else read_sample(config),
         **{key: asked[key] for key in ("level", "radius", "side", "measure", "blocks")},
@@ -32,6 +36,15 @@ def build(config: DictConfig) -> Aggregation:
         cost=create(config.cost),
         penalty=penalty,
     )
+
+
+def _refuse_model_beside_file(config: DictConfig) -> None:
+    independent = config.copula["_target_"] == f"{copulas.__name__}.Independent"
+    if config.marginals or not independent or config.problem.scenarios is not None:
+        raise InputError(
+            "data.file is the whole reference, so marginals, a copula and problem.scenarios would be ignored. Drop "
+            "them (use problem=aggregation, not an experiment), or give the file's columns as empirical marginals."
+        )
 
 
 def _joint(config: DictConfig) -> Joint:

@@ -26,7 +26,7 @@ def build(config: DictConfig) -> CVA:
     options = read_options(config)
     side_options = ReadOptions(decimal=options.decimal, encoding=options.encoding, date_order=options.date_order)
     default = _curve(keys, "problem", keys["rate"], side_options)
-    if default is None and "gaussian" not in keys:
+    if default is None and keys.get("gaussian") is None:
         raise InputError(
             "problem=cva needs the counterparty's default risk. Give problem.hazard=0.01, problem.spreads=[...] with "
             "problem.tenors=[...], or problem.curve_file=FILE."

@@ -18,6 +18,8 @@ def build(config: DictConfig) -> MarginalsOnly:
         laws = {
             name: Empirical(sample.values[:, i], sample.weights, asked["tail"]) for i, name in enumerate(sample.names)
         }
+    elif asked["tail"] != 1:
+        raise InputError("problem.tail describes the columns of data.file. Give an empirical marginal its own tail.")
     for name, node in config.marginals.items():
         if str(name) in laws:
             raise InputError(f"{name!r} is both a column of the file and a marginal. Rename one, or set data.columns.")

@@ -62,6 +62,8 @@ class Case:
             notes.append(f"Used {len(sample):,} rows of {', '.join(sample.names)}.")
         if mass is not None and (in_tail := mass / (weights @ weights)) < 10:
             notes.append(f"The tail holds about {in_tail:.2g} scenarios. The figures describe this sample only.")
+        if mass is not None and mass > 0.5:
+            notes.append(f"level is a confidence level: this ES averages the largest {mass:.1%} of the losses.")
         given = problem.cost.given_weights(sample.names)
         cost_weights = 1 / np.where(spreads > 0, spreads, 1.0) if given is None else given
         return cls(

@@ -36,6 +36,11 @@ def solve(problem: MarginalsOnly, seed: int) -> Result:
                     f"The {side} {_LABELS[measure]} at {level:.10g} had not settled at {extreme.points:,} points. Its "
                     "bounds hold; more problem.points would narrow them."
                 )
+            elif (width := points[-1].width or 0.0) > 0.02:
+                notes.append(
+                    f"The bracket of the {side} {_LABELS[measure]} at {level:.10g} is {width:.0%} wide. This is "
+                    "common with few atoms in the tail, or a figure near 0."
+                )
     which = {"worst": "Worst", "best": "Best", "both": "Worst and best"}[problem.side]
     return Result(
         problem=problem.family,

@@ -53,9 +53,10 @@ def extreme_var(problem: MarginalsOnly, sign: int, mass: float, rng: np.random.G
             break
         order.double()
     estimate = min(max(estimate, attained), bound)
-    return Extreme(
-        sign * attained, sign * bound, sign * estimate, settled, mass, order.points, _table(order, floors, sign)
-    )
+    if settled and estimate - attained > problem.tolerance * _size(attained, floors):
+        estimate = attained  # The level sits on a step, and the cells' midpoints are on its far side.
+    attained, bound, estimate = (sign * end + 0.0 for end in (attained, bound, estimate))
+    return Extreme(attained, bound, estimate, settled, mass, order.points, _table(order, floors, sign))
 
 
 def worst_es(problem: MarginalsOnly, mass: float) -> Extreme:

@@ -19,14 +19,14 @@ from rrisk.neural.aggregation.affine import AffineDual
 from rrisk.neural.aggregation.dual import DualModule
 from rrisk.neural.aggregation.penalised import PenalisedDual
 from rrisk.neural.aggregation.searched import SearchedDual
-from rrisk.neural.aggregation.settings import PRESETS, DualSettings
+from rrisk.neural.aggregation.settings import PRESETS, DualSettings, changed_penalised_settings
+from rrisk.neural.aggregation.verdict import doubt, width_note
 from rrisk.neural.session import Session
 from rrisk.problems.aggregation import Aggregation
 from rrisk.result import Result, SavedModel
 
 __all__ = ["PRESETS", "solve"]
 
-_WIDEST = {"proven": 0.02, "estimate": 0.05}  # Past this share, the two sides disagree too much to call it converged.
 _LEARNED_DRAWS = 2000
 
 
@@ -46,16 +46,16 @@ def solve(problem: Aggregation, settings: DualSettings, session: Session) -> Res
     session.plan(len(sides(problem.side)) * sum(budget != Radius(0.0) for budget in problem.budgets))
     found = [pair for side in sides(problem.side) for pair in _one_side(problem, case, side, settings, session)]
     findings, fits = [finding for finding, _ in found], {i: fit for i, (_, fit) in enumerate(found) if fit is not None}
-    doubts = [doubt for finding in findings if (doubt := _doubt(case, finding))]
-    notes = list(doubts)
-    if case.mass is not None and any(f.side == "best" and f.dual_basis == "proven" for f in findings):
-        notes.append("The best case's lower bound is a general one, and may be far below the truth.")
+    doubts = [doubt(case, finding) for finding in findings]
+    notes = [note for said, f in zip(doubts, findings, strict=True) if (note := said or width_note(case, f))]
+    if settings.method == "transform" and (unused := changed_penalised_settings(settings)):
+        notes.append(f"Only solver.method=penalised uses {', '.join(unused)}, so this run ignored that.")
     draws = [fit.draws.assign(point=index)[["point", *fit.draws]] for index, fit in fits.items()]
     return answer(
         problem,
         case,
         findings,
-        status="not_converged" if doubts else "converged",
+        status="not_converged" if any(doubts) else "converged",
         notes=notes,
         models={fit.stage: fit.model for fit in fits.values()},
         tables={"learned": pd.concat(draws, ignore_index=True)} if draws else {},
@@ -133,16 +133,3 @@ def _finding(case: Case, side: str, asked: Budget, best: Attained, lines: list[L
     estimate = fit.own_line.bound(budget)
     extra = {**finding.extra, "dual_estimate": SIGNS[side] * estimate}
     return replace(finding, dual=estimate if estimate >= best.score else None, dual_basis="estimate", extra=extra)
-
-
-def _doubt(case: Case, finding: Finding) -> str | None:
-    if finding.side == "best" and case.mass is not None and finding.dual_basis == "proven":
-        return None
-    dual = SIGNS[finding.side] * finding.extra["dual_estimate"] if finding.dual is None else finding.dual
-    share = abs(dual - finding.attained) / max(abs(dual), abs(finding.attained), case.scale)
-    if share <= _WIDEST[finding.dual_basis]:
-        return None
-    where = ", ".join(f"{key} {value:g}" for key, value in finding.at.items())
-    return (
-        f"For the {finding.side} case at {where}, the dual is {share:.1%} from the attained value. Raise solver.steps."
-    )

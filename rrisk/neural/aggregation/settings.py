@@ -1,6 +1,6 @@
 """The settings of aggregation's learned solvers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 from rrisk.checks import choice, count, number
 from rrisk.neural.settings import Settings
@@ -75,3 +75,13 @@ PRESETS = {
         tau_rate=0.1,
     ),
 }
+
+
+def changed_penalised_settings(settings: DualSettings) -> list[str]:
+    """Those of the penalised dual's settings that are neither preset's."""
+    names = [entry.name for entry in fields(DualSettings)]
+    return [
+        f"solver.{name}"
+        for name in names[names.index("penalty") :]
+        if all(getattr(settings, name) != getattr(preset, name) for preset in PRESETS.values())
+    ]
