@@ -34,6 +34,7 @@ def test_anyone_can_recheck_the_capital_and_the_premiums(seed):
     table, pricing, rule = result.tables["agents"], result.tables["pricing"], result.model()
     capital = [float(agent(share, weights)) for agent, share in zip(agents, rule(losses).T, strict=True)]
     assert table["capital"].tolist() == pytest.approx(capital, abs=1e-10)
+    assert table["expected_loss"].tolist() == pytest.approx(np.average(rule(losses), 0, weights), abs=1e-10)
     assert table["alone"].tolist() == pytest.approx([float(agent(losses, weights)) for agent in agents])
     assert result.points[0].reference == table["alone"].min()
     assert pricing["pricing_probability"].sum() == pytest.approx(1)

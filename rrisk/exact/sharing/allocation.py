@@ -49,6 +49,15 @@ class Allocation:
         shares[above:] += self.slopes[-1, agent] * (losses[above:] - self.knots[-1])
         return shares
 
+    def rising_range(self, agent: int, losses: Array) -> tuple[int, int]:
+        """The positions among increasing losses below and above which the agent's share is flat."""
+        rising = self.slopes[:, agent] != 0
+        if not rising.any():
+            return 0, 0
+        first = 0 if rising[0] else np.searchsorted(losses, self.knots[rising.argmax()], side="right") - 1
+        last = len(losses) if rising[-1] else np.searchsorted(losses, self.knots[-1 - rising[::-1].argmax()])
+        return max(int(first), 0), min(int(last), len(losses) - 1)
+
     def merged(self) -> "Allocation":
         """The same rule without the knots at which no slope changes."""
         first = np.flatnonzero(np.append(True, (self.slopes[1:] != self.slopes[:-1]).any(axis=1)))

@@ -1,5 +1,7 @@
 """The loss as sorted, distinct atoms: the form in which comonotone shares need no further sort."""
 
+import copy
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -61,6 +63,16 @@ class SortedLaw:
             return float(share[0] + self.distorted(measure) @ (self.gaps if share is self.losses else share.diff()))
         with torch.no_grad():
             return float(measure._of_sorted(share, self.weights, self.survival))
+
+    def clipped(self, first: int, last: int) -> "SortedLaw":
+        """The law of the loss held between two of its atoms. A share that is flat outside them has the same risk."""
+        law = copy.copy(self)
+        law.losses, law.weights = self.losses[first : last + 1], self.weights[first : last + 1].clone()
+        law.weights[0] += self.weights[:first].sum()
+        law.weights[-1] += self.weights[last + 1 :].sum()
+        law.gaps, law.survival = self.gaps[first:last], self.survival[first:last]
+        law._distorted = {key: prices[first:last] for key, prices in self._distorted.items()}
+        return law
 
     def deviation(self) -> float:
         """The mean absolute deviation: a scale that heavy tails do not inflate."""

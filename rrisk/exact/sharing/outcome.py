@@ -25,7 +25,7 @@ CHUNK_ROWS = 250_000
 
 def outcome(problem: Sharing, law: SortedLaw, allocation: Allocation, lower: float, tails: Tensor) -> Result:
     pricing = masses(tails)
-    agents = _agents(problem, law, allocation, pricing)
+    agents = _agents(problem, law, allocation, tails)
     upper, cheapest = math.fsum(agents["capital"]), agents["alone"].idxmin()
     proven = all(map(has_penalty, problem.agents.values()))
     size = max(abs(upper), law.deviation())
@@ -98,13 +98,14 @@ def outcome(problem: Sharing, law: SortedLaw, allocation: Allocation, lower: flo
     )
 
 
-def _agents(problem: Sharing, law: SortedLaw, allocation: Allocation, pricing: Tensor) -> pd.DataFrame:
+def _agents(problem: Sharing, law: SortedLaw, allocation: Allocation, tails: Tensor) -> pd.DataFrame:
     rows = []
     for agent, (name, measure) in enumerate(problem.agents.items()):
-        figures = 0.0, 0.0, 0.0
-        if allocation.slopes[:, agent].any() or not has_penalty(measure):  # A custom risk of nothing may not be 0.
-            share = torch.from_numpy(allocation.share(agent, law.losses.numpy()))
-            figures = float(law.weights @ share), law.risk(measure, share), float(pricing @ share)
+        # A user's function is not known to depend on the law alone, so it sees every atom.
+        first, last = allocation.rising_range(agent, law.losses.numpy()) if has_penalty(measure) else (0, len(law) - 1)
+        borne = law.clipped(first, last)
+        share = torch.from_numpy(allocation.share(agent, borne.losses.numpy()))
+        figures = float(borne.weights @ share), borne.risk(measure, share), float(masses(tails[first:last]) @ share)
         rows.append((name, label(measure), *figures, law.risk(measure, law.losses)))
     return pd.DataFrame(rows, columns=["agent", "measure", "expected_loss", "capital", "premium", "alone"])
 
