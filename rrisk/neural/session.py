@@ -163,6 +163,7 @@ def _quiet_lightning() -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", category=PossibleUserWarning)
             warnings.filterwarnings("ignore", message=".*(LeafSpec|resuming from a checkpoint that ended).*")
+            warnings.filterwarnings("ignore", category=FutureWarning, module="lightning")  # About its use of torch.
             yield
     finally:
         for logger, level in zip(loggers, levels, strict=True):

@@ -75,6 +75,7 @@ def test_torchrun(tmp_path):
     done = run(*launcher, "-m", "rrisk", "trainer=ddp", *LEARNED, cwd=tmp_path)
     (folder,) = (tmp_path / "outputs").iterdir()
     assert done.stdout.count("Report:") == 1 and rrisk.load(folder).points[0].width < 0.01
+    assert "deprecated" not in done.stderr
 
 
 @pytest.mark.parametrize(
