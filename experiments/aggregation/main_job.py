@@ -6,6 +6,7 @@ python -m experiments.aggregation.main_job [DANISH_FIRE_CSV]
 import sys
 import tempfile
 from dataclasses import replace
+from statistics import median
 
 import pandas as pd
 import torch
@@ -43,7 +44,7 @@ def danish(file):
         yield target(f"Danish fire in {name}", "holds exact, 2%", f"{widest:.3%}", inside and widest <= 0.02)
 
 
-def lightning_overhead():
+def lightning_overhead(rounds=11):
     """The same module, batches, optimiser and schedule. Lightning's side includes its start and the checks."""
     for name, kind, example, steps in (
         ("neural", AffineDual, "bank", 500),
@@ -53,10 +54,12 @@ def lightning_overhead():
             Case.of(problem_of(f"experiment=aggregation/{example}"), 0),
             replace(PRESETS[name], steps=steps),
         )
-        times = [[loop(kind(case, "worst", Radius(0.1), settings)) for loop in (_bare, _lightning)] for _ in range(3)]
-        bare, framed = map(min, zip(*times, strict=True))
-        measured = f"{framed / bare:.2f} ({1e3 * bare / steps:.2f} ms a bare step)"
-        yield target(f"Lightning against a bare loop, solver={name}", "1.5", measured, framed <= 1.5 * bare)
+        ratios = []
+        for _ in range(rounds):  # In pairs, as a shared machine's speed drifts by more than the overhead.
+            bare, framed = (loop(kind(case, "worst", Radius(0.1), settings)) for loop in (_bare, _lightning))
+            ratios.append(framed / bare)
+        measured = f"{median(ratios):.2f} (rounds from {min(ratios):.2f} to {max(ratios):.2f})"
+        yield target(f"Lightning against a bare loop, solver={name}", "1.5", measured, median(ratios) <= 1.5)
 
 
 def _bare(module):
