@@ -1,3 +1,4 @@
+import math
 import tracemalloc
 
 import numpy as np
@@ -88,6 +89,14 @@ def test_weights_of_very_different_sizes(seed):
     point = solved(losses, [m.Wang(1), m.Entropic(0.5)], weights=weights).points[0]
     assert point.width < 1e-9
     assert point.value <= point.reference * (1 + 1e-9)
+
+
+def test_an_idle_agents_own_distortion_is_never_given_nothing(monkeypatch):
+    monkeypatch.setattr("rrisk.exact.sharing.law.CACHED_NUMBERS", 0)  # As on a large sample.
+    cautious = m.Distortion(np.vectorize(math.sqrt))  # NumPy refuses to vectorise over no values.
+    assert solved(np.arange(50.0), [cautious, m.Mean()]).tables["agents"]["capital"].tolist() == pytest.approx(
+        [0, 24.5]
+    )
 
 
 def test_memory_is_linear_in_the_sample():
