@@ -99,6 +99,12 @@ def test_an_idle_agents_own_distortion_is_never_given_nothing(monkeypatch):
     )
 
 
+def test_an_own_distortion_prices_a_constant_loss():
+    cautious = m.Distortion(np.vectorize(math.sqrt))
+    assert solved(np.full(5, 3.0), [cautious, m.Mean()]).points[0].value == pytest.approx(3)
+    assert float(cautious([3.0])) == pytest.approx(3)
+
+
 def test_memory_is_linear_in_the_sample():
     def peak(size):
         losses = np.random.default_rng(0).lognormal(size=size)

@@ -50,16 +50,13 @@ class Allocation:
         return shares
 
     def rising_range(self, agent: int, losses: Array) -> tuple[int, int]:
-        """The positions among increasing losses below and above which the agent's share is flat.
-
-        They differ if there are two losses, as a user's distortion may refuse an empty tensor.
-        """
+        """The positions among increasing losses below and above which the agent's share is flat."""
         rising = self.slopes[:, agent] != 0
         if not rising.any():
-            return 0, min(1, len(losses) - 1)
+            return 0, 0
         first = 0 if rising[0] else np.searchsorted(losses, self.knots[rising.argmax()], side="right") - 1
         last = len(losses) if rising[-1] else np.searchsorted(losses, self.knots[-1 - rising[::-1].argmax()])
-        return max(min(int(first), len(losses) - 2), 0), min(max(int(last), 1), len(losses) - 1)
+        return max(int(first), 0), min(int(last), len(losses) - 1)
 
     def merged(self) -> "Allocation":
         """The same rule without the knots at which no slope changes."""

@@ -147,6 +147,8 @@ class Distortion(DistortionMeasure):
             )
 
     def _distort(self, survival: Tensor) -> Tensor:
+        if not survival.numel():  # A constant has no gaps to price, and a user's function may refuse an empty tensor.
+            return survival
         return torch.as_tensor(self.function(survival.clone())).to(survival)
 
 
