@@ -44,3 +44,9 @@ def cli(tmp_path, monkeypatch, capsys):
     signal.signal(signal.SIGTERM, on_sigterm)
     os.environ.clear()
     os.environ.update(environment)
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    """Drawing takes longer than a small job, and these tests do not look at it."""
+    monkeypatch.setattr("rrisk.cli.job._write_report", lambda result, folder: [])

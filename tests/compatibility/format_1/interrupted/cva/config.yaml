@@ -1,0 +1,73 @@
+seed: 0
+output: interrupted/cva
+overwrite: false
+progress: false
+checkpoint_seconds: 0
+compare_exact: true
+paper: {}
+data:
+  file: paths.csv
+  columns: null
+  weights: null
+  sheet: null
+  delimiter: null
+  decimal: null
+  encoding: null
+  header: null
+  skip_rows: null
+  date_order: null
+search:
+  trials: 20
+solver:
+  name: neural
+  steps: 60
+  batch_size: null
+  learning_rate: null
+  target_gap: null
+  max_seconds: null
+  polish_passes: null
+problem:
+  name: cva
+  netting_set: null
+  dates: null
+  today: null
+  simulator: null
+  gaussian: null
+  paths: null
+  hazard: 0.1
+  spreads: null
+  survival: null
+  default_probabilities: null
+  cumulative_probabilities: null
+  default_times: null
+  curve_file: null
+  tenors: null
+  rate: 0
+  recovery: 0.4
+  own:
+    hazard: null
+    spreads: null
+    survival: null
+    default_probabilities: null
+    cumulative_probabilities: null
+    default_times: null
+    curve_file: null
+    tenors: null
+    recovery: 0.4
+  theta:
+  - 0
+  - 0.1
+  stress: null
+  eta: null
+  side: worst
+  reference: null
+  constraints: []
+  stress_curve: null
+  full_law: false
+trainer:
+  accelerator: cpu
+  strategy: auto
+  devices: 1
+  num_nodes: 1
+logger:
+  name: csv
