@@ -12,7 +12,7 @@ from hydra import compose, initialize_config_dir
 
 import rrisk
 from rrisk.cli.config_folders import BUILT_IN
-from rrisk.families import part
+from rrisk.core.families import part
 from rrisk.report.summary import as_text
 
 

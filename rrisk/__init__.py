@@ -6,21 +6,21 @@ State a problem, call `solve`, and read the bracket from the `Result`.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from rrisk.errors import InputError, TrainingError
+from rrisk.core.errors import InputError, TrainingError
 
 if TYPE_CHECKING:
+    from rrisk.core.result import Point, Result
     from rrisk.distributions.joint import Joint
     from rrisk.distributions.sample import Sample
     from rrisk.io.losses import read_sample
     from rrisk.io.saved_result import load
-    from rrisk.problems.aggregation import Aggregation
-    from rrisk.problems.cva import CVA
-    from rrisk.problems.marginals_only import MarginalsOnly
-    from rrisk.problems.martingale import Martingale
-    from rrisk.problems.quotes import Quotes
-    from rrisk.problems.sharing import Sharing
-    from rrisk.problems.shift import Shift
-    from rrisk.result import Point, Result
+    from rrisk.problems.aggregation.problem import Aggregation
+    from rrisk.problems.cva.problem import CVA
+    from rrisk.problems.marginals_only.problem import MarginalsOnly
+    from rrisk.problems.martingale.problem import Martingale
+    from rrisk.problems.quotes.problem import Quotes
+    from rrisk.problems.sharing.problem import Sharing
+    from rrisk.problems.shift.problem import Shift
     from rrisk.solving import solve
 
 __version__ = "0.1.0"
@@ -50,9 +50,9 @@ _HOMES = {
     "Joint": "distributions.joint",
     "MarginalsOnly": "problems.marginals_only",
     "Martingale": "problems.martingale",
-    "Point": "result",
+    "Point": "core.result",
     "Quotes": "problems.quotes",
-    "Result": "result",
+    "Result": "core.result",
     "Sample": "distributions.sample",
     "Sharing": "problems.sharing",
     "Shift": "problems.shift",

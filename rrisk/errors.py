@@ -1,9 +1,5 @@
-"""The errors that rrisk raises on purpose. The command line prints them without a traceback."""
+"""The public import path of `InputError` and `TrainingError`."""
 
+from rrisk.core.errors import InputError, TrainingError
 
-class InputError(ValueError):
-    """The problem, a file or a setting cannot be used. The message names the cause and the remedy."""
-
-
-class TrainingError(RuntimeError):
-    """Training produced a NaN or diverged. The last good checkpoint is kept."""
+__all__ = ["InputError", "TrainingError"]

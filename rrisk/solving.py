@@ -5,12 +5,12 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from rrisk.checks import choice, count
-from rrisk.errors import InputError
-from rrisk.families import has_part, part
-from rrisk.neural.settings import Runtime, with_overrides
-from rrisk.problems.base import Problem
-from rrisk.result import Result
+from rrisk.core.checks import choice, count
+from rrisk.core.errors import InputError
+from rrisk.core.families import has_part, part
+from rrisk.core.problem import Problem
+from rrisk.core.result import Result
+from rrisk.training.settings import Runtime, with_overrides
 
 SOLVERS = ("auto", "exact", "neural", "paper")
 
@@ -75,7 +75,7 @@ def run_solver(problem: Problem, solver: str, runtime: Runtime, overrides: Mappi
         reason = "" if name == "exact" else f": {str(exact_obstacle(problem)).rstrip('.')}"
         notes.append(f"solver=auto chose {name}{reason}.")
     if trains(problem, name):
-        from rrisk.neural.session import Session
+        from rrisk.training.session import Session
 
         neural = part("neural", problem.family)
         settings = with_overrides(neural.PRESETS[name], overrides)

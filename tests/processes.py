@@ -6,7 +6,7 @@ import signal
 import sys
 
 _context = multiprocessing.get_context("forkserver")
-_context.set_forkserver_preload(["rrisk.cli.job", "rrisk.neural.session", "numba"])
+_context.set_forkserver_preload(["rrisk.cli.job", "rrisk.training.session", "numba"])
 
 
 def start(function, *arguments, **variables):

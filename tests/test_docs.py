@@ -69,7 +69,7 @@ def test_the_worked_example_adds_a_problem(cli, tmp_path, monkeypatch):
         if file.suffix == ".py":
             package = import_module(".".join(Path(name).parent.parts))
             monkeypatch.setattr(package, "__path__", [*package.__path__, str(file.parent)])
-    monkeypatch.setattr("rrisk.families.FAMILIES", ("tilt",))
+    monkeypatch.setattr("rrisk.core.families.FAMILIES", ("tilt",))
     losses = np.random.default_rng(0).gamma(4, 100, 500)
     np.save("losses.npy", losses)
     cli("--config-dir", "added/conf", "problem=tilt", "data.file=losses.npy", "output=run")

@@ -1,4 +1,4 @@
-"""Imports point down the table in docs/architecture.md."""
+"""Imports point down the table in docs/architecture.md, and no family imports another."""
 
 import ast
 from functools import cache
@@ -8,44 +8,64 @@ import rrisk
 
 PACKAGE = Path(rrisk.__file__).parent
 LAYERS = [
-    {"cli", "__main__", "__init__"},
+    {"cli", "__main__", "__init__", "modules", "errors", "result"},
     {"io", "report"},
     {"solving"},
-    {"neural"},
-    {"exact"},
-    {"problems", "result"},
+    {"problems"},
+    {"training", "wasserstein"},
     {"distributions", "functions"},
-    {"checks", "errors", "atomic", "families"},
+    {"tables"},
+    {"core"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
-ONLY_IN = {"lightning": "neural", "hydra": "cli", "omegaconf": "cli", "wandb": "cli", "optuna": "cli"}
+# A family's config and plots sit beside its solvers, but belong to the layers that call them.
+ROLES = {"config": "cli", "plots": "report", "summary_tables": "report"}
+ONLY_IN = {"hydra": "cli", "omegaconf": "cli", "wandb": "cli", "optuna": "cli"}
 
 
 @cache
 def imports():
-    """Each import in the package: the importing file's layer, the module, and whether it runs on first use only."""
+    """Each import in the package: the importing file, its layer, the module, and whether it runs on first use only."""
     found = []
     for file in PACKAGE.rglob("*.py"):
         tree = ast.parse(file.read_text(encoding="utf-8"))
+        if (ast.get_docstring(tree) or "").startswith("The public import path"):
+            continue
+        place = file.relative_to(PACKAGE).with_suffix("").parts
+        layer = ROLES.get(place[-1], place[0]) if place[0] in ("problems", "wasserstein") else place[0]
         for node in ast.walk(tree):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 assert not getattr(node, "level", 0), f"{file}: write imports in full"
                 for module in [node.module] if isinstance(node, ast.ImportFrom) else [name.name for name in node.names]:
-                    layer = file.relative_to(PACKAGE).parts[0].removesuffix(".py")
-                    found.append((layer, module.split("."), node not in tree.body))
+                    found.append((place, layer, module.split("."), node not in tree.body))
     return found
 
 
 def test_imports_point_down():
     upward = [
-        (layer, module)
-        for layer, module, lazy in imports()
+        (place, module)
+        for place, layer, module, lazy in imports()
         if module[0] == "rrisk"
         and DEPTH[module[1] if len(module) > 1 else "__init__"] < DEPTH[layer]
-        and not (layer == "result" and lazy)
+        and not (place == ("core", "result") and lazy)
     ]
     assert not upward
 
 
+def test_no_family_imports_another():
+    crossing = [
+        (place, module)
+        for place, _, module, _ in imports()
+        if place[0] == "problems" and module[:2] == ["rrisk", "problems"] and module[2] != place[1]
+    ]
+    assert not crossing
+
+
 def test_frameworks_stay_in_their_layer():
-    assert not [(layer, module) for layer, module, _ in imports() if ONLY_IN.get(module[0], layer) != layer]
+    assert not [(place, module) for place, layer, module, _ in imports() if ONLY_IN.get(module[0], layer) != layer]
+
+
+def test_an_init_file_only_exports():
+    trees = {file: ast.parse(file.read_text(encoding="utf-8")) for file in PACKAGE.glob("*/**/__init__.py")}
+    defining = ast.FunctionDef | ast.ClassDef
+    assert not [file for file, tree in trees.items() if any(isinstance(node, defining) for node in tree.body)]

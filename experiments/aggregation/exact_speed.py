@@ -4,8 +4,8 @@ import numpy as np
 
 import rrisk
 from experiments.measure import in_fresh_process, problem_of, show, target, timed
-from rrisk.exact.aggregation.case import Case
-from rrisk.exact.aggregation.lp import worst_by_lp
+from rrisk.problems.aggregation.discrete import DiscreteProblem
+from rrisk.problems.aggregation.exact.lp import worst_by_lp
 
 
 def bank_sample(size):
@@ -19,10 +19,15 @@ def against_lp():
         x = rng.lognormal(size=(size, risks)).round(rng.choice([0, 6]))
         weights = rng.dirichlet(np.ones(size)) if rng.random() < 0.5 else None
         problem = rrisk.Aggregation(rrisk.Sample(x, weights), level=rng.uniform(0.5, 0.99), radius=rng.exponential(0.1))
-        errors.append(abs(rrisk.solve(problem).points[0].value - worst_by_lp(Case.of(problem, 0), problem.radius[0])))
+        errors.append(
+            abs(rrisk.solve(problem).points[0].value - worst_by_lp(DiscreteProblem.of(problem, 0), problem.radius[0]))
+        )
     yield target("largest difference from the LP, 40 cases", "1e-8", f"{max(errors):.1e}", max(errors) <= 1e-8)
     problem = rrisk.Aggregation(bank_sample(100) / 1000, radius=0.1)
-    fast, slow = timed(lambda: rrisk.solve(problem), 20)[1], timed(lambda: worst_by_lp(Case.of(problem, 0), 0.1))[1]
+    fast, slow = (
+        timed(lambda: rrisk.solve(problem), 20)[1],
+        timed(lambda: worst_by_lp(DiscreteProblem.of(problem, 0), 0.1))[1],
+    )
     measured = f"{slow / fast:,.0f} ({1e3 * fast:.1f} ms, {slow:.1f} s)"
     yield target("speed-up over the LP, 100 scenarios", "1,000", measured, slow >= 1000 * fast)
 

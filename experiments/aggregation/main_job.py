@@ -13,14 +13,14 @@ import torch
 
 import rrisk
 from experiments.measure import problem_of, rrisk_command, show, target, timed
-from rrisk.exact.aggregation.case import Case
 from rrisk.functions.budgets import Radius
-from rrisk.neural.aggregation import PRESETS
-from rrisk.neural.aggregation.affine import AffineDual
-from rrisk.neural.aggregation.penalised import PenalisedDual
-from rrisk.neural.sampler import Sampler
-from rrisk.neural.session import Session
-from rrisk.neural.settings import Runtime
+from rrisk.problems.aggregation.discrete import DiscreteProblem
+from rrisk.problems.aggregation.duals.affine import AffineDual
+from rrisk.problems.aggregation.duals.penalised import PenalisedDual
+from rrisk.problems.aggregation.training import PRESETS
+from rrisk.training.sampler import Sampler
+from rrisk.training.session import Session
+from rrisk.training.settings import Runtime
 
 
 def bank():
@@ -51,7 +51,7 @@ def lightning_overhead(rounds=11):
         ("paper", PenalisedDual, "max_uniforms", 1500),
     ):
         case, settings = (
-            Case.of(problem_of(f"experiment=aggregation/{example}"), 0),
+            DiscreteProblem.of(problem_of(f"experiment=aggregation/{example}"), 0),
             replace(PRESETS[name], steps=steps),
         )
         ratios = []

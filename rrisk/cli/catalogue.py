@@ -1,7 +1,7 @@
 """`rrisk list`: each experiment with the first comment of its file."""
 
 from rrisk.cli.config_folders import BUILT_IN, take_user_folder
-from rrisk.errors import InputError
+from rrisk.core.errors import InputError
 
 
 def command(arguments: list[str]) -> None:

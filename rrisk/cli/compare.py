@@ -4,9 +4,9 @@ import argparse
 import os
 from pathlib import Path
 
-from rrisk.atomic import write_text
 from rrisk.cli.job import flattened
-from rrisk.errors import InputError
+from rrisk.core.atomic import write_text
+from rrisk.core.errors import InputError
 from rrisk.io.run_folder import RECORD_FILE, run_folders
 from rrisk.io.saved_result import RESULT_FILE, load, read_json
 from rrisk.report.comparison import Run, comparison_plots, comparison_tables

@@ -8,12 +8,12 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 from scipy import stats
 
-from rrisk.checks import choice
+from rrisk.core.checks import choice
+from rrisk.core.errors import InputError
 from rrisk.distributions.marginals import GPD, Empirical, Lognormal, Marginal, Scipy, as_marginal
 from rrisk.distributions.sample import Sample
-from rrisk.errors import InputError
 from rrisk.io import losses
-from rrisk.io.tables import ReadOptions
+from rrisk.tables.files import ReadOptions
 
 
 def plain(node: Any) -> Any:

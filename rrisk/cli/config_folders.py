@@ -5,8 +5,8 @@ import os
 import sys
 from pathlib import Path
 
-from rrisk.atomic import write_text
-from rrisk.errors import InputError
+from rrisk.core.atomic import write_text
+from rrisk.core.errors import InputError
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel holds the configs inside the package, a checkout beside it.
@@ -42,7 +42,7 @@ def add_user_code(folder: Path) -> None:
 
 
 def _readable(folder: Path) -> Path:
-    from rrisk.io.tables import read_text
+    from rrisk.tables.files import read_text
 
     texts = {}
     for file in sorted(folder.glob("*/**/*.yaml")):

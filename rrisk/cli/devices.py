@@ -9,9 +9,9 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
-from rrisk.checks import count
 from rrisk.cli.main import Reported
-from rrisk.errors import InputError
+from rrisk.core.checks import count
+from rrisk.core.errors import InputError
 
 OWN_RANKS_VARIABLE = "RRISK_OWN_RANKS"
 

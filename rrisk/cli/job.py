@@ -10,22 +10,22 @@ from typing import Any, Self
 import pandas as pd
 from omegaconf import DictConfig, OmegaConf
 
-from rrisk.atomic import write_text
-from rrisk.checks import number
 from rrisk.cli import devices
 from rrisk.cli.config import plain
 from rrisk.cli.config_folders import USER_FOLDER_VARIABLE
 from rrisk.cli.overrides import plain_config_errors
 from rrisk.cli.tracking import tracker
 from rrisk.cli.validation import check_config
-from rrisk.errors import InputError
-from rrisk.families import part
+from rrisk.core.atomic import write_text
+from rrisk.core.checks import number
+from rrisk.core.errors import InputError
+from rrisk.core.families import part
+from rrisk.core.problem import Problem
+from rrisk.core.result import Result
 from rrisk.io.run_folder import CHECKPOINTS, CONFIG_FILE, REPORT_FILE, claim, refuse_finished
 from rrisk.io.saved_result import save, strict, write_history
-from rrisk.neural.settings import Runtime
-from rrisk.problems.base import Problem
-from rrisk.result import Result
 from rrisk.solving import chosen_solver, exact_obstacle, run_solver, trains
+from rrisk.training.settings import Runtime
 
 # Keys that do not change the answer, so a run may be resumed with other values.
 _INCIDENTAL = ("output", "overwrite", "progress", "checkpoint_seconds", "compare_exact", "logger", "trainer", "search")
@@ -64,7 +64,7 @@ def run_job(job: Job) -> None:
         refuse_finished(Path(job.folder), _decisive(config), config["overwrite"])
         devices.run_on_local_ranks(job.__dict__, wanted)
     else:
-        from rrisk.neural.ranks import from_first_rank, process_group
+        from rrisk.training.ranks import from_first_rank, process_group
 
         with process_group(rank, world_size, config["trainer"]["accelerator"]):
             if rank == 0:

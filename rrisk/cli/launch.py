@@ -13,7 +13,7 @@ from omegaconf import DictConfig
 from rrisk.cli.config_folders import BUILT_IN, USER_FOLDER_VARIABLE, add_user_code, take_user_folder
 from rrisk.cli.main import Reported, report, run_and_exit
 from rrisk.cli.overrides import fresh_output, key_of, plain_config_errors, prepared
-from rrisk.errors import InputError, TrainingError
+from rrisk.core.errors import InputError, TrainingError
 
 _FLAGS_WITH_VALUE = ("--cfg", "-c", "--package", "-p", "--info", "-i")
 

@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import NoReturn
 
 from rrisk import __version__
-from rrisk.errors import InputError, TrainingError
+from rrisk.core.errors import InputError, TrainingError
 
 HELP = """\
 rrisk: how bad can a risk figure get if the model is only partly right?

@@ -13,7 +13,7 @@ from hydra.errors import HydraException, MissingConfigException, OverrideParseEx
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from yaml import YAMLError
 
-from rrisk.errors import InputError
+from rrisk.core.errors import InputError
 
 DEFAULT_EXPERIMENT = "aggregation/bank"
 

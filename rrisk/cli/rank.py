@@ -9,7 +9,7 @@ from pathlib import Path
 from rrisk.cli.config_folders import USER_FOLDER_VARIABLE, add_user_code
 from rrisk.cli.job import Job, run_job
 from rrisk.cli.main import Reported, run_and_exit
-from rrisk.errors import InputError, TrainingError
+from rrisk.core.errors import InputError, TrainingError
 
 
 def _end_with_parent() -> None:

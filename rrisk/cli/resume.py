@@ -11,7 +11,7 @@ from rrisk.cli.config_folders import add_user_code
 from rrisk.cli.job import Job, run_job
 from rrisk.cli.main import Reported, report
 from rrisk.cli.overrides import plain_config_errors
-from rrisk.errors import InputError, TrainingError
+from rrisk.core.errors import InputError, TrainingError
 from rrisk.io.run_folder import CONFIG_FILE, RECORD_FILE, run_folders
 from rrisk.io.saved_result import RESULT_FILE, read_json
 

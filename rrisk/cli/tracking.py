@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlparse
 
-from rrisk.checks import choice
+from rrisk.core.checks import choice
+from rrisk.core.result import Result
 from rrisk.io.run_folder import RunFolder
 from rrisk.io.saved_result import strict
 from rrisk.report.summary import bracket_table
-from rrisk.result import Result
 
 
 class Tracker:

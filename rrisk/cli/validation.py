@@ -5,9 +5,9 @@ from typing import Any
 
 import yaml
 
-from rrisk.checks import choice, count, switch
 from rrisk.cli.config_folders import BUILT_IN
-from rrisk.errors import InputError
+from rrisk.core.checks import choice, count, switch
+from rrisk.core.errors import InputError
 
 
 def check_config(config: Mapping[str, Any]) -> None:

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from rrisk.checks import Array, correlation_matrix, number
+from rrisk.core.checks import Array, correlation_matrix, number
 
 __all__ = ["Clayton", "Comonotone", "Copula", "Gaussian", "Gumbel", "Independent", "StudentT"]
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from scipy.stats import qmc
 
-from rrisk.checks import count, require_memory
+from rrisk.core.checks import count, require_memory
+from rrisk.core.errors import InputError
 from rrisk.distributions.copulas import Copula, Independent
 from rrisk.distributions.marginals import Marginal, as_marginal
 from rrisk.distributions.sample import Sample
-from rrisk.errors import InputError
 
 REPLICATES = 16
 

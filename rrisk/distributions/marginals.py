@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from rrisk.checks import Array, number
+from rrisk.core.checks import Array, number
+from rrisk.core.errors import InputError
 from rrisk.distributions.quantile_integrals import integral_from_zero
 from rrisk.distributions.sample import Sample
-from rrisk.errors import InputError
 
 __all__ = ["GPD", "Empirical", "Lognormal", "Marginal", "Scipy"]
 

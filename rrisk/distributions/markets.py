@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
 
+from rrisk.core.errors import InputError
 from rrisk.distributions.sample import Sample
-from rrisk.errors import InputError
 
 
 class Reference:

@@ -5,9 +5,9 @@ import math
 import numpy as np
 from scipy import stats
 
+from rrisk.core.errors import InputError
 from rrisk.distributions.marginals import Empirical, Marginal
 from rrisk.distributions.sample import Sample
-from rrisk.errors import InputError
 
 LAST_MASS = 1e-12
 TAIL_STEPS = 200  # Cells for each factor e in the tail probability.

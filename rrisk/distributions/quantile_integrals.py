@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rrisk.checks import Array
-from rrisk.errors import InputError
+from rrisk.core.checks import Array
+from rrisk.core.errors import InputError
 
 Quantiles = Callable[[Array], Array]
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rrisk.checks import Array
-from rrisk.distributions.columns import losses_from_frame
-from rrisk.errors import InputError
+from rrisk.core.checks import Array
+from rrisk.core.errors import InputError
+from rrisk.tables.columns import losses_from_frame
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from rrisk.checks import number
+from rrisk.core.checks import number
 
 __all__ = ["Penalty"]
 

@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from rrisk.checks import Array, number, numbers
-from rrisk.errors import InputError
+from rrisk.core.checks import Array, number, numbers
+from rrisk.core.errors import InputError
 
 __all__ = ["L1", "Cost", "Euclidean", "Lp", "Rank"]
 

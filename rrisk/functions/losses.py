@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from rrisk.checks import Array, number
-from rrisk.errors import InputError
+from rrisk.core.checks import Array, number
+from rrisk.core.errors import InputError
 from rrisk.functions.user_code import imported
 
 __all__ = ["Custom", "Layer", "Loss", "MaxAffine", "Maximum", "StopLoss", "Sum", "Variance"]

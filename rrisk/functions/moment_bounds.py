@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from rrisk.checks import Array, choice, number
-from rrisk.errors import InputError
+from rrisk.core.checks import Array, choice, number
+from rrisk.core.errors import InputError
 from rrisk.functions.payoffs import Payoff, as_payoff
 
 MOST_BOUNDS = 24

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import ndtri
 from torch import Tensor
 
-from rrisk.checks import choice, numbers
-from rrisk.errors import InputError
+from rrisk.core.checks import choice, numbers
+from rrisk.core.errors import InputError
 from rrisk.functions.payoffs import Payoff
 
 NORMAL_POINTS = 32

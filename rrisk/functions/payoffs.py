@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rrisk.errors import InputError
+from rrisk.core.errors import InputError
 from rrisk.functions.user_code import imported
 
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
-from rrisk.errors import InputError
+from rrisk.core.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import Any
 
-from rrisk.errors import InputError
+from rrisk.core.errors import InputError
 
 
 def imported(function: Any) -> Any:

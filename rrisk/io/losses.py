@@ -5,10 +5,10 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from rrisk.checks import choice
-from rrisk.distributions.columns import Losses, choose_losses
+from rrisk.core.checks import choice
 from rrisk.distributions.sample import Sample
-from rrisk.io.tables import ReadOptions, read_table
+from rrisk.tables.columns import Losses, choose_losses
+from rrisk.tables.files import ReadOptions, read_table
 
 
 def read_losses(

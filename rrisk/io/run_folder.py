@@ -15,7 +15,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from rrisk.errors import InputError
+from rrisk.core.errors import InputError
 from rrisk.io.saved_result import HISTORY_FILE, RESULT_FILE, inside, read_json, write_json
 
 RECORD_FILE = "run.json"

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rrisk.atomic import atomic_file, write_text
-from rrisk.errors import InputError
+from rrisk.core.atomic import atomic_file, write_text
+from rrisk.core.errors import InputError
+from rrisk.core.result import Point, Result, SavedModel, Tables
 from rrisk.io.stored_tables import inside, read_stored, write_table
-from rrisk.result import Point, Result, SavedModel, Tables
 
 FORMAT = 1
 RESULT_FILE = "result.json"

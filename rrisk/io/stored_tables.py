@@ -11,8 +11,8 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
-from rrisk.atomic import atomic_file
-from rrisk.errors import InputError
+from rrisk.core.atomic import atomic_file
+from rrisk.core.errors import InputError
 
 _GUARDED = ("=", "+", "-", "@", "\t", "\r", "'")
 _TYPES = {"float": pa.float64(), "integer": pa.int64(), "boolean": pa.bool_(), "text": pa.string()}

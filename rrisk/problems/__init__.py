@@ -1,1 +1,1 @@
-"""Frozen, validated statements of what is asked."""
+"""One folder for each problem family."""

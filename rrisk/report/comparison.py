@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rrisk.core.result import Point, Result
 from rrisk.report.figures import COLOURS, Plot, literal, new_figure
 from rrisk.report.summary import bracket_cells, figure
-from rrisk.result import Point, Result
 
 _MOST_PANELS = 8
 

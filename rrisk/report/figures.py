@@ -11,8 +11,8 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from rrisk.families import has_part, part
-from rrisk.result import Point, Result
+from rrisk.core.families import has_part, part
+from rrisk.core.result import Point, Result
 
 COLOURS = {"worst": "#c0392b", "best": "#1f6fb2", "reference": "#666666"}
 _HISTORY_PANELS = ("dual attained", "gap", "loss", "gamma", "lambda", "tau", "transport_cost", "marginal_error")

@@ -6,9 +6,9 @@ from html import escape
 
 import pandas as pd
 
+from rrisk.core.result import Result
 from rrisk.report.figures import Plot, png
 from rrisk.report.summary import bracket_table, family_tables, figure, headline, legend
-from rrisk.result import Result
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 70rem; margin: 2rem auto; padding: 0 1rem }

@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from rrisk.families import has_part, part
-from rrisk.result import Point, Result
+from rrisk.core.families import has_part, part
+from rrisk.core.result import Point, Result
 
 _MEANINGS = {
     "proven": "proven: holds for the given or drawn scenarios, up to rounding",

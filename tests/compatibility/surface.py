@@ -66,7 +66,7 @@ def config_keys(file):
 
 
 def solver_settings(family, solver):
-    return dataclasses.asdict(import_module(f"rrisk.neural.{family}").PRESETS[solver])
+    return dataclasses.asdict(import_module(f"rrisk.problems.{family}.training").PRESETS[solver])
 
 
 def surface():

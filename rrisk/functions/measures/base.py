@@ -10,8 +10,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from rrisk.checks import number
-from rrisk.errors import InputError
+from rrisk.core.checks import number
+from rrisk.core.errors import InputError
 
 
 class RiskMeasure(ABC):

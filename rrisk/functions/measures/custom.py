@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from rrisk.errors import InputError
+from rrisk.core.errors import InputError
 from rrisk.functions.measures.base import RiskMeasure
 from rrisk.functions.measures.distortions import NOT_CONVEX
 

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rrisk.checks import confidence_level, numbers
-from rrisk.errors import InputError
+from rrisk.core.checks import confidence_level, numbers
+from rrisk.core.errors import InputError
 from rrisk.functions.measures.base import RiskMeasure
 
 NOT_CONVEX = "so the measure is not convex: agents could hide risk by cutting it up, and no bound here would hold."

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
-from rrisk.errors import InputError
+from rrisk.core.errors import InputError
 from rrisk.functions.measures import distortions, smooth
 from rrisk.functions.measures.base import RiskMeasure
 from rrisk.functions.measures.custom import Custom

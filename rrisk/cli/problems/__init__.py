@@ -1,1 +1,0 @@
-"""One module for each problem family, whose `build` turns a config into the problem."""

@@ -1,0 +1,1 @@
+"""What every family shares: problems, results, errors, argument checks and the registry."""

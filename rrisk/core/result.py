@@ -1,0 +1,179 @@
+"""The immutable answer to a problem."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from rrisk.core.checks import choice, count
+from rrisk.core.errors import InputError
+from rrisk.core.families import part
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+BASES = ("proven", "sampled", "estimate")
+STATUSES = ("converged", "not_converged", "time_limit", "unbounded")
+
+TableSource: TypeAlias = pd.DataFrame | Callable[[], Iterable[pd.DataFrame]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Point:
+    """The bracket for one setting, such as one radius.
+
+    Each side states its basis. `proven` holds for the given or drawn scenarios up to rounding, `sampled` holds up to
+    `stderr`, and `estimate` guarantees nothing. A side that cannot be had is None. `reference` is the figure with no
+    ambiguity, and `value` the best single answer. `extra` holds the family's further numbers.
+    """
+
+    at: Mapping[str, Any]
+    side: str
+    reference: float | None
+    value: float | None
+    stderr: float | None = None
+    lower: float | None = None
+    lower_basis: str | None = None
+    upper: float | None = None
+    upper_basis: str | None = None
+    extra: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        choice("side", self.side, ("worst", "best"))
+        for name in ("reference", "value", "stderr", "lower", "upper"):
+            if (figure := getattr(self, name)) is not None:
+                if math.isnan(figure):
+                    raise FloatingPointError(f"The {name} at {dict(self.at)} came out as NaN.")
+                object.__setattr__(self, name, float(figure))
+        for name in ("lower", "upper"):
+            if getattr(self, name) is None:
+                object.__setattr__(self, f"{name}_basis", None)
+            else:
+                choice(f"{name}_basis", getattr(self, f"{name}_basis"), BASES)
+        object.__setattr__(self, "at", dict(self.at))
+        object.__setattr__(self, "extra", dict(self.extra))
+
+    @property
+    def width(self) -> float | None:
+        """The bracket's width as a share of its larger end, or None unless both sides are finite bounds."""
+        if self.lower is None or self.upper is None or "estimate" in (self.lower_basis, self.upper_basis):
+            return None
+        size = max(abs(self.lower), abs(self.upper))
+        if math.isinf(size):
+            return None
+        return max(self.upper - self.lower, 0.0) / size if size else 0.0
+
+
+class Tables(Mapping[str, pd.DataFrame]):
+    """Named tables. A large one is given as a function that yields it in chunks, and is built only on request."""
+
+    def __init__(self, sources: Mapping[str, TableSource]) -> None:
+        self._sources = dict(sources)
+
+    def chunks(self, name: str) -> Iterable[pd.DataFrame]:
+        source = self._sources[name]
+        return [source] if isinstance(source, pd.DataFrame) else source()
+
+    def __getitem__(self, name: str) -> pd.DataFrame:
+        return pd.concat(self.chunks(name), ignore_index=True)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._sources
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._sources)
+
+    def __len__(self) -> int:
+        return len(self._sources)
+
+    def __repr__(self) -> str:
+        return f"Tables({', '.join(self)})"
+
+
+@dataclass(frozen=True)
+class SavedModel:
+    """A trained network as plain data: its registered kind, its constructor's arguments and its state."""
+
+    kind: str
+    spec: Mapping[str, Any]
+    arrays: Mapping[str, np.ndarray] = field(repr=False)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Result:
+    """What a solver found.
+
+    `title` names the figure, `notes` are sentences that the reader must see, and `details` is further JSON data.
+    `tables` holds the extreme model and other tables by name; `history` has one row for each check during training.
+    """
+
+    problem: str
+    status: str
+    points: tuple[Point, ...]
+    title: str = ""
+    solver: str = "exact"
+    seconds: float = 0.0
+    notes: tuple[str, ...] = ()
+    details: Mapping[str, Any] = field(default_factory=dict)
+    tables: Tables = field(default_factory=lambda: Tables({}))
+    history: pd.DataFrame = field(default_factory=pd.DataFrame)
+    models: Mapping[str, SavedModel] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        choice("status", self.status, STATUSES)
+        object.__setattr__(self, "points", tuple(self.points))
+        object.__setattr__(self, "notes", tuple(self.notes))
+        if not isinstance(self.tables, Tables):
+            object.__setattr__(self, "tables", Tables(self.tables))
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+    def sample(self, size: int, point: int = 0, seed: int = 0) -> pd.DataFrame:
+        """Equally likely draws from the extreme model of `points[point]`, for results with a `scenarios` table."""
+        table = self.tables["scenarios"] if "scenarios" in self.tables else pd.DataFrame()
+        if not {"point", "weight"} <= set(table):
+            raise InputError(f"This result has no weighted scenarios to draw from. Its tables: {list(self.tables)}.")
+        rows = table[table["point"] == count("point", point, at_least=0, at_most=len(self.points) - 1)]
+        if rows.empty:
+            raise InputError(f"Point {point} has no model. Choose one of {table['point'].unique().tolist()}.")
+        chances = rows["weight"] / rows["weight"].sum()
+        drawn = np.random.default_rng(seed).choice(len(rows), count("size", size), p=chances)
+        return rows.iloc[drawn].drop(columns=["point", "weight"]).reset_index(drop=True)
+
+    # These three reach up into the layers above, on first use, so that a notebook needs only the result.
+
+    def summary(self) -> str:
+        """The short table that the command line prints."""
+        from rrisk.report.summary import summary
+
+        return summary(self)
+
+    def plot(self, name: str | None = None) -> Figure:
+        """One of the report's figures, by default the first."""
+        from rrisk.report.figures import all_plots
+
+        return _pick("plot", {plot.name: plot.figure for plot in all_plots(self)}, name)
+
+    def model(self, name: str | None = None) -> Any:
+        """One of the trained networks in `models` as a torch module, by default the first."""
+        saved = _pick("trained model", self.models, name)
+        part("neural", self.problem)  # Registers the family's kinds of network.
+        from rrisk.training.networks import rebuild
+
+        return rebuild(saved)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+
+def _pick(what: str, options: Mapping[str, Any], name: str | None) -> Any:
+    if not options:
+        raise InputError(f"This result has no {what}.")
+    return options[next(iter(options)) if name is None else choice(what, name, options)]

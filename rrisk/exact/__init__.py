@@ -1,1 +1,0 @@
-"""Structured solvers, and the certificates that every solver uses."""

@@ -1,0 +1,5 @@
+"""The public import path of `ReadOptions`."""
+
+from rrisk.tables.files import ReadOptions
+
+__all__ = ["ReadOptions"]

@@ -1,1 +1,0 @@
-"""The learned solvers. The only package that knows Lightning."""

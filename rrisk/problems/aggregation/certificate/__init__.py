@@ -1,0 +1,1 @@
+"""The dual side: lines that no admissible model passes."""

@@ -1,0 +1,196 @@
+"""An aggregation problem on the one sample that every solver certifies on."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from rrisk.core.checks import Array
+from rrisk.distributions.joint import REPLICATES, Joint
+from rrisk.functions.budgets import Budget, Radius
+from rrisk.functions.costs import Cost
+from rrisk.functions.losses import Loss
+from rrisk.functions.tails import tail_mass, tail_mean, upper_tail
+from rrisk.problems.aggregation.problem import Aggregation
+
+SIGNS = {"worst": 1, "best": -1}
+_TAIL_SCENARIOS = 4000
+
+
+@dataclass(frozen=True, eq=False)
+class DiscreteProblem:
+    """The scenarios of positive weight; `rows` are their places in the reference. `mass` is None for a mean."""
+
+    values: Array
+    weights: Array
+    rows: np.ndarray
+    names: tuple[str, ...]
+    blocks: tuple[tuple[int, ...], ...]
+    loss: Loss
+    mass: float | None
+    cost: Cost
+    cost_weights: Array
+    means: Array
+    deviations: Array
+    sampled: bool
+    notes: tuple[str, ...]
+
+    @classmethod
+    def of(cls, problem: Aggregation, seed: int) -> Self:
+        mass = tail_mass(problem.level) if problem.measure == "es" else None
+        joint = problem.reference if isinstance(problem.reference, Joint) else None
+        sample = problem.reference if joint is None else joint.sample(joint.scenarios or _sample_size(mass), seed)
+        rows, notes = np.flatnonzero(sample.weights), list(sample.notes)
+        whole = len(rows) == len(sample)
+        values = sample.values if whole else np.asfortranarray(sample.values[rows])
+        weights = sample.weights if whole else sample.weights[rows]
+        means = weights @ values
+        deviations = np.array([_deviation(column, mean, weights) for column, mean in zip(values.T, means, strict=True)])
+        spreads = deviations.copy()
+        if joint is not None:
+            notes.append(f"Drew {len(sample):,} scenarios of {', '.join(sample.names)} from the reference model.")
+            known = np.array([law.std for law in joint.marginals.values()])
+            spreads = np.where(np.isfinite(known), known, deviations)
+            if wild := [name for name, std in zip(sample.names, known, strict=True) if not math.isfinite(std)]:
+                notes.append(
+                    f"{', '.join(wild)}: the variance is infinite, so a sample tends to understate the figure and its "
+                    "Monte Carlo error, and a default cost weight depends on the sample. Set cost.weights."
+                )
+        elif not notes:
+            notes.append(f"Used {len(sample):,} rows of {', '.join(sample.names)}.")
+        if mass is not None and (in_tail := mass / (weights @ weights)) < 10:
+            notes.append(f"The tail holds about {in_tail:.2g} scenarios. The figures describe this sample only.")
+        if mass is not None and mass > 0.5:
+            notes.append(f"level is a confidence level: this ES averages the largest {mass:.1%} of the losses.")
+        given = problem.cost.given_weights(sample.names)
+        cost_weights = 1 / np.where(spreads > 0, spreads, 1.0) if given is None else given
+        return cls(
+            values=values,
+            weights=weights,
+            rows=rows,
+            names=sample.names,
+            blocks=problem.blocks,
+            loss=problem.loss.fitted(means),
+            mass=mass,
+            cost=problem.cost,
+            cost_weights=cost_weights,
+            means=means,
+            deviations=deviations,
+            sampled=joint is not None,
+            notes=tuple(notes),
+        )
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def dimension(self) -> int:
+        return self.values.shape[1]
+
+    @property
+    def univariate(self) -> bool:
+        """Whether every block is a single risk."""
+        return len(self.blocks) == self.dimension
+
+    @cached_property
+    def block_of(self) -> np.ndarray:
+        owner = {column: index for index, block in enumerate(self.blocks) for column in block}
+        return np.array([owner[column] for column in range(self.dimension)])
+
+    @cached_property
+    def extremes(self) -> tuple[Array, Array]:
+        return self.values.min(0), self.values.max(0)
+
+    @cached_property
+    def orders(self) -> np.ndarray:
+        """For each risk, the rows in ascending order."""
+        return np.argsort(self.values.T, axis=1, kind="stable")
+
+    @cached_property
+    def places(self) -> Array:
+        """The scenarios in the cost's coordinates."""
+        return self.place(self.values)
+
+    @cached_property
+    def losses(self) -> Array:
+        return self.loss.values(self.values)
+
+    @cached_property
+    def reference(self) -> float:
+        return self.risk(self.losses, self.weights)
+
+    @cached_property
+    def scale(self) -> float:
+        """The size of a typical change in the loss, under the reference or with all risks in step."""
+        rows = self.quantile_rows(np.linspace(0, 1, 1026)[1:-1])
+        in_step = self.loss.values(np.take_along_axis(self.values, rows.T, 0))
+        spread = _deviation(self.losses, float(self.weights @ self.losses), self.weights)
+        return max(spread, float(in_step.std())) or 1.0
+
+    @cached_property
+    def largest_cost(self) -> float:
+        """No coupling costs more than this, by the triangle inequality through the mean."""
+        return 2**self.cost.exponent * float(self.weights @ self.cost.of(self.places - self.weights @ self.places))
+
+    @cached_property
+    def _distributions(self) -> list[tuple[Array, Array]]:
+        return [(self.values[order, i], np.cumsum(self.weights[order])) for i, order in enumerate(self.orders)]
+
+    def place(self, risks: Array) -> Array:
+        if not self.cost.on_ranks:
+            return (risks - self.means) * self.cost_weights
+        ranks = [
+            levels[np.maximum(np.searchsorted(ascending, column, side="right") - 1, 0)]
+            for column, (ascending, levels) in zip(risks.T, self._distributions, strict=True)
+        ]
+        return np.column_stack(ranks) * self.cost_weights
+
+    def quantile_rows(self, levels: Array) -> np.ndarray:
+        """For each risk, the rows that hold its quantiles."""
+        found = [np.searchsorted(cumulative, levels).clip(max=len(self) - 1) for _, cumulative in self._distributions]
+        return np.take_along_axis(self.orders, np.array(found), 1)
+
+    def risk(self, losses: Array, weights: Array) -> float:
+        return float(weights @ losses) if self.mass is None else tail_mean(losses, weights, self.mass)
+
+    def finite(self, budget: Budget) -> Budget:
+        """The same limit, free of infinities."""
+        if isinstance(budget, Radius):
+            return budget if math.isfinite(budget.size) else Radius(self.largest_cost)
+        return budget if math.isfinite(budget.power) else Radius(1.0)
+
+    def stderr(self, influence: Array) -> float | None:
+        """The Monte Carlo error of a figure that moves like the mean of `influence`, from the sample's replicates."""
+        if not self.sampled:
+            return None
+        return float(np.std([part.mean() for part in np.array_split(influence, REPLICATES)], ddof=1) / REPLICATES**0.5)
+
+    def reference_influence(self) -> Array:
+        """Each scenario's part in the reference figure, up to a constant."""
+        if self.mass is None:
+            return self.losses
+        return np.maximum(self.losses - upper_tail(self.losses, self.weights, self.mass).threshold, 0) / self.mass
+
+    def thinned(self, size: int) -> Self:
+        """At most `size` scenarios, spread evenly over the range of the loss."""
+        if len(self) <= size:
+            return self
+        order = np.argsort(self.losses, kind="stable")
+        kept = order[np.searchsorted(np.cumsum(self.weights[order]), (np.arange(size) + 0.5) / size)]
+        values, weights = np.asfortranarray(self.values[kept]), np.full(size, 1 / size)
+        return replace(self, values=values, weights=weights, rows=self.rows[kept], sampled=False)
+
+
+def _sample_size(mass: float | None) -> int:
+    wanted = 2**14 if mass is None else _TAIL_SCENARIOS / mass
+    return 2 ** min(max(math.ceil(math.log2(wanted)), 14), 21)
+
+
+def _deviation(column: Array, mean: float, weights: Array) -> float:
+    """Exactly 0 for a constant column, whose mean may be off by rounding."""
+    if column[0] == column[-1] and column.min() == column.max():
+        return 0.0
+    centred = column - mean
+    return math.sqrt(weights @ np.square(centred, out=centred))

@@ -1,0 +1,65 @@
+"""The exact c-transform on the knots, for a max-affine loss and a separable cost."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rrisk.functions.budgets import Budget
+from rrisk.problems.aggregation.certificate.affine import affine_line, affine_pieces
+from rrisk.problems.aggregation.discrete import DiscreteProblem
+from rrisk.problems.aggregation.duals.transform import TransformDual
+from rrisk.problems.aggregation.module import Coupling
+from rrisk.problems.aggregation.networks import KNOTS
+from rrisk.problems.aggregation.settings import DualSettings
+
+
+class AffineDual(TransformDual):
+    """There is one transform for each pair of a risk and a slope that some piece gives it."""
+
+    def __init__(self, case: DiscreteProblem, side: str, budget: Budget, settings: DualSettings) -> None:
+        super().__init__(case, side, budget, settings)
+        pieces = affine_pieces(case, side)
+        assert pieces is not None
+        slopes, intercepts = pieces
+        pairs = [(column, slope) for column in range(case.dimension) for slope in np.unique(slopes[:, column])]
+        self.columns = np.array([column for column, _ in pairs])
+        knots, places = (np.take_along_axis(table, self.knot_rows.T, 0).T for table in (case.values, case.places))
+        offsets = self.centre if case.mass is None else np.sign(np.arange(len(slopes))) * self.centre / case.mass
+        self.tables = {
+            "gains": np.array([slope * (knots[column] - case.means[column]) for column, slope in pairs]) / case.scale,
+            "costs": case.cost.of((places[:, :, None] - places[:, None, :])[..., None])[self.columns],
+            "members": np.array([slopes[:, column] == slope for column, slope in pairs]),
+            "intercepts": (intercepts - offsets) / case.scale,
+        }
+        cells, shares = self.potentials.locate(self.potentials.standardised(torch.tensor(case.values)))
+        self._cells, self._shares = cells.T.to(torch.uint8).contiguous().numpy(), shares.T.contiguous().numpy()
+        self._move_tables()
+
+    def on_fit_start(self) -> None:
+        self._move_tables()
+
+    def _move_tables(self) -> None:
+        # Not buffers: DDP would send them at every step.
+        self.tensors = {k: torch.tensor(v, dtype=torch.float32, device=self.device) for k, v in self.tables.items()}
+        self.risk_of_pair = torch.tensor(self.columns, device=self.device)
+
+    def draw(self, rng: np.random.Generator, size: int) -> tuple[np.ndarray, ...]:
+        rows, weights = self.pick(rng, size)
+        return self._cells.take(rows, 0), self._shares.take(rows, 0), weights
+
+    def objective(self, batch: tuple[Tensor, ...]) -> Tensor:
+        cells, shares, weights = batch
+        tables, price, heights = self.tensors, self.scaled_price(), self.potentials.heights()[self.risk_of_pair]
+        gains = tables["gains"] - heights
+        with torch.no_grad():
+            best = torch.add(gains[:, None, :], tables["costs"], alpha=-float(price)).max(2).indices
+        at_knots = heights + gains.gather(1, best) - price * tables["costs"].gather(2, best[..., None])[..., 0]
+        left = cells.T.long()[self.risk_of_pair]
+        between = (
+            at_knots[:, : KNOTS - 1].gather(1, left) + at_knots.diff().gather(1, left) * shares.T[self.risk_of_pair]
+        )
+        return self.total(torch.addmm(tables["intercepts"], between.T, tables["members"]), weights, price)
+
+    def coupling(self, case: DiscreteProblem) -> Coupling:
+        line, targets = affine_line(case, self.potentials.table(case.values), self.price())
+        return Coupling(targets, line)

@@ -1,0 +1,135 @@
+"""The paper's relaxation: the dual constraint is penalised under a sampling measure θ, and g is a network."""
+
+import numpy as np
+import torch
+from lightning.pytorch import Callback
+from torch import Tensor
+
+from rrisk.core.checks import Array
+from rrisk.functions.budgets import Budget, fixed_price
+from rrisk.problems.aggregation.callbacks import GammaSchedule, OuterUpdates, decay
+from rrisk.problems.aggregation.discrete import DiscreteProblem
+from rrisk.problems.aggregation.frontier import Line
+from rrisk.problems.aggregation.module import Coupling, DualModule
+from rrisk.problems.aggregation.networks import BlockNetworks
+from rrisk.problems.aggregation.settings import DualSettings
+from rrisk.training.networks import mlp
+
+_NOISE = 0.1  # Of each risk's deviation, around the diagonal of θ_third.
+_CANDIDATES = 32
+_EXPONENT_CAP = 8.0
+
+
+class PenalisedDual(DualModule):
+    """Minimises φ*(λ) + Σ E h_i + E g + E_θ β_γ(integrand(y) - Σ h_i(y_i) - g(x) - λ c(x, y)).
+
+    The learned law has the density β_γ' with respect to θ. γ, λ and τ are buffers, moved by the callbacks.
+    """
+
+    gamma: Tensor
+    multiplier: Tensor
+    threshold: Tensor
+    sums: Tensor
+
+    def __init__(self, case: DiscreteProblem, side: str, budget: Budget, settings: DualSettings) -> None:
+        super().__init__(case, side, budget, settings)
+        self.potentials = BlockNetworks.scaled_to(case, settings.width, settings.standardise)
+        self.g = mlp(case.dimension, 1, settings.width * case.dimension, 4)
+        self._ends = np.cumsum(case.weights)
+        self.unit, self.cost_unit = float(self.potentials.unit), 1.0
+        if settings.standardise:
+            self.cost_unit = case.largest_cost / 2**case.cost.exponent or 1.0
+        price = fixed_price(budget)
+        start = settings.lambda_start if price is None else price * self.cost_unit / self.unit
+        threshold = (self.integrand.threshold(case.losses, case.weights) - self.centre) / self.unit
+        for name, value in {"gamma": settings.gamma, "multiplier": start, "threshold": threshold}.items():
+            self.register_buffer(name, torch.tensor(float(value)))
+        self.register_buffer("sums", torch.zeros(2))  # Of the learned law's cost and tail mass, since the last update.
+
+    def price(self) -> float:
+        return fixed_price(self.budget) or float(self.multiplier) * self.unit / self.cost_unit
+
+    def callbacks(self) -> list[Callback]:
+        return [GammaSchedule(), OuterUpdates()]
+
+    def make_optimizer(self) -> torch.optim.Optimizer:
+        # The paper's (0.99, 0.995), but a short run must forget its first, large violations sooner.
+        forgetting = min(max(40 / self.settings.steps, 0.01), 0.2)
+        betas = (1 - forgetting, 1 - forgetting / 2)
+        return torch.optim.Adam(self.parameters(), lr=self.settings.learning_rate, betas=betas, fused=True)
+
+    def rate_factor(self, step: int) -> float:
+        return decay(self.settings, step)
+
+    def draw(self, rng: np.random.Generator, size: int) -> tuple[np.ndarray, ...]:
+        return self._pairs(self.case, self._rows(rng, size), rng)
+
+    def objective(self, batch: tuple[Tensor, ...]) -> Tensor:
+        origins, targets, clean, losses, costs = batch
+        charges, g = self._charges(targets), self._g(origins)
+        penalties, densities = self._penalty(self._slack(losses, costs, charges + g))
+        with torch.no_grad():
+            self.sums += self.global_mean(torch.stack([costs, losses > self.threshold], 1) * densities[:, None])
+        # Noise takes y off the marginals, so their integrals use it before the noise.
+        return ((self._charges(clean) if self.settings.sampling == "third" else charges) + g + penalties).mean()
+
+    def coupling(self, case: DiscreteProblem) -> Coupling:
+        """Draws from the learned law, by weighting several y from θ for each scenario."""
+        rng, found = np.random.default_rng(0), []
+        tries = _CANDIDATES if case is self.case else _CANDIDATES // 4
+        with torch.no_grad():
+            for rows in np.array_split(np.arange(len(case)), -(-len(case) // 1024)):
+                drawn = self._pairs(case, np.tile(rows, tries), rng)
+                origins, targets, clean, losses, costs = (torch.tensor(part, device=self.device) for part in drawn)
+                own, g = self._charges(origins[: len(rows)]), self._g(origins[: len(rows)])
+                slack = self._slack(losses, costs, self._charges(targets) + g.repeat(tries)).reshape(tries, -1)
+                penalties, densities = self._penalty(slack)
+                race = densities / densities.new_tensor(rng.exponential(size=slack.shape))
+                chosen = torch.where(densities.sum(0) > 0, race.argmax(0), slack.argmax(0))
+                picked = clean.reshape(tries, len(rows), -1)[chosen, torch.arange(len(rows), device=self.device)]
+                effects = (densities * slack - penalties).mean(0)
+                found.append([part.double().cpu() for part in (picked, own + g + penalties.mean(0), effects)])
+        learned, values, lifts = (torch.cat(parts).numpy() for parts in zip(*found, strict=True))
+        influence = values * self.unit + self.integrand.sign * self.centre
+        figures = {"gamma": float(self.gamma), "penalty_effect": float(case.weights @ lifts) * self.unit}
+        if case.mass is not None:
+            figures["tau"] = float(self.threshold) * self.unit + self.centre
+        return Coupling(learned, Line(self.price(), float(case.weights @ influence), influence), figures)
+
+    def _rows(self, rng: np.random.Generator, shape: int | tuple[int, int]) -> np.ndarray:
+        return np.searchsorted(self._ends, rng.random(shape)).clip(max=len(self._ends) - 1)
+
+    def _pairs(self, origin: DiscreteProblem, rows: np.ndarray, rng: np.random.Generator) -> tuple[Array, ...]:
+        """x, then y from θ given x, y without noise, and the scaled loss and cost.
+
+        θ_product draws each block of y afresh. θ_half keeps y = x half the time; θ_third adds noise to half of those.
+        """
+        case, sampling = self.case, self.settings.sampling
+        origins, kinds = origin.values[rows], rng.random((len(rows), 1))
+        fresh = np.take_along_axis(case.values, self._rows(rng, (len(rows), len(case.blocks)))[:, case.block_of], 0)
+        targets = clean = fresh if sampling == "product" else np.where(kinds < 0.5, fresh, origins)
+        if sampling == "third":
+            noisy = clean + (kinds > 0.75) * _NOISE * case.deviations * rng.normal(size=clean.shape)
+            targets = noisy.clip(*case.extremes)
+        losses = (case.loss.values(targets) - self.centre) / self.unit
+        costs = case.cost.of(case.place(targets) - case.place(origins)) / self.cost_unit
+        return origins, targets, clean, losses.astype(np.float32), costs.astype(np.float32)
+
+    def _charges(self, risks: Tensor) -> Tensor:
+        return self.potentials.standard(self.potentials.standardised(risks)).sum(1)
+
+    def _g(self, risks: Tensor) -> Tensor:
+        return self.g(self.potentials.standardised(risks))[:, 0]
+
+    def _slack(self, losses: Tensor, costs: Tensor, charges: Tensor) -> Tensor:
+        return self.integrand.of(losses, self.threshold) - self.multiplier * costs - charges
+
+    def _penalty(self, slack: Tensor) -> tuple[Tensor, Tensor]:
+        """β_γ and its derivative."""
+        if self.settings.penalty == "quadratic":
+            excess = slack.relu()
+            return self.gamma * excess**2, 2 * self.gamma * excess.detach()
+        # exp(γx - 1) / γ, continued along its tangent where it would overflow.
+        exponent = self.gamma * slack - 1
+        capped = exponent.clamp(max=_EXPONENT_CAP).exp()
+        return capped * (1 + (exponent - _EXPONENT_CAP).relu()) / self.gamma, capped.detach()

@@ -1,0 +1,150 @@
+"""The c-transform by search, for any loss, cost and blocks. A search may miss the supremum, so it gives an estimate."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rrisk.core.checks import Array
+from rrisk.functions.budgets import Budget
+from rrisk.problems.aggregation.discrete import DiscreteProblem
+from rrisk.problems.aggregation.duals.transform import TransformDual, tail_shares
+from rrisk.problems.aggregation.frontier import Line
+from rrisk.problems.aggregation.integrand import Integrand
+from rrisk.problems.aggregation.module import Coupling
+from rrisk.problems.aggregation.refine.arrangement import block_order
+from rrisk.problems.aggregation.settings import DualSettings
+
+_POOL = 512
+_TRIES = 16  # For each scenario in each round.
+_THOROUGH_UP_TO = 2**17  # Values in the sample. Beyond, the last search is no longer than those in training.
+
+
+class SearchedDual(TransformDual):
+    """Each block of y is the scenario's own, or one from a pool that spans the block's law."""
+
+    threshold: Tensor
+    batch_share = 8  # Each scenario is tried at many points.
+
+    def __init__(self, case: DiscreteProblem, side: str, budget: Budget, settings: DualSettings) -> None:
+        super().__init__(case, side, budget, settings)
+        self.register_buffer(
+            "threshold", torch.tensor(self.integrand.threshold(case.losses, case.weights), dtype=torch.float64)
+        )
+        self._orders = [block_order(case.values, block) for block in case.blocks]
+        self._levels = [np.cumsum(case.weights[order]) for order in self._orders]
+        self._ranks = self._rank_table()
+        self.rounds = 2 + len(case.blocks)
+
+    def draw(self, rng: np.random.Generator, size: int) -> tuple[np.ndarray, ...]:
+        rows, weights = self.pick(rng, size)
+        return self.case.values[rows], self.case.places[rows], self._ranks[rows], _keys(rng, size), weights
+
+    def objective(self, batch: tuple[Tensor, ...]) -> Tensor:
+        *scenarios, weights = batch
+        price = self.scaled_price()
+        rng = np.random.default_rng(self.global_step)
+        suprema, _, losses = self._suprema(scenarios, price, rng, self.rounds)
+        if self.case.mass is not None and not self.integrand.two_pieces:
+            both = self.gathered(torch.stack([losses[0], weights.double()], 1))
+            quantile = tail_shares(both[:, 0], both[:, 1] / both[:, 1].sum(), self.case.mass)[1]
+            # τ must not outrun the potentials: with stale ones, a higher τ calls for a higher one still.
+            move = (quantile - self.threshold).clamp(-self.case.scale / 4, self.case.scale / 4)
+            self.threshold += 0.05 * self.rate_factor(self.global_step) * move
+            self.record(tau=self.threshold.clone())
+        return self.total(suprema.T, weights, price)
+
+    def coupling(self, case: DiscreteProblem) -> Coupling:
+        ranks = self._ranks[np.searchsorted(self.case.rows, case.rows)]
+        price, rng, found = self.scaled_price().detach(), np.random.default_rng(0), []
+        keys = _keys(rng, len(case))
+        rounds = self.rounds * (3 if case is self.case and case.values.size <= _THOROUGH_UP_TO else 1)
+        with torch.no_grad():
+            for rows in np.array_split(np.arange(len(case)), -(-len(case) * case.dimension // 8192)):
+                batch = [torch.tensor(t[rows], device=self.device) for t in (case.values, case.places, ranks, keys)]
+                found.append([part.cpu() for part in self._suprema(batch, price, rng, rounds)[:2]])
+        suprema, targets = (torch.cat(parts, 1).numpy() for parts in zip(*found, strict=True))
+        influence, chosen = Integrand(case, self.side).joined(suprema.astype(float) * self.case.scale)
+        influence += self.integrand.sign * self.centre
+        return Coupling(
+            targets[chosen, np.arange(len(case))], Line(self.price(), float(case.weights @ influence), influence)
+        )
+
+    def _suprema(
+        self, scenarios: list[Tensor], price: Tensor, rng: np.random.Generator, rounds: int
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """For each piece and scenario: the supremum with its gradient, where it is taken, and the loss there."""
+        risks, places, ranks, keys = scenarios
+        case, size, blocks = self.case, len(risks), len(self.case.blocks)
+        pool = self._pool(rng)
+        values, spots = (
+            torch.cat([own.new_tensor(np.take_along_axis(table, pool[:, case.block_of], 0)), own])
+            for table, own in ((case.values, risks), (case.places, places))
+        )
+        spots, heights = spots.float(), self.potentials.standard(self.potentials.standardised(values))
+        pieces = 2 if self.integrand.two_pieces else 1
+        home = torch.arange(_POOL, _POOL + size, device=self.device)[None, None, :].expand(blocks, pieces, size)
+        near, columns = (ranks.T * _POOL).long().clamp(max=_POOL - 1)[:, None, None, :], case.block_of.tolist()
+
+        def worth(at: Tensor, heights: Tensor, price: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            """`at` is (blocks, ..., pieces, scenarios)."""
+            points = torch.stack([values[:, column].take(at[block]) for column, block in enumerate(columns)], -1)
+            moves = [spots[:, column].take(at[block]) - spots[_POOL:, column] for column, block in enumerate(columns)]
+            top = points[..., -1, :, :]
+            losses = case.loss(top.reshape(-1, case.dimension)).reshape(top.shape[:-1]).detach()
+            charged = sum(heights[:, block].take(at[block]) for block in range(blocks))
+            found = -charged - price * case.cost.of(torch.stack(moves).movedim(0, -1))
+            found[..., -1, :] += self._gain(losses).float()
+            return found, points, losses
+
+        with torch.no_grad():
+            best, top = home, worth(home, heights, price)[0]
+            for number in range(rounds):
+                changes, jumps, steps = (
+                    best.new_tensor(part)[:, :, None, None] for part in _moves(rng, blocks, number)
+                )
+                here = torch.where(best[:, None] < _POOL, best[:, None], near)
+                moved = torch.where(
+                    changes == 2, (here + jumps * keys) % _POOL, (here + steps * keys.sign()).clamp(0, _POOL - 1)
+                )
+                tried = torch.where(changes == 0, best[:, None], torch.where(changes == 3, home[:, None], moved))
+                found, winner = worth(tried, heights, price)[0].max(0)
+                chosen = tried.gather(1, winner[None, None].expand(blocks, 1, pieces, size))[:, 0]
+                best, top = torch.where(found > top, chosen, best), torch.maximum(found, top)
+        found, points, losses = worth(best, heights, price)
+        return found + heights[_POOL:].sum(1), points, losses[None]
+
+    def _gain(self, losses: Tensor) -> Tensor:
+        if self.case.mass is not None and self.integrand.two_pieces:
+            return (losses - self.centre) / (self.case.scale * self.case.mass)
+        return self.integrand.of(losses - self.centre, self.threshold - self.centre) / self.case.scale
+
+    def _pool(self, rng: np.random.Generator) -> np.ndarray:
+        """Rows for each block, in its order: even in the arcsine of the level, which reaches far into the tails."""
+        levels = np.sin((np.arange(_POOL) + rng.random()) / _POOL * np.pi / 2) ** 2
+        pairs = zip(self._orders, self._levels, strict=True)
+        return np.column_stack([order[np.searchsorted(ends, levels).clip(max=len(order) - 1)] for order, ends in pairs])
+
+    def _rank_table(self) -> Array:
+        """Each scenario's place among the pool's, as a share."""
+        ranks = np.empty((len(self.case), len(self._orders)))
+        for block, (order, ends) in enumerate(zip(self._orders, self._levels, strict=True)):
+            ranks[order, block] = np.arcsin(np.sqrt((ends - self.case.weights[order] / 2).clip(0, 1))) * 2 / np.pi
+        return ranks
+
+
+def _keys(rng: np.random.Generator, size: int) -> np.ndarray:
+    """All scenarios of a batch try the same moves. A signed odd factor for each makes them land apart."""
+    return 2 * rng.integers(-_POOL // 2, _POOL // 2, size=size) + 1
+
+
+def _moves(rng: np.random.Generator, blocks: int, number: int) -> tuple[np.ndarray, ...]:
+    """For each block and try: what to do (0 keep, 1 step, 2 jump, 3 go home), the jump and the step.
+
+    The first round jumps in many blocks at once; later ones mostly step, in one or two.
+    """
+    shape = (blocks, _TRIES)
+    active = rng.random(shape) < (0.6 if number == 0 else 1 / blocks)
+    active[rng.integers(blocks, size=_TRIES), np.arange(_TRIES)] = True
+    kinds = rng.choice([1, 2, 3], shape, p=[0.3, 0.7, 0.0] if number == 0 else [0.6, 0.3, 0.1])
+    steps = rng.normal(size=shape) * (_POOL / 4) ** rng.uniform(0.2, 1, _TRIES)
+    return active * kinds, rng.integers(_POOL, size=shape), steps.round().astype(int)

@@ -1,0 +1,104 @@
+"""The dual with the supremum over y taken outright."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from rrisk.core.checks import Array
+from rrisk.functions.budgets import Budget, fixed_price
+from rrisk.problems.aggregation.discrete import DiscreteProblem
+from rrisk.problems.aggregation.module import DualModule
+from rrisk.problems.aggregation.networks import KnotPotentials
+from rrisk.problems.aggregation.settings import DualSettings
+
+
+class TransformDual(DualModule):
+    """The supremum is taken, so g, γ and the sampling measure drop out. λ is trained with the potentials."""
+
+    potentials: KnotPotentials
+
+    def __init__(self, case: DiscreteProblem, side: str, budget: Budget, settings: DualSettings) -> None:
+        super().__init__(case, side, budget, settings)
+        self.potentials = KnotPotentials.scaled_to(case, settings.width)
+        low, high = self._slope_range()
+        self.knot_rows = self.potentials.place_knots(case, low, high)
+        self.log_price = nn.Parameter(torch.zeros(()))
+        self._first_price = fixed_price(budget) or self._price_guess((high - low) / 2)
+        self.pick = _importance_sampler(case)
+
+    def price(self) -> float:
+        return (
+            float(self.scaled_price().detach()) * self.case.scale
+            if fixed_price(self.budget) is None
+            else self._first_price
+        )
+
+    def scaled_price(self) -> Tensor:
+        speed = 3.0 if fixed_price(self.budget) is None else 0.0
+        return self._first_price / self.case.scale * (speed * self.log_price).exp()
+
+    def make_optimizer(self) -> torch.optim.Optimizer:
+        # A short memory of gradient sizes lets λ fall to 0 when the radius does not bind.
+        return torch.optim.Adam(self.parameters(), lr=self.settings.learning_rate, betas=(0.8, 0.95), fused=True)
+
+    def total(self, suprema: Tensor, weights: Tensor, price: Tensor) -> Tensor:
+        """The dual value from each piece's supremum, Σ h_i(x_i) included, as (scenarios, pieces)."""
+        rows = self.gathered(torch.cat([suprema, weights[:, None]], 1))
+        suprema, weights = rows[:, :-1], rows[:, -1].detach() / rows[:, -1].detach().sum()
+        scale = self.case.scale
+        value = 0 * price if fixed_price(self.budget) else self.budget.conjugate(price.double() * scale).float() / scale
+        if self.case.mass is None or not self.integrand.two_pieces:
+            return value + weights @ suprema.amax(1)
+        excess = suprema[:, 1:].amax(1) - suprema[:, 0]
+        shares, threshold = tail_shares(excess.detach(), weights, self.case.mass)
+        self.record(tau=(threshold * self.case.mass * scale + self.centre))
+        return value + weights @ suprema[:, 0] + shares @ excess
+
+    def _slope_range(self) -> tuple[Array, Array]:
+        """Optimal potentials are no steeper than the integrand."""
+        case = self.case
+        rows = case.quantile_rows(np.linspace(0.02, 0.98, 512)).T
+        mixed = np.random.default_rng(0).permuted(rows, axis=0)
+        slopes = self.integrand.sign * case.loss.gradient(np.take_along_axis(case.values, np.vstack([rows, mixed]), 0))
+        if case.mass is not None:
+            slopes = np.vstack([slopes / case.mass, np.zeros(case.dimension)])
+        low, high = slopes.min(0), slopes.max(0)
+        floor = 0.05 * case.scale / np.where(case.deviations > 0, case.deviations, np.inf) / case.dimension
+        widen = np.maximum(floor - (high - low), 0) / 2
+        return low - widen, high + widen
+
+    def _price_guess(self, half_spans: Array) -> float:
+        """The price at which moving a typical risk by its deviation just pays."""
+        case = self.case
+        reach = np.sqrt(case.weights @ (case.places - case.weights @ case.places) ** 2) ** case.cost.exponent
+        prices = (half_spans * case.deviations)[reach > 0] / reach[reach > 0]
+        return float(np.median(prices)) if len(prices) else 1.0
+
+
+def tail_shares(values: Tensor, weights: Tensor, mass: float) -> tuple[Tensor, Tensor]:
+    """The mass that each value gives to the upper tail, and the tail's threshold."""
+    descending, order = values.sort(descending=True)
+    ahead = weights[order].cumsum(0) - weights[order]
+    taken = (mass - ahead).clamp(min=0).minimum(weights[order])
+    return torch.zeros_like(weights).scatter(0, order, taken), descending[(ahead < mass).sum() - 1]
+
+
+def _importance_sampler(case: DiscreteProblem) -> Callable[[np.random.Generator, int], tuple[np.ndarray, np.ndarray]]:
+    """Draws rows with their weights: evenly spaced along the loss, and more often where it or a risk is extreme."""
+    order = np.argsort(case.losses, kind="stable")
+    beyond = np.empty(len(case))
+    beyond[order] = np.cumsum(case.weights[order][::-1])[::-1]
+    for ascending in case.orders:
+        beyond[ascending] = np.minimum(beyond[ascending], np.cumsum(case.weights[ascending][::-1])[::-1])
+    boost = np.ones(len(case)) if case.mass is None else 1 / (beyond + case.mass / 4) ** 0.75
+    cumulative = np.cumsum((case.weights * boost)[order])
+    ratios = (cumulative[-1] / boost).astype(np.float32)
+
+    def pick(rng: np.random.Generator, size: int) -> tuple[np.ndarray, np.ndarray]:
+        spots = (np.arange(size) + rng.random()) / size * cumulative[-1]
+        rows = order[np.searchsorted(cumulative, spots).clip(max=len(order) - 1)]
+        return rows, ratios[rows]
+
+    return pick

@@ -1,0 +1,139 @@
+"""The potentials h_i, one for each block. They take risks and give values in the problem's own units."""
+
+from typing import Self
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor, nn
+
+from rrisk.core.checks import Array
+from rrisk.problems.aggregation.discrete import DiscreteProblem
+from rrisk.training.networks import Network, mlp
+
+KNOTS = 96
+
+
+class Potentials(Network):
+    """Inside, risks are standardised and values are in multiples of `unit`."""
+
+    centres: Tensor
+    spreads: Tensor
+    unit: Tensor
+
+    def __init__(self, blocks: list[list[int]], width: int) -> None:
+        super().__init__(blocks=blocks, width=width)
+        self.blocks, dimension = blocks, sum(map(len, blocks))
+        self.register_buffer("centres", torch.zeros(dimension, dtype=torch.float64))
+        self.register_buffer("spreads", torch.ones(dimension, dtype=torch.float64))
+        self.register_buffer("unit", torch.ones((), dtype=torch.float64))
+
+    @classmethod
+    def scaled_to(cls, case: DiscreteProblem, width: int, standardise: bool = True) -> Self:
+        potentials = cls([list(block) for block in case.blocks], width)
+        if standardise:
+            potentials.centres.copy_(torch.tensor(case.means))
+            potentials.spreads.copy_(torch.tensor(np.where(case.deviations > 0, case.deviations, 1.0)))
+            potentials.unit.fill_(case.scale)
+        return potentials
+
+    def standard(self, standardised: Tensor) -> Tensor:
+        """(scenarios, blocks) from (scenarios, risks)."""
+        raise NotImplementedError
+
+    def standardised(self, risks: Tensor) -> Tensor:
+        return ((risks - self.centres) / self.spreads).float()
+
+    def forward(self, risks: Tensor) -> Tensor:
+        return self.standard(self.standardised(risks)).double() * self.unit
+
+    def table(self, risks: Array) -> Array:
+        with torch.no_grad():
+            parts = torch.tensor(risks).split(65536)
+            return torch.cat([self(part.to(self.unit.device)).cpu() for part in parts]).numpy()
+
+
+class BlockNetworks(Potentials, kind="aggregation.block_networks"):
+    """The paper's potentials: four ReLU layers of `width` units for each input."""
+
+    def __init__(self, blocks: list[list[int]], width: int) -> None:
+        super().__init__(blocks, width)
+        self.networks = nn.ModuleList(mlp(len(block), 1, width * len(block), 4) for block in blocks)
+
+    def standard(self, standardised: Tensor) -> Tensor:
+        return torch.cat(
+            [net(standardised[:, block]) for net, block in zip(self.networks, self.blocks, strict=True)], 1
+        )
+
+
+class KnotPotentials(Potentials, kind="aggregation.knot_potentials"):
+    """Piecewise linear in each risk, with slopes from a network of the knot's level, since the optimal ones have kinks.
+
+    A block of several risks adds a network of its own for their interaction.
+    """
+
+    knots: Tensor
+    features: Tensor
+    slope_centres: Tensor
+    slope_spans: Tensor
+
+    def __init__(self, blocks: list[list[int]], width: int) -> None:
+        super().__init__(blocks, width)
+        dimension = len(self.centres)
+        self.register_buffer("knots", torch.zeros(dimension, KNOTS))
+        self.register_buffer("features", torch.zeros(KNOTS - 1, 3))
+        self.register_buffer("slope_centres", torch.zeros(dimension, 1))
+        self.register_buffer("slope_spans", torch.ones(dimension, 1))
+        self.slopes = mlp(3, dimension, width, 2, nn.Tanh)
+        self.ripples = nn.Parameter(torch.zeros(dimension, KNOTS - 1))
+        self.joint = nn.ModuleDict({str(i): mlp(len(b), 1, width, 2) for i, b in enumerate(blocks) if len(b) > 1})
+        for network in (self.slopes, *self.joint.values()):
+            for weights in network[-1].parameters():  # type: ignore[index]
+                nn.init.zeros_(weights)
+
+    def place_knots(self, case: DiscreteProblem, low: Array, high: Array) -> np.ndarray:
+        """Fit the knots to the marginals, and the output to slopes from `low` to `high`. Returns the knots' rows."""
+        levels = _levels(case)
+        rows = case.quantile_rows(levels)
+        self.knots.copy_(self.standardised(torch.tensor(np.take_along_axis(case.values, rows.T, 0))).T)
+        middles = (levels[1:] + levels[:-1]) / 2
+        above = np.zeros(len(middles)) if case.mass is None else np.sign(middles - (1 - case.mass))
+        self.features.copy_(torch.tensor(np.column_stack([special.ndtri(middles) / 2, 4 * middles - 2, above])))
+        scale = (self.spreads / self.unit)[:, None]
+        self.slope_centres.copy_(scale * torch.tensor((low + high) / 2)[:, None])
+        self.slope_spans.copy_(scale * torch.tensor((high - low) / 2)[:, None])
+        return rows
+
+    def heights(self) -> Tensor:
+        """Each risk's potential at its knots."""
+        slopes = self.slope_centres + self.slope_spans * (self.slopes(self.features).T + 0.3 * self.ripples)
+        rises = nn.functional.pad((slopes * self.knots.diff()).cumsum(1), (1, 0))
+        return rises - rises[:, KNOTS // 3, None]
+
+    def locate(self, standardised: Tensor) -> tuple[Tensor, Tensor]:
+        """For (risks, scenarios): the knot to the left, and the share of the way to the next."""
+        columns = standardised.T.contiguous()
+        cells = (torch.searchsorted(self.knots, columns, right=True) - 1).clamp(0, KNOTS - 2)
+        left, length = self.knots.gather(1, cells), self.knots.diff().gather(1, cells)
+        return cells, torch.where(length > 0, (columns - left) / length, 0.0)
+
+    def standard(self, standardised: Tensor) -> Tensor:
+        (cells, shares), heights = self.locate(standardised), self.heights()
+        single = heights.gather(1, cells).lerp(heights.gather(1, cells + 1), shares).T
+        if not self.joint:
+            return single
+        parts = [single[:, block].sum(1) for block in self.blocks]
+        for index, network in self.joint.items():
+            parts[int(index)] = parts[int(index)] + network(standardised[:, self.blocks[int(index)]])[:, 0]
+        return torch.stack(parts, 1)
+
+
+def _levels(case: DiscreteProblem) -> Array:
+    """Even in a blend of level and log-odds, out to the sample's ends, with a knot at the level of ES."""
+    fine = special.expit(np.linspace(-1, 1, 4001) * np.log(2 * max(len(case), 1000)))
+    blend = fine + np.linspace(0, 1, len(fine))
+    levels = np.interp(np.linspace(blend[0], blend[-1], KNOTS), blend, fine)
+    if case.mass is not None:
+        levels[1 + np.abs(levels[1:-1] - (1 - case.mass)).argmin()] = 1 - case.mass
+    levels[0], levels[-1] = 0.0, 1.0
+    return np.sort(levels)

@@ -1,0 +1,1 @@
+"""The attained side: from a learned coupling to an admissible model."""

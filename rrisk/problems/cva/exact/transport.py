@@ -1,0 +1,136 @@
+"""The transport problem with many rows and few columns: maximise the mean gain, given both marginals."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.csgraph import csgraph_from_dense, dijkstra
+
+from rrisk.problems.cva.exact import shortest_paths as network
+
+TOTAL_MASS = 2**60
+COARSENING = 5
+COARSEST_ROWS = 40
+SLIVER = 1e-15  # less mass than this is the rounding of a probability
+
+
+@dataclass(frozen=True)
+class Transport:
+    """A sparse optimal plan in the order of its rows, and the dual solution that proves it."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    masses: np.ndarray
+    prices: np.ndarray  # of the columns; the last is zero
+    row_potentials: np.ndarray
+    bound: float  # no plan has a larger value
+
+
+def maximise(matrix: np.ndarray, weights: np.ndarray, probabilities: np.ndarray) -> Transport:
+    """The plan with row sums `weights` and column sums `probabilities` that has the largest mean of `matrix`.
+
+    Each price is the rate at which the value changes as mass moves from the last column to that one.
+    """
+    matrix = np.ascontiguousarray(matrix, dtype=np.float64)
+    largest = max(matrix.max(), -matrix.min())
+    factor = 2.0**network.GAIN_BITS / largest if largest > 1e-280 else 1.0
+    rng = np.random.default_rng(0)
+    salt = rng.integers(2**64, size=len(probabilities), dtype=np.uint64) | np.uint64(1)
+    gains = network.Gains(matrix, float(factor), salt)
+
+    supplies = (weights * (TOTAL_MASS / weights.sum())).astype(np.int64)
+    gainful = network.gainful_rows(matrix)
+    # Rows of zeros, such as paths that are never exposed, are alike. The first of them stands for all.
+    levels, idle = [np.flatnonzero(gainful & (supplies > 0))], np.flatnonzero(~gainful & (supplies > 0))
+    while len(levels[-1]) > COARSEST_ROWS:
+        groups = len(levels[-1]) // COARSENING  # A row at random from each, since paths may repeat in a pattern.
+        levels.append(levels[-1][COARSENING * np.arange(groups) + rng.integers(COARSENING, size=groups)])
+    whole_prices = np.zeros(len(probabilities), np.int64)
+    gainful_mass, idle_mass = int(supplies[levels[0]].sum()), int(supplies[idle].sum())
+    for level in reversed(levels):
+        held = supplies[level]
+        if idle_mass:
+            pooled = idle_mass * int(held.sum()) // gainful_mass if gainful_mass else idle_mass
+            level, held = np.append(level, idle[0]), np.append(held, max(pooled, 1))
+        rows, columns, whole_masses = _solve_level(gains, level, held, probabilities, whole_prices)
+    if idle_mass:
+        own = rows == idle[0]
+        dealt = _dealt(idle, supplies[idle], columns[own], whole_masses[own])
+        rows, columns, whole_masses = (
+            np.append(kept[~own], more) for kept, more in zip((rows, columns, whole_masses), dealt, strict=True)
+        )
+
+    order = np.argsort(rows, kind="stable")
+    rows, columns, masses = rows[order], columns[order], whole_masses[order] / whole_masses.sum()
+    solid = masses > SLIVER
+    prices = _least_prices(network.cheapest_moves(matrix, rows[solid], columns[solid]), whole_prices / factor)
+    potentials = network.row_potentials(matrix, prices)
+    bound = float(weights @ potentials + probabilities @ prices)
+    return Transport(rows, columns, masses, prices, potentials, bound)
+
+
+def _solve_level(
+    gains: network.Gains, rows: np.ndarray, masses: np.ndarray, probabilities: np.ndarray, prices: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Solve for some of the rows, starting from `prices` and updating them. Returns the pieces."""
+    excess = -(probabilities * float(masses.sum())).astype(np.int64)
+    columns = network.best_columns(gains, rows, prices)
+    np.add.at(excess, columns, masses)
+    excess[np.argmax(probabilities)] -= excess.sum()
+
+    room = len(rows) // (8 * len(prices)) + 2 * network.BLOCK
+    balanced = False
+    while not balanced:
+        counts = np.bincount(columns, minlength=len(prices))
+        # A full column sees more traffic, and running out of room means planting everything again.
+        forest = _empty_forest(counts + counts // 16 + room, len(gains.matrix))
+        network.plant(gains, forest, rows, columns, masses)
+        balanced = network.balance(gains, forest, prices, excess)
+        slots = np.flatnonzero(forest.mass)
+        rows, masses = forest.row[slots], forest.mass[slots]
+        columns = np.repeat(np.arange(len(prices)), np.diff(np.searchsorted(slots, forest.start)))
+        room = min(2 * room, len(rows) + network.BLOCK)
+    prices -= prices.min()
+    return rows, columns, masses
+
+
+def _dealt(
+    rows: np.ndarray, supplies: np.ndarray, columns: np.ndarray, masses: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The pieces that result from filling each column's mass from the rows in turn."""
+    row_ends, cuts = np.cumsum(supplies), np.cumsum(masses)[:-1]
+    cut_rows = np.searchsorted(row_ends, cuts)
+    pieces = np.diff(np.insert(row_ends, cut_rows, cuts), prepend=0)
+    counts = np.diff(cut_rows, prepend=0, append=len(rows) - 1) + 1
+    used = pieces > 0
+    return np.insert(rows, cut_rows, rows[cut_rows])[used], np.repeat(columns, counts)[used], pieces[used]
+
+
+def _empty_forest(capacities: np.ndarray, row_count: int) -> network.Forest:
+    start = np.concatenate([[0], np.cumsum(-(-capacities // network.BLOCK) * network.BLOCK)])
+    slots = int(start[-1])
+    nodes = (2 * slots // network.BLOCK, len(capacities))
+    return network.Forest(
+        start=start,
+        end=start[:-1].copy(),
+        row=np.zeros(slots, np.int64),
+        mass=np.zeros(slots, np.int64),
+        first_slot=np.full(row_count, -1, np.int32),
+        next_slot=np.zeros(slots, np.int32),
+        cost=np.full(nodes, network.FAR),
+        winner=np.full(nodes, -1, np.int32),
+    )
+
+
+def _least_prices(moves: np.ndarray, prices: np.ndarray) -> np.ndarray:
+    """Of all optimal prices, the least. Where the value has a kink, they are its slopes as default gets likelier."""
+    last = len(prices) - 1
+    if np.isinf(moves[last, last]):  # the last column is empty, so no mass can leave it
+        return prices - prices[last]
+    reduced = np.maximum(moves - prices[:, None] + prices, 0.0)
+    _, parent = dijkstra(csgraph_from_dense(reduced, null_value=np.inf), indices=last, return_predecessors=True)
+    # Adding up the true costs along each path leaves no trace of the noise that broke the ties.
+    least, column = np.zeros(len(prices)), np.arange(len(prices))
+    while (moving := column != last).any():
+        least[moving] -= moves[parent[column[moving]], column[moving]]
+        column[moving] = parent[column[moving]]
+    return least

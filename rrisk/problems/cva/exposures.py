@@ -1,0 +1,120 @@
+"""Exposure paths, held in an array or drawn from a simulator, and handed out a batch at a time."""
+
+import datetime
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rrisk.core.checks import Array
+from rrisk.core.errors import InputError
+
+EXPOSURE = "exposure"
+BATCH_CELLS = 2**16  # small enough for the solvers' work to stay in the cache
+
+Variables = Mapping[str, Array]
+Simulator = Callable[[np.random.Generator, int], Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Cube:
+    """What a file says: signed, discounted values with a row for each path, and as much as it knows of their dates."""
+
+    values: Any
+    dates: Any = None
+    today: datetime.date | None = None
+    weights: Array | None = None
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class LossGrid:
+    """Two discretised scalars in place of paths and default dates, with the loss for each pair of their values."""
+
+    losses: Array
+    x: Array
+    y: Array
+    x_weights: Array
+    y_weights: Array
+    title: str
+
+
+@dataclass(frozen=True, eq=False)
+class Paths:
+    """Named variables, each with a row for each path and `width` columns. The first `skipped` columns are not used.
+
+    `arrays` may be memory maps, which are never loaded whole. With a `simulator`, the seed fixes the `count` paths.
+    """
+
+    count: int
+    width: int
+    skipped: int
+    arrays: Mapping[str, Any]
+    weights: Array | None = None
+    simulator: Simulator | None = None
+
+    def batches(self, seed: int) -> Iterator[tuple[slice, Variables]]:
+        """All paths in order, the same on each call."""
+        size = max(BATCH_CELLS // self.width, 64)
+        for index, start in enumerate(range(0, self.count, size)):
+            rows = slice(start, min(start + size, self.count))
+            if self.simulator is None:
+                yield rows, self._rows(rows)
+            else:
+                yield rows, self._simulated(np.random.default_rng([seed, index]), rows.stop - start)
+
+    def draw(self, rng: np.random.Generator, size: int) -> Variables:
+        """Paths at random, or fresh ones from the simulator."""
+        if self.simulator is not None:
+            return self._simulated(rng, size)
+        return self._rows(np.sort(rng.choice(self.count, size, p=self.weights)))
+
+    def shares(self, rows: slice) -> Array:
+        return np.full(rows.stop - rows.start, 1 / self.count) if self.weights is None else self.weights[rows]
+
+    def _rows(self, rows: Any) -> Variables:
+        return {name: np.asarray(array[rows, self.skipped :], dtype=float) for name, array in self.arrays.items()}
+
+    def _simulated(self, rng: np.random.Generator, size: int) -> Variables:
+        assert self.simulator is not None
+        drawn = self.simulator(rng, size)
+        drawn = drawn if isinstance(drawn, Mapping) else {EXPOSURE: drawn}
+        if EXPOSURE not in drawn:
+            raise InputError(f"The simulator returned {', '.join(map(str, drawn))}. Name one of them {EXPOSURE!r}.")
+        return {
+            name: np.asarray(path_array(f"simulator's {name}", values, (size, self.width))[:, self.skipped :], float)
+            for name, values in drawn.items()
+        }
+
+
+def path_array(name: str, values: Any, shape: tuple[int, int] | None = None) -> Any:
+    """`values` as a table of finite numbers. An array of floats is not copied."""
+    if hasattr(values, "detach"):
+        values = values.detach().cpu().numpy()
+    if isinstance(values, np.ma.MaskedArray):
+        values = np.ma.filled(values.astype(float), np.nan)
+    try:
+        table = np.asarray(values)
+        if table.dtype.kind in "cmM":
+            raise TypeError
+        table = table if table.dtype.kind in "fiu" else table.astype(float)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"The {name} are ragged, or hold something other than numbers. Give a row for each path, and in each row "
+            "a number for each date."
+        ) from None
+    if table.ndim != 2 or not table.size or shape not in (None, table.shape):
+        wanted = "" if shape is None else f": {shape[0]:,} by {shape[1]:,}"
+        raise InputError(
+            f"The {name} have shape {table.shape}. Give a row for each path, a column for each date{wanted}."
+        )
+    step = max(16 * BATCH_CELLS // table.shape[1], 1)
+    for start in range(0, len(table), step):
+        if not (finite := np.isfinite(table[start : start + step])).all():
+            row, column = np.argwhere(~finite)[0] + (start, 0)
+            raise InputError(
+                f"The {name} hold {table[row, column]} in row {row}, column {column} (counting from 0). Give every "
+                "path a value at every date, with 0 after maturity."
+            )
+    return table

@@ -1,0 +1,264 @@
+"""Wrong-way risk: the range of CVA over the joint laws of exposure paths and default times."""
+
+import datetime
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from rrisk.core.checks import Array, choice, count, number, numbers, sides, switch
+from rrisk.core.errors import InputError
+from rrisk.core.problem import Problem
+from rrisk.distributions.sample import probabilities as scaled_weights
+from rrisk.problems.cva.default_curves import DefaultCurve, first_to_default
+from rrisk.problems.cva.exposures import EXPOSURE, Cube, LossGrid, Paths, path_array
+from rrisk.problems.cva.schedule import calendar_date, label, years
+
+__all__ = ["CVA", "DefaultCurve", "Expectation"]
+
+MOST_DATES = 1000
+MOST_CONSTRAINTS = 20
+SIMULATED_PATHS = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Expectation:
+    """The constraint |E[Z at default, and 0 without default] - target| <= tolerance.
+
+    `values` is Z: an array shaped like the exposures, "exposure" for their signed values, or the name of one of a
+    simulator's outputs. With `stopped`, Z counts at the last date when there is no default, which is the form for a
+    martingale. Without a `target`, the expectation stays at its value under the reference law.
+    """
+
+    values: Any = field(repr=False)
+    target: float | None = None
+    tolerance: float = 0.0
+    _: KW_ONLY
+    stopped: bool = False
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.target is not None:
+            object.__setattr__(self, "target", number("A constraint's target", self.target))
+        object.__setattr__(self, "tolerance", number("A constraint's tolerance", self.tolerance, at_least=0))
+        switch("A constraint's stopped", self.stopped)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CVA(Problem):
+    """How far can CVA move when the exposure paths and the default curve are kept, but not their dependence?
+
+    For each `theta`, the joint law maximises (for theta < 0, minimises) CVA - entropy / theta, where the entropy is
+    relative to the reference law. So 0 is the reference, inf the worst case and -inf the best; these three are the
+    default. `stress` is theta on a scale from -1 to 1 that is free of units. `eta` is a budget for the entropy, spent
+    on the given `side`. The method is that of Glasserman and Yang, Bounding wrong-way risk in CVA calculation (2015).
+
+    `exposures` are signed, discounted values with a row for each path and a column for each of the `dates`: an array,
+    a memory map, a DataFrame headed by its dates, or a function `(rng, size)` that simulates them, from which `paths`
+    are drawn. Default risk is a flat `hazard` or a `DefaultCurve`; `own_default` makes the CVA bilateral. `reference`
+    is independence, a Gaussian copula's correlation, or a joint law with a row for each path and a column for each
+    outcome. `stress_curve` adds the whole curve beside the Gaussian copula's, and `full_law` exports even large laws.
+
+    >>> import rrisk
+    >>> curve = DefaultCurve(default_probabilities=[0.25, 0.25])
+    >>> problem = rrisk.CVA([[100, 40], [-20, 0]], dates=[1, 2], default=curve, recovery=0)
+    >>> [round(point.value, 6) for point in rrisk.solve(problem).points]
+    [0.0, 17.5, 35.0]
+    """
+
+    family: ClassVar[str] = "cva"
+
+    exposures: Any
+    _: KW_ONLY
+    dates: Any = None
+    today: Any = None
+    weights: Any = None
+    paths: int | None = None
+    hazard: Any = None
+    default: DefaultCurve | None = None
+    recovery: float = 0.4
+    own_default: DefaultCurve | None = None
+    own_recovery: float = 0.4
+    theta: Any = None
+    stress: Any = None
+    eta: Any = None
+    side: str = "worst"
+    reference: Any = None
+    constraints: Sequence[Expectation] = ()
+    stress_curve: bool | None = None
+    full_law: bool = False
+
+    # Derived for the solvers, and not part of the public interface.
+    # An outcome is a party that defaults first and its date, or no default, which comes last.
+    source: Paths = field(init=False)
+    outcomes: pd.DataFrame = field(init=False)
+    times: Array = field(init=False)
+    curve: Array = field(init=False)  # the law of the counterparty's default date
+    outcome_given_date: Array = field(init=False)
+    variables: dict[str, str] = field(init=False)  # each constraint's name, and that of its variable
+    notes: tuple[str, ...] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self._check_questions()
+        if isinstance(self.exposures, LossGrid):
+            self._use_grid(self.exposures)
+        else:
+            self._use_paths()
+        self._check_reference()
+
+    def __repr__(self) -> str:
+        return f"CVA({self.source.count:,} paths, {len(self.times)} dates)"
+
+    def _check_questions(self) -> None:
+        limits: dict[str, dict[str, Any]] = {
+            "theta": {"infinite": True},
+            "stress": {"at_least": -1, "at_most": 1},
+            "eta": {"at_least": 0, "infinite": True},
+        }
+        asked = {name: getattr(self, name) for name in limits if getattr(self, name) is not None}
+        asked = asked or {"theta": (-math.inf, 0.0, math.inf)}
+        self._set(**{name: numbers(name, values, **limits[name]) for name, values in asked.items()})
+        if sides(self.side) != ("worst",) and not self.eta:
+            raise InputError("side applies to eta only. For the best case, give a negative theta or stress.")
+        switch("stress_curve", False if self.stress_curve is None else self.stress_curve)
+        switch("full_law", self.full_law)
+        constraints = tuple(self.constraints) if isinstance(self.constraints, Sequence) else (self.constraints,)
+        if len(constraints) > MOST_CONSTRAINTS or not all(isinstance(each, Expectation) for each in constraints):
+            raise InputError(f"Give constraints as a list of at most {MOST_CONSTRAINTS} Expectation objects.")
+        self._set(constraints=constraints)
+
+    def _use_grid(self, grid: LossGrid) -> None:
+        if self.constraints or any(x is not None for x in (self.hazard, self.default, self.own_default, self.dates)):
+            raise InputError("This example fixes both marginals. Give it no default risk, dates or constraints.")
+        outcomes = {"party": "none", "date": list(map(label, grid.y)), "time": grid.y, "probability": grid.y_weights}
+        self._set(
+            source=Paths(len(grid.x), len(grid.y), 0, {EXPOSURE: grid.losses}, grid.x_weights),
+            outcomes=pd.DataFrame(outcomes),
+            times=grid.y[:-1],
+            curve=grid.y_weights,
+            outcome_given_date=np.eye(len(grid.y)),
+            variables={},
+            notes=(),
+        )
+
+    def _use_paths(self) -> None:
+        cube = self.exposures if isinstance(self.exposures, Cube) else _as_cube(self.exposures)
+        today = cube.today if self.today is None else calendar_date(self.today)
+        if self.today is not None and today is None:
+            raise InputError(f"Cannot read today={self.today!r}. Write it as YYYY-MM-DD.")
+        if cube.today not in (None, today):
+            raise InputError(f"The cube was valued on {cube.today}, but today is given as {today}. Leave today out.")
+        dates = cube.dates if self.dates is None else self.dates
+        if dates is None:
+            raise InputError("The exposures have no dates. Give problem.dates=[...] (in Python, dates=), one a column.")
+        times = years("dates", dates, today)
+        skipped = int(times[0] == 0)
+        if skipped == len(times):
+            raise InputError("The only date is today. Give exposures at later dates.")
+        if (size := (len(times) - skipped) * (1 if self.own_default is None else 2)) > MOST_DATES:
+            raise InputError(
+                f"There are {size:,} default dates (a bilateral CVA counts each twice), and the limit is "
+                f"{MOST_DATES:,}. Keep fewer dates, and check that the paths are the rows."
+            )
+        self._set(notes=(*cube.notes, *["Left out the first date, which is today."] * skipped))
+        self._set_source(cube, len(times), skipped)
+        labels = [label(date) for date in (dates if np.ndim(dates) else [dates])]
+        self._set_outcomes(times[skipped:], labels[skipped:], today)
+
+    def _set_source(self, cube: Cube, width: int, skipped: int) -> None:
+        weights = cube.weights if self.weights is None else self.weights
+        arrays: dict[str, Any] = {}
+        if callable(cube.values):
+            if weights is not None or not all(isinstance(each.values, str) for each in self.constraints):
+                raise InputError("A simulator takes no weights, and its constraints must name one of its outputs.")
+            size = count("paths", SIMULATED_PATHS if self.paths is None else self.paths)
+            source = Paths(size, width, skipped, arrays, simulator=cube.values)
+        else:
+            if self.paths is not None:
+                raise InputError("paths says how many to draw from a simulator. Leave it out: every row is used.")
+            arrays[EXPOSURE] = path_array("exposures", cube.values)
+            size, columns = arrays[EXPOSURE].shape
+            if columns != width:
+                raise InputError(f"There are {width} dates for {columns:,} columns of exposures. Give one a column.")
+            source = Paths(size, width, skipped, arrays, None if weights is None else scaled_weights(weights, size))
+        variables = {}
+        for position, each in enumerate(self.constraints, 1):
+            named = isinstance(each.values, str)
+            name = str(each.name or (each.values if named else f"constraint {position}"))
+            if name in variables:
+                raise InputError(f"Two constraints are named {name!r}. Give each its own name.")
+            if named:
+                known = source.draw(np.random.default_rng(0), 2)
+                variables[name] = choice("A constraint's variable", each.values, known)
+            else:
+                variables[name] = f"constraint {position}"
+                arrays[variables[name]] = path_array(f"values of {name}", each.values, (size, width))
+        self._set(source=source, variables=variables)
+
+    def _set_outcomes(self, times: Array, labels: list[str], today: datetime.date | None) -> None:
+        if (self.hazard is None) == (self.default is None):
+            raise InputError("Give the default risk once: as a flat hazard=0.01, or as default=DefaultCurve(...).")
+        default = DefaultCurve(hazard=self.hazard) if self.default is None else self.default
+        self._set(**{name: _recovery(name, getattr(self, name)) for name in ("recovery", "own_recovery")})
+        if not isinstance(default, DefaultCurve) or not isinstance(self.own_default, DefaultCurve | None):
+            raise InputError("default and own_default take a curve, such as DefaultCurve(hazard=0.01).")
+        curve, notes = default.on(times, self.recovery, today)
+        notes = (f"Counterparty: {default!r}, recovery {self.recovery:g}, P(default) {1 - curve[-1]:.4g}.", *notes)
+        parties, given_date = ["counterparty"], np.eye(len(curve))
+        if self.own_default is not None:
+            own, own_notes = self.own_default.on(times, self.own_recovery, today)
+            parties, given_date = ["counterparty", "own"], first_to_default(own)
+            notes += (
+                f"Own default: {self.own_default!r}, recovery {self.own_recovery:g}, P(default) {1 - own[-1]:.4g}. "
+                "The two default times are held independent of each other; only their link to the market varies.",
+                *own_notes,
+            )
+        outcomes = {
+            "party": [*np.repeat(parties, len(times)).tolist(), "none"],
+            "date": [*labels * len(parties), "no default"],
+            "time": np.append(np.tile(times, len(parties)), np.inf),
+            "probability": curve @ given_date,
+        }
+        self._set(outcomes=pd.DataFrame(outcomes), times=times, curve=curve, outcome_given_date=given_date)
+        self._set(notes=(*self.notes, *notes))
+
+    def _check_reference(self) -> None:
+        if self.reference is None:
+            return
+        if not hasattr(self.reference, "__len__") or isinstance(self.reference, str):
+            self._set(reference=number("The reference correlation", self.reference, at_least=-1, at_most=1))
+            return
+        if self.source.simulator is not None:
+            raise InputError("A reference law needs fixed paths. Give the exposures as an array, or a correlation.")
+        shape = (self.source.count, len(self.outcomes))
+        law = np.array(path_array("reference law's masses (no default comes last)", self.reference, shape), float)
+        if law.min() < 0:
+            raise InputError(f"The reference law has a mass of {law.min():g}. Give probabilities of 0 or more.")
+        marginals = (self.source.shares(slice(0, len(law))), self.outcomes["probability"].to_numpy())
+        for axis, name, wanted in zip((1, 0), ("path", "outcome"), marginals, strict=True):
+            found = law.sum(axis)
+            if (off := np.flatnonzero(np.abs(found - wanted) > 1e-4 * wanted + 1e-15)).size:
+                raise InputError(
+                    f"The reference law gives {name} {off[0]} (counting from 0) the probability {found[off[0]]:.6g}, "
+                    f"not {wanted[off[0]]:.6g}. Its rows must sum to the paths' weights, and its columns to the "
+                    "default probabilities."
+                )
+        self._set(reference=law)
+
+
+def _as_cube(exposures: Any) -> Cube:
+    if isinstance(exposures, str) or hasattr(exposures, "__fspath__"):
+        raise InputError("exposures takes values, not a file name. Read it with rrisk.io.exposures.read_exposures.")
+    if isinstance(exposures, pd.DataFrame):
+        return Cube(exposures, None if isinstance(exposures.columns, pd.RangeIndex) else list(exposures.columns))
+    return Cube(exposures, getattr(exposures, "dates", None))
+
+
+def _recovery(name: str, value: Any) -> float:
+    found = number(name, value, at_least=0)
+    if found >= 1:
+        raise InputError(f"{name} is {found:g}. Give a share below 1, such as 0.4 for 40%.")
+    return found

@@ -1,0 +1,191 @@
+"""From the answers to a `Result`: points, tables and the notes that a reader needs."""
+
+import math
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rrisk.core.result import Point, Result, Tables, TableSource
+from rrisk.problems.cva.exposures import LossGrid
+from rrisk.problems.cva.problem import CVA
+from rrisk.problems.cva.questions import CURVE, Answer, Question, asked, at_theta, stress_of, theta_of
+from rrisk.problems.cva.standard_error import standard_error
+from rrisk.problems.cva.table import Table, copula_law
+
+MOST_LAW_ROWS = 2_000_000
+_MOST_COPULA_CELLS = 5_000_000
+_PATHS_A_DATE = 5
+
+
+def assemble(problem: CVA, table: Table, answers: Mapping[Question, Answer], seed: int, remedy: str = "") -> Result:
+    """`remedy` is the advice for points that did not converge."""
+    questions = asked(problem, table.scale)
+    points = [_point(problem, table, at, question, answers[question]) for at, question in questions]
+    chosen = [(question.sign, answers[question]) for _, question in questions]
+    notes = [*problem.notes, *_remarks(problem, table, points)]
+    tables: dict[str, TableSource] = {"by_date": _by_date(problem, table, chosen)}
+    if table.names:
+        tables["constraints"] = _constraints(table, chosen)
+    if all(at_theta(theta_of(stress, table.scale)) in answers for stress in CURVE):
+        tables["stress_curve"] = _curve(problem, table, answers, seed)
+
+    exported = dict(enumerate(answer for _, answer in chosen))
+    rows = {point: table.paths * (1 if answer.is_sparse else len(table.live)) for point, answer in exported.items()}
+    if (
+        not problem.full_law
+        and sum(size for point, size in rows.items() if not exported[point].is_sparse) > MOST_LAW_ROWS
+    ):
+        exported = {point: answer for point, answer in exported.items() if answer.is_sparse}
+        notes.append("The tempered joint laws are large and were not exported. For them, give problem.full_law=true.")
+    if exported:
+        tables["joint_law"] = partial(_joint_law, exported)
+
+    if missed := [point for point, (_, answer) in zip(points, chosen, strict=True) if not answer.converged]:
+        where = "; ".join(f"{name}={value:g}" for point in missed for name, value in point.at.items())
+        notes.append(f"Did not converge at {where}: trust the bracket there, not the value. {remedy}".strip())
+    elif not all(answer.converged for answer in answers.values()):
+        notes.append(f"Parts of the stress curve did not converge: see its lower and upper columns. {remedy}".strip())
+    grid = problem.exposures if isinstance(problem.exposures, LossGrid) else None
+    details: dict[str, Any] = {
+        "paths": table.paths,
+        "independent_cva": table.independent_cva,
+        "loss_scale": table.scale,
+        "independent_reference": problem.reference is None,
+        **({} if grid is None else {"grid": grid.x.tolist()}),
+    }
+    kind = "Bilateral CVA" if problem.own_default else "CVA"
+    return Result(
+        problem="cva",
+        title=grid.title if grid else f"{kind} under wrong-way risk: {table.paths:,} paths, {len(problem.times)} dates",
+        status="converged" if all(answer.converged for answer in answers.values()) else "not_converged",
+        points=tuple(points),
+        notes=tuple(notes),
+        details=details,
+        tables=Tables(tables),
+    )
+
+
+def _bracket(sign: int, answer: Answer) -> dict[str, Any]:
+    """The value and its bounds as a CVA. A law that misses a constraint gives no bound on its side."""
+    value = sign * answer.cva if answer.upper is None else min(sign * answer.cva, answer.upper)
+    attained = (value, "estimate") if answer.lower is None else (min(answer.lower, value), "proven")
+    ends = [(None if end is None else sign * end + 0.0, basis) for end, basis in (attained, (answer.upper, "proven"))]
+    (lower, lower_basis), (upper, upper_basis) = ends[::sign]
+    return {
+        "value": sign * value + 0.0,
+        "lower": lower,
+        "lower_basis": lower_basis,
+        "upper": upper,
+        "upper_basis": upper_basis,
+    }
+
+
+def _share(problem: CVA, table: Table, cva: float) -> float | None:
+    """None where gains offset losses, since the ratio would then mislead."""
+    meaningful = (
+        table.independent_cva > 0 and problem.own_default is None and not isinstance(problem.exposures, LossGrid)
+    )
+    return cva / table.independent_cva if meaningful else None
+
+
+def _sensitivities(table: Table, sign: int, answer: Answer) -> np.ndarray:
+    """The change in CVA for each unit of probability that moves from no default to an outcome."""
+    prices = sign * answer.prices[: len(table.live)]
+    return prices - prices[-1] + 0.0 if table.live[-1] else np.full(len(prices), np.nan)
+
+
+def _point(problem: CVA, table: Table, at: dict[str, float], question: Question, answer: Answer) -> Point:
+    sign, bracket = question.sign, _bracket(question.sign, answer)
+    theta = sign * (answer.theta if question.theta is None else question.theta) + 0.0
+    penalty = answer.entropy / theta if answer.entropy and theta else 0.0
+    counterparty = (problem.outcomes["party"] == "counterparty").to_numpy()
+    shift = float(_sensitivities(table, sign, answer)[counterparty].sum()) if counterparty.any() else math.nan
+    # At theta = 0 any departure from the reference costs infinitely much.
+    unpriced = theta == 0 and not table.reference_is_admissible
+    extra = {
+        "cva": bracket["value"],
+        "penalised_objective": None if unpriced or not math.isfinite(penalty) else answer.cva - penalty,
+        "share_of_independent": _share(problem, table, bracket["value"]),
+        "theta": theta,
+        "stress": at.get("stress", stress_of(theta, table.scale)),
+        "entropy": answer.entropy,
+        "parallel_shift": None if math.isnan(shift) else shift,
+        "marginal_error": answer.marginal_error,
+    }
+    stderr = standard_error(problem, answer.path_variance, answer.prices[: len(table.live)])
+    side = "worst" if sign > 0 else "best"
+    return Point(at=at, side=side, reference=table.reference_cva, stderr=stderr, extra=extra, **bracket)
+
+
+def _by_date(problem: CVA, table: Table, chosen: list[tuple[int, Answer]]) -> pd.DataFrame:
+    outcomes = problem.outcomes
+    lost = outcomes["party"].map({"counterparty": 1 - problem.recovery, "own": 1 - problem.own_recovery, "none": 1.0})
+    weight = (lost * outcomes["probability"]).where(table.live)
+    frames = [
+        outcomes.assign(
+            point=point,
+            contribution=answer.contributions,
+            exposure_at_default=answer.contributions / weight,
+            independent_exposure=table.mean_losses / lost,
+            sensitivity=np.nan if isinstance(problem.exposures, LossGrid) else _sensitivities(table, sign, answer),
+            outcome=outcomes.index,
+        )
+        for point, (sign, answer) in enumerate(chosen)
+    ]
+    return pd.concat(frames, ignore_index=True).set_index(["point", "outcome"]).reset_index()
+
+
+def _constraints(table: Table, chosen: list[tuple[int, Answer]]) -> pd.DataFrame:
+    scales = table.feature_scales
+    limits = {"name": table.names, "target": table.targets * scales, "tolerance": table.tolerances * scales}
+    frames = [
+        {"point": point, **limits, "value": answer.means * scales}
+        | {"sensitivity": sign * answer.prices[len(table.live) :] / scales + 0.0}
+        for point, (sign, answer) in enumerate(chosen)
+    ]
+    return pd.concat(map(pd.DataFrame, frames), ignore_index=True)
+
+
+def _curve(problem: CVA, table: Table, answers: Mapping[Question, Answer], seed: int) -> pd.DataFrame:
+    """The stress curve, and the Gaussian copula whose correlation equals each stress."""
+    rows = []
+    for stress in CURVE:
+        question = at_theta(theta := theta_of(stress, table.scale))
+        bracket, copula = _bracket(question.sign, answers[question]), math.nan
+        if table.paths * len(table.live) <= _MOST_COPULA_CELLS:
+            law, start, copula = copula_law(problem, seed, stress), 0, 0.0
+            for block in table.blocks():
+                copula += float(np.vdot(law[start : (start := start + len(block.weights))].T, block.losses))
+        rows.append(
+            {"stress": stress, "theta": theta, "cva": bracket["value"]}
+            | {end: bracket[end] if bracket[f"{end}_basis"] == "proven" else None for end in ("lower", "upper")}
+            | {"share_of_independent": _share(problem, table, bracket["value"]), "entropy": answers[question].entropy}
+            | {"gaussian_copula": copula}
+        )
+    return pd.DataFrame(rows, dtype=float)
+
+
+def _joint_law(exported: Mapping[int, Answer]) -> Iterator[pd.DataFrame]:
+    for point, answer in exported.items():
+        for cells in answer.cells():
+            columns = {"path": cells.paths, "outcome": cells.outcomes, "weight": cells.masses, "loss": cells.losses}
+            yield pd.DataFrame({"point": point, **columns})
+
+
+def _remarks(problem: CVA, table: Table, points: list[Point]) -> Iterator[str]:
+    if isinstance(problem.exposures, LossGrid):
+        return
+    if isinstance(problem.reference, float):
+        yield f"The reference is a Gaussian copula with correlation {problem.reference:g}."
+    if problem.reference is not None and any(math.isinf(point.extra["theta"]) for point in points):
+        yield "An infinite theta is free of the reference law, and may put mass where that has none."
+    at_default = table.probabilities[:-1][table.live[:-1]]
+    typical = table.paths * float(np.median(at_default)) if len(at_default) else math.inf
+    if typical < _PATHS_A_DATE and any(abs(point.extra["stress"]) > 0.5 for point in points):
+        yield (
+            f"A typical date's default probability equals the weight of {typical:.2g} paths, so the extremes rest on "
+            "very few. They hold for these paths, but more paths tend to widen them, beyond the MC error."
+        )

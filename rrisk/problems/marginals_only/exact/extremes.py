@@ -1,0 +1,138 @@
+"""The four extremes, each with an explicit model and a proven bound."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from rrisk.core.checks import Array, require_memory
+from rrisk.functions.tails import tail_mean, upper_tail
+from rrisk.problems.marginals_only.certificate import convolution_bound, event_bound
+from rrisk.problems.marginals_only.exact.rearrange import Rearrangement
+from rrisk.problems.marginals_only.laws import Ends
+from rrisk.problems.marginals_only.problem import MarginalsOnly
+
+_FIRST_POINTS = 1024
+_MOST_CELLS = 2**25
+_MOST_POINTS = 2**20
+
+
+@dataclass(frozen=True)
+class Extreme:
+    """`table` gives the model's rows, which share `mass` equally, as (risks, rows)."""
+
+    attained: float
+    bound: float
+    estimate: float
+    settled: bool
+    mass: float
+    points: int
+    table: Callable[[slice], Array]
+
+
+def extreme_var(problem: MarginalsOnly, sign: int, mass: float, rng: np.random.Generator) -> Extreme:
+    """Raise the smallest sum over the top `mass` of the (signed) risks.
+
+    Each cell counts with its lowest value, so the true model's sums are at least those of the table.
+    """
+    ends = Ends(problem.marginals.values(), sign)
+    # The lower quantile needs a little more than `mass` at or above it.
+    reach = min(mass * (1 + 1e-9) + 2e-13, 1.0) if sign == 1 else mass
+    bound, gain = convolution_bound(ends, mass), problem.tolerance / 20
+    order, history = _first_order(problem, _FIRST_POINTS, rng), [-np.inf] * 3
+    while True:
+        edges = np.linspace(0, reach, order.points + 1)
+        estimate = order.flatten(ends.values((edges[:-1] + edges[1:]) / 2), np.min, gain)
+        floors = ends.values(edges[1:])
+        attained = order.flatten(floors, np.min, gain)
+        history.append(attained)
+        # A marginal with steps can keep the estimate apart at any number of points.
+        left = min(bound - attained, 2 * (estimate - attained), 8 * abs(attained - history[-4]))
+        settled = left <= problem.tolerance * _size(attained, floors)
+        if settled or not _can_double(problem, order):
+            break
+        order.double()
+    estimate = min(max(estimate, attained), bound)
+    if settled and estimate - attained > problem.tolerance * _size(attained, floors):
+        estimate = attained  # The level sits on a step, and the cells' midpoints are on its far side.
+    attained, bound, estimate = (sign * end + 0.0 for end in (attained, bound, estimate))
+    return Extreme(attained, bound, estimate, settled, mass, order.points, _table(order, floors, sign))
+
+
+def worst_es(problem: MarginalsOnly, mass: float) -> Extreme:
+    """The risks move in step."""
+    ends, points = Ends(problem.marginals.values()), problem.points or _FIRST_POINTS
+    value, means = float(np.sum(ends.means(np.array([0, mass])))), ends.means(np.linspace(0, mass, points + 1))
+    return Extreme(value, value, value, True, mass, points, lambda rows: np.array([mean[rows] for mean in means]))
+
+
+def best_es(problem: MarginalsOnly, mass: float, rng: np.random.Generator) -> Extreme:
+    """Flatten the sums of the cells' means, then bound ES of the true model, whose risks move in step within a row."""
+    ends = Ends(problem.marginals.values())
+    bound, order = event_bound(ends, mass), _first_order(problem, max(_FIRST_POINTS, 4 / mass), rng)
+    while True:
+        edges = np.linspace(0, 1, order.points + 1)
+        means = ends.means(edges)
+        smoothed = -order.flatten(
+            means, lambda sums: -tail_mean(sums, np.full(len(sums), 1 / len(sums)), mass), problem.tolerance / 20
+        )
+        attained = _es_ceiling(ends, order, edges, order.sums(means), mass)
+        slack = problem.tolerance * _size(attained, means)
+        settled = attained - bound <= slack or (attained - smoothed <= slack / 2 and order.points * mass >= 256)
+        if settled or not _can_double(problem, order):
+            break
+        order.double()
+    estimate = (max(smoothed, bound) + attained) / 2  # Cell means flatter the model; the ceiling does the opposite.
+    return Extreme(attained, bound, estimate, settled, 1.0, order.points, _table(order, means, 1))
+
+
+def _es_ceiling(ends: Ends, order: Rearrangement, edges: Array, means: Array, mass: float, parts: int = 64) -> float:
+    """τ + E (sum - τ)+ / mass, from each row's mean and range. The rows that matter most are cut finer.
+
+    No row may be unbounded both ways. A row's top cells are unbounded in its first part only, and its bottom cells
+    in its last, so cutting such rows is enough.
+    """
+    corners = ends.values(edges)
+    highs, lows = order.sums([c[:-1] for c in corners]), order.sums([c[1:] for c in corners])
+    weights = np.full(order.points, 1 / order.points)
+    rough = upper_tail(means, weights, mass).threshold
+    doubt = _excess(lows, means, highs, rough) - np.maximum(means - rough, 0)
+    doubt[np.isinf(highs) & np.isinf(lows)] = np.inf
+    rows = np.argsort(-doubt)[: max(min(2**20 // (parts * len(ends)), 1024), np.isinf(doubt).sum())]
+    fine = np.zeros((3, len(rows), parts))
+    for law, cells in zip(ends.laws, order.cells, strict=True):
+        cuts = (cells[rows, None] + np.linspace(0, 1, parts + 1)) / order.points
+        values = ends.value(law, cuts)
+        fine += values[:, 1:], ends.integral(law, cuts[:, :-1], cuts[:, 1:]) * order.points * parts, values[:, :-1]
+    lows, means, highs = (np.append(np.delete(a, rows), b) for a, b in zip((lows, means, highs), fine, strict=True))
+    weights = np.append(np.delete(weights, rows), np.full(fine[0].size, 1 / (order.points * parts)))
+    threshold = upper_tail(means, weights, mass).threshold
+    return threshold + float(weights @ _excess(lows, means, highs, threshold)) / mass
+
+
+def _excess(lows: Array, means: Array, highs: Array, threshold: float) -> Array:
+    """The most that E (S - threshold)+ can be for S in [low, high] with this mean: the chord, by convexity."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        chord = np.where(np.isinf(lows), highs - threshold, (highs - threshold) * (means - lows) / (highs - lows))
+        chord = np.where(np.isinf(highs), means - lows, chord)
+    return np.where(lows >= threshold, means - threshold, np.where(highs <= threshold, 0.0, chord))
+
+
+def _size(value: float, columns: list[Array]) -> float:
+    """What the tolerance is a share of: the value, unless the risks cancel and leave it near 0."""
+    return max(abs(value), max(float(c[len(c) // 4] - c[-len(c) // 4]) for c in columns))
+
+
+def _first_order(problem: MarginalsOnly, wanted: float, rng: np.random.Generator) -> Rearrangement:
+    risks = len(problem.marginals)
+    points = problem.points or 2 ** int(min(np.ceil(np.log2(wanted)), np.log2(min(_MOST_POINTS, _MOST_CELLS / risks))))
+    require_memory(40.0 * risks * points, f"{risks} risks at {points:,} points", "Lower problem.points.")
+    return Rearrangement(risks, points, rng)
+
+
+def _can_double(problem: MarginalsOnly, order: Rearrangement) -> bool:
+    return problem.points is None and 2 * order.points <= _MOST_POINTS and 2 * order.cells.size <= _MOST_CELLS
+
+
+def _table(order: Rearrangement, columns: list[Array], sign: int) -> Callable[[slice], Array]:
+    return lambda rows: sign * np.array([c.take(cells[rows]) for c, cells in zip(columns, order.cells, strict=True)])

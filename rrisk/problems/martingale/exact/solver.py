@@ -1,0 +1,64 @@
+"""Exact martingale kernels: one asset, a payoff of one linear form, or a maximum of affine pieces."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from rrisk.core.checks import Array
+from rrisk.core.result import Result
+from rrisk.problems.martingale import certificate as ceilings
+from rrisk.problems.martingale.exact.lines import best_on_line, reach
+from rrisk.problems.martingale.kernels import Kernels, Pointwise
+from rrisk.problems.martingale.multipliers import settle
+from rrisk.problems.martingale.problem import Martingale
+from rrisk.problems.martingale.result import Solution, answer
+from rrisk.wasserstein.scenarios import Scenarios, chunks
+
+# Even steps find features far out, and geometric ones those close by.
+GRID = np.r_[np.geomspace(1e-5, 1 / 32, 48, endpoint=False), np.linspace(1 / 32, 1, 208)]
+
+
+def obstacle(problem: Martingale) -> str | None:
+    for assets in problem.assets:
+        if assets > 1 and problem.payoff.pieces(assets) is None and problem.payoff.profile(assets) is None:
+            return "on several assets the payoff must be a basket or a maximum of affine functions"
+        if assets > 1 and problem.nonnegative:
+            return "it keeps prices non-negative only for one asset"
+    return None
+
+
+def solve(problem: Martingale, seed: int) -> Result:
+    def solver(task: Pointwise, scenarios: Scenarios, maturities: list[float]) -> Iterator[Solution]:
+        structured = ceilings.structure(task, scenarios.x[:1]) is not None
+        responder = _from_structure if structured else _from_grid
+        estimated = not structured and problem.payoff.lipschitz(1) is None
+        for h in maturities:
+            tolerance = 1e-9 if structured and not scenarios.batches else 1e-5
+            response = settle(responder, task, problem.penalty(h), scenarios, tolerance)
+            yield Solution(response, responder, sharp=structured or estimated, estimated=estimated)
+
+    return answer(problem, seed, solver)
+
+
+def _from_structure(task: Pointwise, x: Array) -> tuple[Kernels, Array]:
+    known = ceilings.structure(task, x)
+    assert known is not None
+    kernels, ceiling = known.best()
+    return task.better(x, Kernels.stay(x), np.zeros(len(x)), kernels)[0], ceiling
+
+
+def _from_grid(task: Pointwise, x: Array) -> tuple[Kernels, Array]:
+    """The concave envelope on a grid. Without a Lipschitz constant the grid may miss a spike, and proves nothing."""
+    radius = reach(task, x, np.ones((1, 1)))
+    if (lipschitz := task.payoff.lipschitz(1)) is not None:
+        radius = min(radius or np.inf, float(task.best_distance(np.array(2 * lipschitz))))
+    found = [
+        best_on_line(task, x[rows], np.ones_like(x[rows]), np.tile(radius * GRID, (len(x[rows]), 1)))
+        for rows in chunks(len(x), 8 * len(GRID))
+    ]
+    offered = Kernels(*map(np.concatenate, zip(*found, strict=True)))
+    kernels, gain = task.better(x, Kernels.stay(x), np.zeros(len(x)), offered)
+    ceiling = ceilings.ceiling(task, x, kernels)
+    return kernels, gain if ceiling is None else ceiling

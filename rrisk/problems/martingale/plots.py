@@ -1,0 +1,47 @@
+"""Plots and tables of a martingale result: price bands, price and time against assets, and the C-transform."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from rrisk.core.result import Point, Result
+from rrisk.report.figures import COLOURS, Plot, draw_brackets, new_figure
+from rrisk.wasserstein.plots import transform_plot
+from rrisk.wasserstein.summary_tables import margin_table
+
+_CURVATURE = {
+    "second_order_margin": "second-order margin (estimate)",
+    "curvature_margin": "coin flip along the curvature",
+}
+
+
+def summary_tables(result: Result) -> dict[str, pd.DataFrame]:
+    return margin_table(result) | margin_table(result, "Small uncertainty", _CURVATURE)
+
+
+def plots(result: Result) -> list[Plot]:
+    points = result.points
+    most, longest = max(point.at.get("assets", 0) for point in points), max(point.at["h"] for point in points)
+    bands = _bands([point for point in points if point.at.get("assets", 0) == most])
+    found = [_against_assets([point for point in points if point.at["h"] == longest])] if most else []
+    if "transform" in result.tables:
+        found.append(transform_plot(result, "The payoff and its C-transform, at the longest maturity"))
+    return [bands, *found] if len({point.at["h"] for point in points}) > 1 else [*found, bands]
+
+
+def _bands(points: Sequence[Point]) -> Plot:
+    figure, axes = new_figure()
+    draw_brackets(axes, points, "h")
+    axes.set(xlabel="time past the reference's maturity, h", ylabel="price")
+    return Plot("bands", "Price bands", figure)
+
+
+def _against_assets(points: Sequence[Point]) -> Plot:
+    figure, (price, time) = new_figure(1, 2, (10, 4))
+    draw_brackets(price, points, "assets")
+    for side in dict.fromkeys(point.side for point in points):
+        spent = sorted((point.at["assets"], point.extra["seconds"]) for point in points if point.side == side)
+        time.plot(*zip(*spent, strict=True), "o-", color=COLOURS[side], markersize=4)
+    price.set(ylabel="price")
+    time.set(xlabel="assets", ylabel="seconds", ylim=(0, None))
+    return Plot("assets", "Price and time against the number of assets", figure)

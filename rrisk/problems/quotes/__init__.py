@@ -1,0 +1,5 @@
+"""No-arbitrage bounds from quoted options."""
+
+from rrisk.problems.quotes.problem import Quotes
+
+__all__ = ["Quotes"]

@@ -1,0 +1,138 @@
+"""No-arbitrage bounds from quoted options, by linear programming. The law and the hedge are each checked afresh."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rrisk.core.checks import sides
+from rrisk.core.errors import InputError
+from rrisk.core.result import Point, Result, Tables
+from rrisk.problems.quotes.arbitrage import ROUNDING, free_spreads, without_arbitrage
+from rrisk.problems.quotes.certificate import option_payoffs
+from rrisk.problems.quotes.exact.extremes import Extreme, extreme
+from rrisk.problems.quotes.market import Book, Market
+from rrisk.problems.quotes.problem import Quotes
+
+MOST_STRIKES = 5000
+_BOUNDS = {"worst": "upper", "best": "lower"}
+
+
+def obstacle(problem: Quotes) -> str | None:
+    return None
+
+
+def solve(problem: Quotes, seed: int) -> Result:
+    market = _market(problem)
+    points: list[Point] = []
+    notes, statuses, tables = list(problem.chain.notes), {"converged"}, defaultdict(list)
+    notes += [note for book in market.books for note in free_spreads(book)]
+    signs = {side: 1 if side == "worst" else -1 for side in sides(problem.side)}
+    # The lower bound comes first, since it is the one that can pass the size limit.
+    extremes = {sign: extreme(problem.payoff, sign, market) for sign in sorted(signs.values())}
+    for side, sign in signs.items():
+        if not isinstance(found := extremes[sign], Extreme):
+            point, status, said = _unbounded(side, sign * found)
+        else:
+            own = _tables(problem, market, found, sign)
+            point, status, said = _point(problem, side, sign, found, own)
+            for name, table in own.items():
+                table.insert(0, "point", len(points))
+                tables[name].append(table)
+        points.append(point)
+        statuses.add(status)
+        notes += said
+    return Result(
+        problem=problem.family,
+        status=next(status for status in ("unbounded", "not_converged", "converged") if status in statuses),
+        points=tuple(points),
+        title=f"No-arbitrage price of {problem.payoff!r}: worst is the upper bound, best the lower",
+        notes=tuple(dict.fromkeys(notes)),
+        details={
+            "forward": dict(zip(problem.chain.assets, problem.forward, strict=True)),
+            "discount": problem.discount,
+        },
+        tables=Tables({name: pd.concat(parts, ignore_index=True) for name, parts in tables.items()}),
+    )
+
+
+def _market(problem: Quotes) -> Market:
+    books, quotes = [], problem.chain.quotes
+    for name, forward in zip(problem.chain.assets, problem.forward, strict=True):
+        book = Book(name, quotes[quotes["asset"] == name], forward, problem.discount)
+        if not 1 <= len(book.knots) - 1 <= MOST_STRIKES:
+            raise InputError(
+                f"{name} has quotes at {len(book.knots) - 1:,} strikes above zero. Give from 1 to {MOST_STRIKES:,}."
+            )
+        books.append(without_arbitrage(book, named=len(problem.forward) > 1))
+    return Market(books)
+
+
+def _unbounded(side: str, value: float) -> tuple[Point, str, list[str]]:
+    note = (
+        f"The {_BOUNDS[side]} bound is infinite: the payoff was seen to grow faster than any portfolio of calls, or "
+        "without limit near some price, and the quotes leave mass there. Cap the payoff."
+    )
+    ends: dict[str, Any] = {"lower": value, "upper": value, "lower_basis": "estimate", "upper_basis": "estimate"}
+    return Point(at={}, side=side, reference=None, value=value, **ends), "unbounded", [note]
+
+
+def _tables(problem: Quotes, market: Market, found: Extreme, sign: int) -> dict[str, pd.DataFrame]:
+    law = pd.DataFrame(np.c_[found.weights, found.points], columns=["weight", *problem.chain.assets])
+    repriced = [
+        book.quotes.assign(model=problem.discount * found.weights @ option_payoffs(book.quotes, prices))
+        for book, prices in zip(market.books, found.points.T, strict=True)
+    ]
+    tables = {"scenarios": law, "hedge": found.hedge.table(sign), "quotes": pd.concat(repriced)}
+    if len(market.books) == 1:
+        knots = market.books[0].knots[1:]
+        ends = 0.9 * min(knots[0], *problem.forward), 1.1 * max(knots[-1], *problem.forward)
+        x = np.union1d(np.linspace(*ends, 600), knots)[:, None]
+        curves = {"price": x[:, 0], "payoff": problem.payoff.values(x), "hedge": sign * found.hedge.pays(x)}
+        tables["payoff"] = pd.DataFrame(curves)
+    return tables
+
+
+def _point(
+    problem: Quotes, side: str, sign: int, found: Extreme, tables: dict[str, pd.DataFrame]
+) -> tuple[Point, str, list[str]]:
+    values, cost = problem.payoff.values(found.points), float(tables["hedge"]["cost"].sum())
+    attained = problem.discount * float(found.weights @ values)
+    if not math.isfinite(attained) or not math.isfinite(cost):
+        raise InputError(
+            f"The {_BOUNDS[side]} bound has no finite law: the payoff is infinite at prices that the quotes call for. "
+            "Cap the payoff."
+        )
+    quotes, forwards = tables["quotes"], dict(zip(problem.chain.assets, problem.forward, strict=True))
+    outside = np.maximum(quotes["bid"] - quotes["model"], quotes["model"] - quotes["ask"]) / quotes["asset"].map(
+        forwards
+    )
+    means = np.r_[found.weights.sum(), found.weights @ found.points / problem.forward]
+    misfit = max(float(outside.max()), float(np.abs(means - 1).max()))
+    size = float(found.weights @ np.abs(values) + tables["hedge"]["cost"].abs().sum())
+    fits, closed = misfit <= 10 * ROUNDING, abs(cost - attained) <= 1e-6 * size + 1e-12 * max(problem.forward)
+    if not closed and sign * (attained - cost) > 0:
+        raise InputError(
+            f"A law that fits prices the payoff at {attained:.10g}, beyond its hedge's cost of {cost:.10g}. "
+            "Its stated structure may be wrong, or its values too large: cap it, or pass it as a plain function."
+        )
+    near, far = ("lower", "upper")[::sign]
+    ends: dict[str, Any] = {
+        near: attained if sign * (cost - attained) >= 0 else cost,
+        far: cost,
+        f"{near}_basis": "proven" if fits else "estimate",
+        f"{far}_basis": "proven" if found.proven else "estimate",
+    }
+    notes = {
+        f"The {side} law misses a quote by {misfit:.1e} of the forward: its price is an estimate.": not fits,
+        f"For the {side} case the hedge's cost and the law's price do not meet. Try fewer strikes.": not closed,
+        f"The {side} law has a point of negligible weight far out, which carries part of the mean.": found.escapes,
+        "The payoff is known only by its values, so a hedge marked ~ was checked on a grid and may fail between its "
+        "points. The true range may be wider than shown, but not narrower.": not found.proven,
+    }
+    point = Point(at={}, side=side, reference=None, value=cost if found.proven else ends[near], **ends)
+    return point, "converged" if fits and closed else "not_converged", [note for note, due in notes.items() if due]

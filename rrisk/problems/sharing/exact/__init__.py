@@ -1,0 +1,1 @@
+"""The structured methods, which train nothing."""

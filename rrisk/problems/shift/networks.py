@@ -1,0 +1,103 @@
+"""Shift fields: modules that map scenarios (n, d) to their moves, both in the user's units."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from rrisk.core.checks import Array
+from rrisk.training.networks import Network, mlp
+
+
+class Field(Network):
+    """`moves` gives the moves in the units of the problem's norm, which `frame` turns into the user's."""
+
+    frame: Tensor
+    offset: Tensor
+    length: Tensor
+
+    def __init__(self, dimension: int, **spec: Any) -> None:
+        super().__init__(dimension=dimension, **spec)
+        self.register_buffer("frame", torch.eye(dimension, dtype=torch.float64))
+        self.register_buffer("offset", torch.zeros(dimension, dtype=torch.float64))
+        self.register_buffer("length", torch.ones((), dtype=torch.float64))
+
+    def shape(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def moves(self, x: Tensor) -> Tensor:
+        return self.length * self.shape(x) - self.offset
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (self.moves(x.double()) @ self.frame.T).to(x.dtype)
+
+    @torch.no_grad()
+    def adjust(self, mean: Array, factor: float) -> None:
+        """Take `mean`, in the user's units, off every move, then multiply it by `factor`."""
+        self.offset.add_(torch.linalg.solve(self.frame, torch.tensor(mean))).mul_(factor)
+        self.length.mul_(factor)
+
+
+class NetworkField(Field, kind="shift.network"):
+    """A feed-forward network. The `published` one has ReLU units and sees the scenarios as they are."""
+
+    centre: Tensor
+    spread: Tensor
+
+    def __init__(
+        self, dimension: int, side: str, at: dict[str, float], width: int, depth: int, published: bool
+    ) -> None:
+        super().__init__(dimension, side=side, at=at, width=width, depth=depth, published=published)
+        self.layers = mlp(dimension, dimension, width, depth, nn.ReLU if published else nn.SiLU).float()
+        self.register_buffer("centre", torch.zeros(dimension, dtype=torch.float64))
+        self.register_buffer("spread", torch.ones(dimension, dtype=torch.float64))
+
+    @torch.no_grad()
+    def calibrate(self, x: Array, length: float) -> None:
+        self.centre.copy_(torch.tensor(x.mean(0)))
+        self.spread.copy_(torch.tensor(np.where(np.ptp(x, axis=0) > 0, x.std(0), np.abs(x[0]) + (x[0] == 0))))
+        self.length.fill_(length)
+        # Steep first units can form the jumps that the best field has where scenarios start to move.
+        first: Any = self.layers[0]
+        first.weight.mul_(4)
+        first.bias.mul_(4)
+
+    def shape(self, x: Tensor) -> Tensor:
+        return self.layers(((x - self.centre) / self.spread).float()).double()
+
+
+class Portfolio(Field, kind="shift.portfolio"):
+    """Cash plus calls or digitals. It is trained by its levels at the strikes, which hardly interact."""
+
+    strikes: Tensor
+
+    def __init__(self, dimension: int, side: str, at: dict[str, float], instrument: str, size: int) -> None:
+        super().__init__(dimension, side=side, at=at, instrument=instrument, size=size)
+        self.levels = nn.Parameter(torch.zeros(size + 1, dtype=torch.float64))
+        self.register_buffer("strikes", torch.zeros(size, dtype=torch.float64))
+
+    def knots(self) -> Array:
+        """Where the levels are taken: for calls at the strikes and one step beyond, for digitals between them."""
+        strikes = self.strikes.numpy()
+        step = np.diff(strikes).mean() if len(strikes) > 1 else abs(strikes[0]) / 10 or 1.0
+        edges = np.r_[strikes[0] - step, strikes, strikes[-1] + step]
+        return edges[1:] if self.spec["instrument"] == "call" else (edges[1:] + edges[:-1]) / 2
+
+    def holdings(self) -> tuple[Tensor, Tensor]:
+        """The cash and the quantity at each strike, before `length`, `offset` and `frame`."""
+        if self.spec["instrument"] == "digital":
+            return self.levels[0], self.levels.diff()
+        steps = self.strikes.diff()
+        last = steps.mean() if len(steps) else self.strikes[0].abs() / 10 + (self.strikes[0] == 0)
+        slopes = self.levels.diff() / torch.cat([steps, last[None]])
+        return self.levels[0], slopes.diff(prepend=slopes.new_zeros(1))
+
+    def payoffs(self, x: Tensor) -> Tensor:
+        return (x - self.strikes).relu() if self.spec["instrument"] == "call" else (x >= self.strikes).double()
+
+    def shape(self, x: Tensor) -> Tensor:
+        cash, quantities = self.holdings()
+        return cash + self.payoffs(x) @ quantities[:, None]

@@ -1,0 +1,165 @@
+"""Plots and tables of a shift result: value against uncertainty, the shift field, the C-transform and a portfolio."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rrisk.core.result import Point, Result
+from rrisk.report.figures import COLOURS, Plot, draw_brackets, literal, new_figure
+from rrisk.wasserstein.plots import transform_plot
+from rrisk.wasserstein.summary_tables import margin_table
+
+MOST_PANELS = 6
+MOST_ATOMS = 30
+MOST_DOTS = 20_000
+MOST_ARROWS = 600
+_SMALL_UNCERTAINTY = {
+    "sensitivity": "gain for each unit of distance",
+    "first_order_margin": "first-order margin",
+    "gradient_margin": "margin along the gradient",
+}
+
+
+def summary_tables(result: Result) -> dict[str, pd.DataFrame]:
+    title = "Small uncertainty (the first-order margin is an estimate; that along the gradient is attained)"
+    return {**margin_table(result), **margin_table(result, title, _SMALL_UNCERTAINTY)}
+
+
+def plots(result: Result) -> list[Plot]:
+    curve, found = _against_uncertainty(result), []
+    if "field" in result.tables:
+        last = result.points[int(result.tables["transform"]["point"].iloc[-1])]
+        found = [_field(result), transform_plot(result, f"The payoff and its C-transform, at {_setting(last)}")]
+    if "portfolio" in result.tables:
+        found.append(_portfolio(result))
+    several = len({tuple(point.at.values()) for point in result.points}) > 1
+    return [curve, *found] if several else [*found, curve]
+
+
+def _against_uncertainty(result: Result) -> Plot:
+    """Against the radius at the largest h if there are several radii, else against h."""
+    key = "radius" if len({point.at.get("radius") for point in result.points}) > 1 else "h"
+    largest = max(point.at["h"] for point in result.points)
+    points = sorted((p for p in result.points if key == "h" or p.at["h"] == largest), key=lambda p: p.at[key])
+    figure, axes = new_figure()
+    for name, style in (("gradient_margin", "-."), ("first_order_margin", ":")):
+        label: str | None = _SMALL_UNCERTAINTY[name]
+        for side in ("worst", "best"):
+            known = [p for p in points if p.side == side and p.extra.get(name) is not None]
+            if len(known) > 1:
+                heights = [p.reference + p.extra[name] for p in known]
+                axes.plot([p.at[key] for p in known], heights, style, color="#b8860b", label=label)
+                label = None
+    draw_brackets(axes, points, key)
+    axes.set(xlabel="level of uncertainty, h" if key == "h" else key, ylabel="expected payoff, net of the penalty")
+    return Plot("bands", "The value against the uncertainty", figure)
+
+
+def _field(result: Result) -> Plot:
+    transform, field = result.tables["transform"], result.tables["field"]
+    names, drawn = list(transform.columns[3:]), transform["point"].unique()
+    drawn = drawn[np.unique(np.linspace(0, len(drawn) - 1, MOST_PANELS).round().astype(int))]
+    few = not result.details["drawn"] and result.details["scenarios"] <= MOST_ATOMS
+    if len(names) != 2:
+        figure, axes = new_figure()
+        for index, point in enumerate(drawn):
+            style = {"color": f"C{index}", "label": _case(result.points[point])}
+            if len(names) == 1 and (few or result.details["moments"]):
+                starts, moves = _model_moves(result, point, names)
+                axes.plot(starts[:MOST_DOTS], moves[:MOST_DOTS], ".", markersize=8 if few else 2, **style)
+                axes.set(xlabel=literal(names[0]), ylabel="shifts that the scenario makes")
+            else:
+                _draw_moves(axes, transform, field[field["point"] == point], style)
+        axes.legend(frameon=False)
+        return Plot("field", "The shift" if len(names) == 1 else "The mean shift of each coordinate", figure, True)
+    columns = 2 if len(drawn) == 4 else min(len(drawn), 3)
+    rows = -(-len(drawn) // columns)
+    figure, grid = new_figure(rows, columns, (max(4.0 * columns, 6), max(3.8 * rows, 5.2)), squeeze=False)
+    for axes, point in zip(grid.flat, drawn, strict=False):
+        here, colour = transform[transform["point"] == point], COLOURS[result.points[point].side]
+        surface = here.pivot(index=names[1], columns=names[0], values="payoff")
+        if np.nanstd(surface.to_numpy()) > 0:
+            levels = np.linspace(np.nanmin(surface), np.nanmax(surface), 9)[1:-1]
+            axes.contour(surface.columns, surface.index, surface, levels, linewidths=0.8, cmap="viridis")
+        if 1 / 3 < np.ptp(surface.columns) / np.ptp(surface.index) < 3:
+            axes.set_aspect("equal")
+        starts, moves = here[names].to_numpy(), field.loc[here.index, names].to_numpy()
+        if few:
+            starts, moves = _model_moves(result, point, names)
+            axes.plot(*starts.T, "k.")
+        factor = _draw_arrows(axes, starts, moves, colour, on_grid=not few)
+        title = _case(result.points[point]) + (f" (arrows × {factor:g})" if factor > 1 else "")
+        axes.set(title=title, xlabel=literal(names[0]), ylabel=literal(names[1]))
+    for axes in grid.flat[len(drawn) :]:
+        axes.set_visible(False)
+    return Plot("field", "The shift over the payoff's contours", figure, few)
+
+
+def _draw_moves(axes: Any, transform: pd.DataFrame, moves: pd.DataFrame, style: dict[str, str]) -> None:
+    names = list(transform.columns[3:])
+    if len(names) > 1:
+        axes.plot(np.arange(1, len(names) + 1), moves[names].mean(), ".-", **style)
+        axes.set(xlabel="coordinate", ylabel="mean shift of the first scenarios")
+        return
+    x = transform.loc[moves.index, names[0]]
+    axes.plot(x, moves[names[0]], **style)
+    if "noise_scale" in moves:
+        axes.plot(x, moves["noise_scale"], "--", color=style["color"], label="scale of the noise")
+    axes.set(xlabel=literal(names[0]), ylabel="shift")
+
+
+def _draw_arrows(axes: Any, starts: np.ndarray, moves: np.ndarray, colour: str, on_grid: bool) -> float:
+    """Draw the moves, on a grid only where there are any. Returns the factor by which short ones were stretched."""
+    lengths = np.abs(moves).max(1)
+    if not lengths.any():
+        return 1.0
+    if on_grid:
+        moving = starts[lengths > 0.01 * lengths.max()]
+        step = np.ptp(starts, axis=0) / [max(len(np.unique(column)) - 1, 1) for column in starts.T]
+        low, high = moving.min(0) - 3 * step, moving.max(0) + 3 * step
+        shown = ((starts >= low) & (starts <= high)).all(1)
+        if shown.sum() > MOST_ARROWS:
+            shown &= (((starts - starts.min(0)) / step).round() % 2 == 0).all(1)
+        starts, moves = starts[shown], moves[shown]
+        axes.set(xlim=(starts[:, 0].min(), starts[:, 0].max()), ylim=(starts[:, 1].min(), starts[:, 1].max()))
+    share = (np.abs(moves) / [np.ptp(axes.get_xlim()), np.ptp(axes.get_ylim())]).max()
+    factor = 1.0 if share == 0 or share > 0.04 else float(f"{0.08 / share:.1g}")
+    axes.quiver(
+        *starts.T,
+        *moves.T,
+        angles="xy",
+        scale_units="xy",
+        scale=1 / factor,
+        color=colour,
+        width=0.005,
+        minlength=0.2,
+        zorder=3,
+    )
+    return factor
+
+
+def _model_moves(result: Result, point: int, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    moved = result.tables["scenarios"]
+    moved = moved[moved["point"] == point]
+    starts = result.tables["reference"].set_index("source_row").loc[moved["source_row"], names].to_numpy()
+    return starts, moved[names].to_numpy() - starts
+
+
+def _portfolio(result: Result) -> Plot:
+    figure, axes = new_figure()
+    held = result.tables["portfolio"].dropna(subset="strike")
+    for index, (point, rows) in enumerate(held.groupby("point")):
+        label = _case(result.points[point])
+        axes.vlines(rows["strike"], 0, rows["quantity"], color=f"C{index}", linewidth=2, label=label)
+    axes.set(xlabel="strike", ylabel=f"{held['instrument'].iloc[0]}s held")
+    axes.legend(frameon=False)
+    return Plot("portfolio", "The shift as a portfolio", figure)
+
+
+def _case(point: Point) -> str:
+    return f"{point.side} case, {_setting(point)}"
+
+
+def _setting(point: Point) -> str:
+    return ", ".join(f"{key} = {value:.4g}" for key, value in point.at.items())

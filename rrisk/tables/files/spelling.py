@@ -1,0 +1,147 @@
+"""How people spell numbers. Everything works on whole Arrow arrays of trimmed text, so big files stay fast."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from rrisk.core.checks import Array
+from rrisk.tables.files.dates import DATE_PATTERN
+
+_CODES = r"USD|EUR|GBP|CHF|JPY|DKK|SEK|NOK|CAD|AUD|CNY|PLN|CZK|INR|kr\.?|Fr\.|zł|Kč"
+CURRENCY = rf"(?:US|R|C|A|HK|NZ)?\$|[€£¥￥₹₩₽]|^(?:{_CODES}) | ?(?:{_CODES})$"
+_MISSING = r"(?i)^(?:|[-–—.?]|--+|-?nan|n/?a|n\.a\.?|<na>|nat|null|none|nil|missing|#[a-z/0!?]+[!?]|#n/a|#nv|#{2,})$"
+_EXPONENT = r"(?:[eE][-+]?\d+|[dD][-+]\d+)?"
+
+
+def _unsigned(decimal: str) -> str:
+    point, group = (r"\.", ",") if decimal == "." else (",", r"\.")
+    lakhs = rf"[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}"
+    whole = rf"\d+|[1-9]\d{{0,2}}(?:(?:{group}\d{{3}})+|(?:[ ']\d{{3}})+)|{lakhs}"
+    return rf"(?:(?:{whole})(?:{point}\d*)?|{point}\d+){_EXPONENT}"
+
+
+def _signed(body: str) -> str:
+    return rf"^(?:[-+]? ?(?:{body}) ?%?|(?:{body}) ?-|\( ?(?:{body}) ?(?:% ?\)|\) ?%?))$"
+
+
+_NUMBER = {decimal: _signed(_unsigned(decimal)) for decimal in ".,"}
+
+
+class Content(IntEnum):
+    BLANK = 0
+    MISSING = 1
+    NUMBER = 2
+    DATE = 3
+    TEXT = 4
+
+
+def trimmed(texts: Iterable[str] | Any) -> Any:
+    return pc.utf8_trim(pa.array(texts, pa.string()), " \t\r\n\xa0\u2009\u202f\u200b\u3000\ufeff")
+
+
+def matches(texts: Any, pattern: str) -> Any:
+    return pc.match_substring_regex(texts, pattern).to_numpy(zero_copy_only=False)
+
+
+def plain_pattern(decimal: str) -> str:
+    """Numbers as programs write them."""
+    return rf"^-?(?:\d+[{decimal}]?\d*|[{decimal}]\d+)(?:[eE][-+]?\d+)?$"
+
+
+def contents(texts: Any) -> Any:
+    """The `Content` of each text. A number may have either decimal mark."""
+    found = np.full(len(texts), Content.NUMBER, dtype=np.int8)
+    rest = np.flatnonzero(~matches(texts, plain_pattern(".,")))
+    if rest.size:
+        others = texts.take(rest)
+        number = matches(_bare(others), f"{_NUMBER['.']}|{_NUMBER[',']}|(?i:^[-+]?inf(?:inity)?$)")
+        tests = [matches(others, "^$"), matches(others, _MISSING), matches(others, DATE_PATTERN), number]
+        found[rest] = np.select(tests, [Content.BLANK, Content.MISSING, Content.DATE, Content.NUMBER], Content.TEXT)
+    return found
+
+
+def is_garbled(texts: Any) -> Any:
+    """Whether each text, if it is no number, was probably meant as one: "12 kEUR", "about 3.5", "#REF!"."""
+    with_unit = r"[-+(]?\d[\d.,' ]* ?(?:k|m|mn|mio\.?|bn|[km]?(?:eur|usd|gbp|€|\$))\)?"
+    remark = r"(?:[~<>≈] ?|(?:about|approx|ca?|est)\.? )\d[\d.,' ]*|\d[\d.,' ]*[*?]+"
+    return matches(texts, rf"(?i)^(?:{with_unit}|{remark}|\D{{0,4}}\d[\d.,' ]*[.,]\d+\D{{0,6}}|#.*[!?#]|#n/a)$")
+
+
+def is_missing(texts: Any) -> Any:
+    return matches(texts, _MISSING)
+
+
+def to_numbers(texts: Any, decimal: str) -> Array:
+    """The value of each text, or NaN if it is not a number with this decimal mark."""
+    values = np.full(len(texts), np.nan)
+    plain = matches(texts, plain_pattern(decimal))
+    values[plain] = _floats(texts.filter(plain), decimal)
+    if not plain.all():
+        bare = _bare(texts.filter(~plain))
+        valid = matches(bare, _NUMBER[decimal])
+        bare = bare.filter(valid)
+        digits = pc.replace_substring_regex(bare, rf"^[-+]|-$|[ '()%{',' if decimal == '.' else '.'}]", "")
+        size = _floats(pc.replace_substring_regex(digits, "[dD]", "e"), decimal)
+        size = np.where(matches(bare, "%"), size / 100, size)
+        values[np.flatnonzero(~plain)[valid]] = np.where(matches(bare, r"^[-(]|-$"), -size, size)
+    return values
+
+
+@dataclass(frozen=True)
+class Marks:
+    """What some texts say about the decimal mark. "1.5" proves a point, whereas "1.234" leaves it open."""
+
+    points: int
+    commas: int
+    open_points: list[str]
+    open_commas: list[str]
+    whole: int
+
+    @classmethod
+    def of(cls, texts: Any) -> "Marks":
+        bare = _bare(texts)
+        point, comma = (matches(bare, _NUMBER[decimal]) for decimal in ".,")
+        dotted, commaed = matches(bare, r"\."), matches(bare, ",")
+        both = point & comma
+        return cls(
+            points=int((point & ~comma).sum()),
+            commas=int((comma & ~point).sum()),
+            open_points=texts.filter(both & dotted).to_pylist(),
+            open_commas=texts.filter(both & commaed).to_pylist(),
+            whole=int((both & ~dotted & ~commaed & matches(bare, r"[1-9]\d")).sum()),
+        )
+
+    def proven(self, delimiter: str) -> str | None:
+        """The mark that most numbers prove. A stray comma among many like "1.234" is more likely a slip."""
+        if self.commas > self.points:
+            return "," if delimiter == ";" or 10 * self.commas > len(self.open_points) else None
+        return "." if self.points and 10 * self.points > len(self.open_commas) * (delimiter != ",") else None
+
+
+def _bare(texts: Any) -> Any:
+    """Without currency signs and spreadsheet quoting, and with plain spaces and minus signs."""
+    if not matches(texts, r"[^-+\d.,() %]").any():
+        return texts
+    if (full_width := matches(texts, "[０-９]")).any():
+        texts = pc.if_else(full_width, pc.utf8_normalize(texts, "NFKC"), texts)
+    for pattern, replacement in (
+        ("[\xa0\u2009\u202f]", " "),
+        ("[−–‐‑]", "-"),
+        ("’", "'"),
+        (r'^="(.*)"$|^\'', r"\1"),
+        (rf"^(?:(?:{CURRENCY}) *-|- *(?:{CURRENCY}))$", "0"),  # The accounting format's zero.
+        (rf"^([-(])(?:{_CODES}) | (?:{_CODES})(\))$", r"\1\2"),
+        (rf"^([-+(' ]*)(?:{CURRENCY})|(?:{CURRENCY})([-) ]*)$", r"\1\2"),
+    ):
+        if matches(texts, pattern).any():  # Much quicker than replacing nothing.
+            texts = pc.replace_substring_regex(texts, pattern, replacement)
+    return pc.utf8_trim_whitespace(texts)
+
+
+def _floats(texts: Any, decimal: str) -> Array:
+    return pc.cast(texts if decimal == "." else pc.replace_substring(texts, ",", "."), pa.float64()).to_numpy()

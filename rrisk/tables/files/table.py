@@ -1,0 +1,226 @@
+"""A table whose cells become numbers, dates or text when asked, with errors that name the row and column."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Sequence
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from rrisk.core.checks import Array, require_memory
+from rrisk.core.errors import InputError
+from rrisk.tables.files.cells import Cells, spread
+from rrisk.tables.files.dates import Dates, to_dates
+from rrisk.tables.files.decoding import SMALLER
+from rrisk.tables.files.options import ReadOptions
+from rrisk.tables.files.spelling import Marks, is_missing, to_numbers, trimmed
+from rrisk.tables.sources import listed
+
+
+class Table:
+    """What `read_table` returns. Rows count from 0 over the data alone; `where` gives their place in the file.
+
+    `columns` are distinct names: "1", "2", ... without a header. `notes` says what was skipped or assumed, and may
+    grow as numbers are read, so pass it on last.
+    """
+
+    def __init__(
+        self,
+        source: str,
+        header: Sequence[str] | None,
+        cells: Sequence[Cells],
+        rows: Any,
+        options: ReadOptions,
+        notes: Sequence[str] = (),
+        delimiter: str = "",
+    ) -> None:
+        self.source, self.notes, self.has_header = source, tuple(notes), header is not None
+        self.columns = tuple(str(number + 1) for number in range(len(cells))) if header is None else self._named(header)
+        self._header = dict(zip(self.columns, header or self.columns, strict=True))
+        self._cells = dict(zip(self.columns, cells, strict=True))
+        self._rows, self._delimiter = rows, delimiter
+        self._decimal, self._date_order = options.decimal, options.date_order
+        self._note_commas()
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __repr__(self) -> str:
+        return f"Table({self.source}: {len(self):,} rows of {listed(self.columns)})"
+
+    def find(self, *names: str) -> str | None:
+        """The column with the first of these names that the table has, whatever its case, spaces and underscores."""
+        for name in map(str, names):
+            if name in self._cells:
+                return name
+            found = [column for column in self.columns if _key(column) == _key(name)]
+            if len(found) > 1:
+                raise InputError(
+                    f"{name!r} could mean {listed(found)} in {self.source}. Spell it exactly, or rename one."
+                )
+            if found:
+                return found[0]
+        return None
+
+    def require(self, name: str) -> str:
+        if (found := self.find(name)) is not None:
+            return found
+        close = get_close_matches(str(name), self.columns, n=1)
+        hint = (
+            f" Did you mean {close[0]!r}?" if close else "" if self.has_header else " It has no header (data.header)."
+        )
+        raise InputError(f"{self.source} has no column {name!r}. Choose from: {listed(self.columns, 30)}.{hint}")
+
+    def kind(self, column: str) -> str:
+        """One of "number", "date", "text" and "empty". Numbers with some bad cells among them are still "number"."""
+        return self._cells[self.require(column)].kind
+
+    def where(self, row: int) -> str:
+        """Like "row 7 of losses.csv", as a spreadsheet counts."""
+        return f"row {self._rows[row]} of {self.source}"
+
+    def numbers(self, columns: str | Sequence[str], allow_missing: bool = False) -> Array:
+        """A matrix from a list of columns, or a vector from one name. Missing cells are NaN, if allowed."""
+        if isinstance(columns, str):
+            return self.numbers([columns], allow_missing)[:, 0]
+        require_memory(8 * len(self) * len(columns), f"The numbers in {self.source}", SMALLER)
+        values = np.empty((len(self), len(columns)), order="F")
+        for target, name in zip(values.T, map(self.require, columns), strict=True):
+            target[:] = self._convert(self._cells[name], self._place(name), allow_missing)
+        return values
+
+    def dates(self, column: str) -> Dates:
+        """Days, as datetime64[D]. Numbers such as 20240325 and spreadsheet day counts are dates too."""
+        name = self.require(column)
+        texts, codes = self._cells[name].distinct()
+        place = self._place(name)
+        return to_dates(texts, self._date_order, lambda code: place(int(np.argmax(codes == code))))[codes]
+
+    def text(self, column: str) -> NDArray[np.object_]:
+        """An array of trimmed strings, "" where a cell is empty."""
+        texts, codes = self._cells[self.require(column)].distinct()
+        return np.array(texts, dtype=object)[codes]
+
+    def rows_matching(self, column: str, pattern: str) -> NDArray[np.intp]:
+        """The rows whose text matches a regular expression in full, in any case."""
+        return np.flatnonzero(self._cells[self.require(column)].matching(f"(?i)^(?:{pattern})$"))
+
+    def header_kind(self, column: str) -> str:
+        """The kind of the column's header cell: a table of paths has dates or times there."""
+        return self._header_cells([column]).kind if self.has_header else "empty"
+
+    def header_numbers(self, columns: Sequence[str]) -> Array:
+        cells = self._header_cells(columns)
+        # A header is often spelled by a program, whatever the mark below it, and 1.125 there is not a thousand.
+        mark = "," if cells.matching(",").any() and not cells.matching(r"\.").any() else "."
+        return self._convert(cells, self._header_place(columns), False, mark)
+
+    def header_dates(self, columns: Sequence[str]) -> Dates:
+        texts = [self._header[self.require(name)] for name in columns]
+        return to_dates(texts, self._date_order, self._header_place(columns))
+
+    def _named(self, header: Sequence[str]) -> tuple[str, ...]:
+        names: dict[str, None] = {}
+        repeats: Counter[str] = Counter()
+        for position, cell in enumerate(header, 1):
+            name = wanted = unicodedata.normalize("NFC", cell) or f"Unnamed: {position}"
+            while name in names:
+                repeats[wanted] += 1
+                name = f"{wanted} ({repeats[wanted] + 1})"
+            names[name] = None
+        if repeats:
+            first = next(iter(repeats))
+            self.notes += (
+                f"{self.source} repeats the name {listed(list(repeats))}. The second is called {first} (2).",
+            )
+        return tuple(names)
+
+    def _place(self, column: str) -> Callable[[int], str]:
+        return lambda row: f"Row {self._rows[row]}, column {column!r} of {self.source}"
+
+    def _header_place(self, columns: Sequence[str]) -> Callable[[int], str]:
+        return lambda index: (
+            f"The header of column {self.columns.index(self.require(columns[index])) + 1} of {self.source}"
+        )
+
+    def _header_cells(self, columns: Sequence[str]) -> Cells:
+        if not self.has_header:
+            raise InputError(f"{self.source} seems to have no header. If its first row is one, give data.header=true.")
+        return Cells.of_text(trimmed([self._header[self.require(name)] for name in columns]))
+
+    def _convert(self, cells: Cells, place: Callable[[int], str], allow_missing: bool, mark: str = "") -> Array:
+        if cells.codes is not None:
+            mark = mark or self._mark()
+        values = cells.numbers(mark)
+        bad = ~np.isfinite(values)
+        if allow_missing and bad.any():
+            bad &= np.isinf(values) | (False if cells.codes is None else ~is_missing(cells.texts)[cells.codes])
+        if bad.any():
+            rows = np.flatnonzero(bad)
+            more = f" The column has {len(rows) - 1:,} more such cell{'s' * (len(rows) > 2)}." if len(rows) > 1 else ""
+            raise InputError(f"{place(int(rows[0]))} {_complaint(cells.text(rows[0]), mark)}{more}")
+        if len(cells.currencies) > 1:
+            first, second, *_ = cells.currencies
+            row = int(np.argmax(cells.matching(re.escape(second))))
+            raise InputError(f"{place(row)} is in {second}, and others are in {first}. Use one currency.")
+        return values
+
+    def _mark(self) -> str:
+        """The decimal mark, which is one for the whole file."""
+        if self._decimal is None:
+            spelled = {name: cells for name, cells in self._cells.items() if cells.codes is not None}
+            texts = [cells.texts for cells in spelled.values() if cells.kind == "number"] or [trimmed([])]
+            probe = pa.concat_arrays([column.take(spread(len(column))) for column in texts])
+            self._decimal = Marks.of(probe).proven(self._delimiter) or self._likely_mark(
+                Marks.of(pa.concat_arrays(texts))
+            )
+            self._note_commas()
+        return self._decimal
+
+    def _note_commas(self) -> None:
+        if self._decimal == ",":
+            self.notes += (f"Read {self.source} with decimal commas.",)
+
+    def _likely_mark(self, marks: Marks) -> str:
+        if proven := marks.proven(self._delimiter):
+            return proven
+        if not marks.open_points and not marks.open_commas:
+            return "."
+        example = (marks.open_commas or marks.open_points)[0]
+        if self._delimiter == "," and not marks.commas:
+            usual = True
+        else:
+            usual = self._delimiter != ";" and not (marks.open_commas or marks.commas or marks.whole)
+        if not usual:
+            name, cells = next(
+                (n, c) for n, c in self._cells.items() if c.codes is not None and c.texts.index(example).as_py() >= 0
+            )
+            row = int(np.argmax(cells.codes == cells.texts.index(example).as_py()))
+            raise InputError(
+                f"{self._place(name)(row)} is {example!r}, and the file does not show whether that mark separates "
+                "decimals or thousands. Give data.decimal=point or data.decimal=comma."
+            )
+        if marks.open_commas or marks.whole or self._delimiter != ",":
+            value = to_numbers(trimmed([example]), ".")[0]
+            self.notes += (f"Read {example!r} in {self.source} as {value:g}. If it is not, give data.decimal=comma.",)
+        return "."
+
+
+def _key(name: str) -> str:
+    return re.sub(r"[\s_]|(?<=\D)[-.](?=\D)|^#(?=.)", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def _complaint(text: str, mark: str) -> str:
+    if not text:
+        return "is empty. Fill in the value, 0 if that is meant, or remove the row."
+    shown = repr(text if len(text) <= 40 else text[:37] + "...")
+    if is_missing(trimmed([text]))[0]:
+        return f"is {shown}, a missing value. Fill it in, with 0 if that is meant, or remove the row."
+    if mark and np.isfinite(to_numbers(trimmed([text]), "," if mark == "." else ".")[0]):
+        name = "point" if mark == "." else "comma"
+        return f"is {shown}, but the file is read with a decimal {name}. Correct the cell, or give data.decimal."
+    return f"is {shown}, not a finite number. Correct the cell or remove the row."

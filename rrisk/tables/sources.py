@@ -1,0 +1,106 @@
+"""What files and DataFrames have in common, so that one set of rules serves both."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from rrisk.core.checks import Array
+from rrisk.core.errors import InputError
+
+
+class Source(Protocol):
+    """Named columns of cells. `io.tables.Table` is one, and documents the methods."""
+
+    source: str
+    columns: tuple[str, ...]
+    notes: tuple[str, ...]
+    has_header: bool
+
+    def __len__(self) -> int: ...
+    def require(self, name: str) -> str: ...
+    def kind(self, column: str) -> str: ...
+    def numbers(self, columns: Sequence[str], allow_missing: bool = False) -> Array: ...
+    def text(self, column: str) -> Any: ...
+    def rows_matching(self, column: str, pattern: str) -> Any: ...
+    def where(self, row: int) -> str: ...
+
+
+class Frame:
+    """A DataFrame as a `Source`."""
+
+    source = "the DataFrame"
+    has_header = True
+    notes: tuple[str, ...] = ()
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        self.columns = tuple(map(str, frame.columns))
+        if len(set(self.columns)) < len(self.columns):
+            raise InputError(f"The DataFrame has the columns {listed(self.columns)}. Give each a different name.")
+        self._frame = frame.set_axis(self.columns, axis=1)
+
+    def __len__(self) -> int:
+        return len(self._frame)
+
+    def require(self, name: str) -> str:
+        found = [name] if name in self.columns else [c for c in self.columns if words(c) == words(name)]
+        if len(found) != 1:
+            raise InputError(f"The DataFrame has no column {name!r}. Choose from: {listed(self.columns, 30)}.")
+        return found[0]
+
+    def kind(self, column: str) -> str:
+        cells = self._frame[column].dropna()
+        content = pd.api.types.infer_dtype(cells)
+        if cells.empty:
+            return "empty"
+        if content in ("datetime64", "datetime", "date", "period", "time", "timedelta64", "timedelta"):
+            return "date"
+        if content == "boolean":
+            return "text"
+        if pd.api.types.is_numeric_dtype(cells):
+            return "number"
+        # Amounts left as text, such as "1,234", are numbers gone wrong rather than labels.
+        probe = cells.iloc[:: max(1, len(cells) // 1000)].astype(str).drop_duplicates()
+        if probe.str.fullmatch(r"\d{4}[-/.]\d\d?[-/.]\d\d?([ T].*)?|\d\d?[-/.]\d\d?[-/.]\d{2,4}").mean() > 0.5:
+            return "date"
+        amounts = probe.str.fullmatch(r"[-+(\s$€£]*\.?\d[\d.,' ]*([eE][-+]?\d+)?[-)%$€£\s]*")
+        return "number" if amounts.mean() >= 0.2 else "text"
+
+    def numbers(self, columns: Sequence[str], allow_missing: bool = False) -> Array:
+        values = np.empty((len(self), len(columns)), order="F")
+        for target, name in zip(values.T, columns, strict=True):
+            cells = self._frame[name]
+            if cells.dtype.kind in "mMc":
+                raise InputError(f"Column {name!r} of the DataFrame holds {cells.dtype}. Choose real numbers.")
+            target[:] = pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+            if (bad := np.flatnonzero(~np.isfinite(target) & (cells.notna().to_numpy() | (not allow_missing)))).size:
+                row = int(bad[0])
+                raise InputError(
+                    f"Row {row} (counting from 0) of column {name!r} is {cells.iloc[row]}, not a finite number. "
+                    "Fill in the value or drop the row."
+                )
+        return values
+
+    def text(self, column: str) -> Any:
+        return np.array(["" if pd.isna(cell) else str(cell).strip() for cell in self._frame[column]], dtype=object)
+
+    def rows_matching(self, column: str, pattern: str) -> Any:
+        cells = self._frame[column]
+        if cells.dtype.kind != "O":
+            return np.empty(0, dtype=int)
+        return np.flatnonzero(cells.astype(str).str.fullmatch(pattern, case=False, na=False))
+
+    def where(self, row: int) -> str:
+        return f"row {row} (counting from 0) of the DataFrame"
+
+
+def listed(names: Sequence[str], most: int = 12) -> str:
+    """Names for a message."""
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def words(name: str) -> str:
+    """A name as lower-case words: ClaimID and claim_id both give "claim id"."""
+    return " ".join(re.findall(r"[^\W_]+|#", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))

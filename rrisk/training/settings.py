@@ -1,0 +1,53 @@
+"""How to train, as plain data. Importing this loads neither torch nor Lightning."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+from rrisk.core.checks import choice, count, number
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The settings that every learned solver has. A family's subclass adds its own, and calls this `__post_init__`.
+
+    `batch_size` is the global batch, shared out over the devices. A fit stops early once its relative gap is at most
+    `target_gap`, and all fits of a run share `max_seconds`.
+    """
+
+    steps: int
+    batch_size: int
+    learning_rate: float
+    target_gap: float | None = None
+    max_seconds: float | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("steps", "batch_size"):
+            object.__setattr__(self, name, count(f"solver.{name}", getattr(self, name)))
+        for name in ("learning_rate", "target_gap", "max_seconds"):
+            if name == "learning_rate" or getattr(self, name) is not None:
+                object.__setattr__(self, name, number(f"solver.{name}", getattr(self, name), above=0))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Runtime:
+    """Where a run trains and who watches it. Apart from `seed`, none of this changes the answer."""
+
+    seed: int = 0
+    trainer: Mapping[str, Any] = field(default_factory=dict)
+    progress: bool = False
+    checkpoints: Path | None = None
+    checkpoint_seconds: float = 5.0
+    on_history: Callable[[list[dict[str, Any]]], None] | None = None
+
+
+AnySettings = TypeVar("AnySettings", bound=Settings)
+
+
+def with_overrides(preset: AnySettings, overrides: Mapping[str, Any]) -> AnySettings:
+    """The preset with the user's settings in place of its own."""
+    known = [entry.name for entry in fields(preset)]
+    for name in overrides:
+        choice("A solver setting", name, known)
+    return replace(preset, **overrides)

@@ -1,0 +1,1 @@
+"""What shifts and martingales share: both move scenarios at a Wasserstein penalty."""

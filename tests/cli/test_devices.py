@@ -1,0 +1,93 @@
+import sys
+
+import numpy as np
+import pytest
+
+import rrisk
+from rrisk.functions.losses import Variance
+from tests.cli.jobs import LEARNED, run, wandb_runs
+from tests.ddp import on_two_ranks
+
+
+def few_steps(trainer):
+    """Each kind of dual module, with λ and τ moving. Plain SGD, as Adam would hide a wrong scale of the gradient."""
+    import torch
+
+    from rrisk.problems.aggregation.duals.penalised import PenalisedDual
+    from rrisk.problems.aggregation.duals.transform import TransformDual
+
+    x = np.random.default_rng(0).lognormal(size=(600, 3))
+    outer = {"lambda_every": 2, "lambda_wait": 0, "tau_every": 2, "tau_wait": 0, "method": "penalised", "gamma": 3}
+    runs = [({}, {}), ({"side": "best"}, {}), ({"loss": Variance()}, {}), ({}, outer)]
+    found = []
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            "rrisk.problems.aggregation.refine.search.Search.improve", lambda *arguments: None
+        )  # It follows training.
+        for module in (TransformDual, PenalisedDual):
+            patch.setattr(module, "make_optimizer", lambda self: torch.optim.SGD(self.parameters(), 1e-3))
+        for options, settings in runs:
+            problem = rrisk.Aggregation(x, level=0.8, **options)
+            result = rrisk.solve(
+                problem, "neural", trainer=trainer, progress=False, steps=4, batch_size=512, **settings
+            )
+            weights = np.concatenate([array.ravel() for array in next(iter(result.models.values())).arrays.values()])
+            found.append(np.append(weights, result.history[["lambda", "tau"]].iloc[-1]))
+    return found
+
+
+def test_two_processes_take_the_same_steps_as_one(tmp_path):
+    for first, second, alone in zip(*on_two_ranks(few_steps, tmp_path), few_steps({}), strict=True):
+        assert (first == second).all()
+        assert first == pytest.approx(alone, rel=2e-5, abs=1e-7)
+
+
+def test_ranks_draw_different_rows_of_one_global_batch():
+    from rrisk.training.sampler import Sampler
+
+    sampler = Sampler(lambda rng, size: rng.random(size), 8)
+    first, second = (set(sampler.batch(3, rank, 2).tolist()) for rank in (0, 1))
+    assert not first & second and first | second == set(sampler.batch(3).tolist()) != set(sampler.batch(4).tolist())
+
+
+def test_sweep_under_ddp_with_wandb(cli, no_report, tmp_path):
+    cli("-m", "seed=3,4", "trainer=ddp", "trainer.devices=2", "logger=wandb", *LEARNED, "output=sweep")
+    cli("seed=3", *LEARNED, "output=alone")
+    assert sorted(path.parent.name for path in tmp_path.glob("sweep/**/result.json")) == ["0", "1"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["alone", "sweep"]
+    runs = wandb_runs(tmp_path)
+    assert [(each["config"]["seed"], each["group"], each["exit_code"]) for each in runs] == [
+        (3, "sweep", 0),
+        (4, "sweep", 0),
+    ]
+    assert runs[0]["id"] != runs[1]["id"]
+    shared, alone = (rrisk.load(folder).points[0] for folder in ("sweep/0", "alone"))
+    assert [shared.lower, shared.upper] == pytest.approx([alone.lower, alone.upper], rel=1e-3)
+
+
+def test_torchrun(tmp_path):
+    launcher = (
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--standalone",
+        "--local-addr=127.0.0.1",
+        "--nproc-per-node=2",
+    )
+    done = run(*launcher, "-m", "rrisk", "trainer=ddp", *LEARNED, cwd=tmp_path)
+    (folder,) = (tmp_path / "outputs").iterdir()
+    assert done.stdout.count("Report:") == 1 and rrisk.load(folder).points[0].width < 0.01
+    assert "deprecated" not in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["trainer=gpu", "trainer.devices=64"], "trainer=cpu"),
+        (["trainer=multi_node", "trainer.accelerator=cpu"], "torchrun or srun"),
+        (["trainer=ddp", "trainer.strategy=ddp_spawn"], "Use trainer=ddp"),
+        (["-m", "hydra/launcher=joblib", "hydra.launcher.n_jobs=1", "trainer=multi_node"], "submitit_slurm"),
+    ],
+)
+def test_impossible_placements_are_refused(cli, arguments, message):
+    assert message in cli(*arguments, *LEARNED, ok=False).stderr
