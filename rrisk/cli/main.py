@@ -26,7 +26,7 @@ usage:
 
 common keys:
   solver=auto|exact|neural|paper   seed=0   output=DIR   overwrite=true
-  data.columns=[A,B]   problem.level=0.99   problem.radius=[0,0.1]   problem.side=worst|best|both
+  'data.columns=[A,B]'   problem.level=0.99   'problem.radius=[0,0.1]'   problem.side=worst|best|both
   solver.target_gap=0.01   solver.max_seconds=60
   trainer=cpu|gpu|ddp|multi_node   trainer.devices=2   logger=csv|wandb
 
@@ -36,7 +36,7 @@ options:
   --version
 
 example:
-  rrisk problem=aggregation data.file=losses.csv problem.level=0.99 problem.radius=[0.01,0.05]
+  rrisk problem=aggregation data.file=losses.csv problem.level=0.99 'problem.radius=[0.01,0.05]'
 """
 _COMMANDS = {"compare": "compare", "list": "catalogue", "resume": "resume", "search": "search"}
 
