@@ -19,6 +19,9 @@ if TYPE_CHECKING:
 
 BASES = ("proven", "sampled", "estimate")
 STATUSES = ("converged", "not_converged", "time_limit", "unbounded")
+# A bracket is certified if its gap is at most this share of the margin over the reference, or this share of the figure.
+SHARE_OF_MARGIN = 0.05
+SHARE_OF_FIGURE = 0.001
 
 TableSource: TypeAlias = pd.DataFrame | Callable[[], Iterable[pd.DataFrame]]
 
@@ -59,14 +62,35 @@ class Point:
         object.__setattr__(self, "extra", dict(self.extra))
 
     @property
+    def bounds(self) -> tuple[float | None, float | None]:
+        """The lower and the upper side, each None unless it is a finite bound."""
+        return _bound(self.lower, self.lower_basis), _bound(self.upper, self.upper_basis)
+
+    @property
     def width(self) -> float | None:
         """The bracket's width as a share of its larger end, or None unless both sides are finite bounds."""
-        if self.lower is None or self.upper is None or "estimate" in (self.lower_basis, self.upper_basis):
+        lower, upper = self.bounds
+        if lower is None or upper is None:
             return None
-        size = max(abs(self.lower), abs(self.upper))
-        if math.isinf(size):
-            return None
-        return max(self.upper - self.lower, 0.0) / size if size else 0.0
+        size = max(abs(lower), abs(upper))
+        return max(upper - lower, 0.0) / size if size else 0.0
+
+    @property
+    def certified(self) -> bool:
+        """Whether both sides are bounds, and the gap is at most 5% of the margin or 0.1% of the figure.
+
+        The margin is the distance from the reference to the nearer side.
+        """
+        lower, upper = self.bounds
+        if lower is None or upper is None:
+            return False
+        gap = abs(upper - lower)
+        margin = 0.0 if self.reference is None else max(lower - self.reference, self.reference - upper)
+        return gap <= SHARE_OF_MARGIN * margin or gap <= SHARE_OF_FIGURE * max(abs(lower), abs(upper))
+
+
+def _bound(figure: float | None, basis: str | None) -> float | None:
+    return figure if figure is not None and basis != "estimate" and math.isfinite(figure) else None
 
 
 class Tables(Mapping[str, pd.DataFrame]):
@@ -108,7 +132,8 @@ class SavedModel:
 class Result:
     """What a solver found.
 
-    `title` names the figure, `notes` are sentences that the reader must see, and `details` is further JSON data.
+    `title` names the figure. `warnings` say what may make it wrong for the reader's purpose, and are empty for a clean
+    run; `notes` are the routine remarks. `details` is further JSON data.
     `tables` holds the extreme model and other tables by name; `history` has one row for each check during training.
     """
 
@@ -123,11 +148,13 @@ class Result:
     tables: Tables = field(default_factory=lambda: Tables({}))
     history: pd.DataFrame = field(default_factory=pd.DataFrame)
     models: Mapping[str, SavedModel] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         choice("status", self.status, STATUSES)
         object.__setattr__(self, "points", tuple(self.points))
         object.__setattr__(self, "notes", tuple(self.notes))
+        object.__setattr__(self, "warnings", tuple(dict.fromkeys(self.warnings)))
         if not isinstance(self.tables, Tables):
             object.__setattr__(self, "tables", Tables(self.tables))
 

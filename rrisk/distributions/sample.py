@@ -18,16 +18,23 @@ class Sample:
 
     For a DataFrame, `names` picks the columns and `weights` may name one. `values` is a read-only float64 copy with
     shape (scenarios, risks), and `weights` sums to 1. Rows of weight zero stay, so row numbers match the input.
-    `notes` says what was used and left out; solvers pass it on to the result.
+    `notes` says what was used and left out, and `warnings` what is doubtful; solvers pass both on to the result.
     """
 
     values: Array
     weights: Array
     names: tuple[str, ...]
     notes: tuple[str, ...]
+    warnings: tuple[str, ...]
 
     def __init__(
-        self, values: Any, weights: Any = None, names: Sequence[str] | None = None, notes: Sequence[str] = ()
+        self,
+        values: Any,
+        weights: Any = None,
+        names: Sequence[str] | None = None,
+        notes: Sequence[str] = (),
+        *,
+        warnings: Sequence[str] = (),
     ) -> None:
         if isinstance(values, pd.Series):
             values, names = values.to_numpy(), names or (None if values.name is None else [str(values.name)])
@@ -50,6 +57,7 @@ class Sample:
         table.flags.writeable = shares.flags.writeable = False
         for name, value in (("values", table), ("weights", shares), ("names", labels), ("notes", tuple(notes))):
             object.__setattr__(self, name, value)
+        object.__setattr__(self, "warnings", tuple(warnings))
 
     def __len__(self) -> int:
         return len(self.values)

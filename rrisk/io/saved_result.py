@@ -40,6 +40,7 @@ def save(result: Result, folder: Path, avoid: Collection[str] = ()) -> None:
         "format": FORMAT,
         **{name: getattr(result, name) for name in ("problem", "solver", "status", "seconds", "title")},
         "points": [point_record(point) for point in result.points],
+        "warnings": result.warnings,
         "notes": result.notes,
         "details": result.details,
         "tables": tables,
@@ -68,6 +69,7 @@ def load(folder: str | PathLike[str]) -> Result:
             raise InputError(f"{folder} has format {document['format']}; this release reads {FORMAT}. Upgrade rrisk.")
         return Result(
             **{name: document[name] for name in ("problem", "solver", "status", "seconds", "title", "notes")},
+            warnings=document.get("warnings", ()),
             points=tuple(_point(_with_infinities(record)) for record in document["points"]),
             details=_with_infinities(document["details"]),
             tables=Tables({name: partial(read_stored, folder, entry) for name, entry in document["tables"].items()}),
@@ -82,7 +84,7 @@ def load(folder: str | PathLike[str]) -> Result:
 
 def point_record(point: Point) -> dict[str, Any]:
     """A point as `result.json` holds it: the fixed fields, then the family's own beside them."""
-    fixed = {name: getattr(point, name) for name in _POINT_FIELDS}
+    fixed = {name: getattr(point, name) for name in (*_POINT_FIELDS, "certified")}
     return fixed | {name: value for name, value in point.extra.items() if name not in fixed}
 
 
@@ -120,6 +122,7 @@ def _with_infinities(value: Any) -> Any:
 
 def _point(record: dict[str, Any]) -> Point:
     fixed = {name: record.pop(name) for name in _POINT_FIELDS}
+    record.pop("certified", None)  # It follows from the rest.
     return Point(**fixed, extra=record)
 
 
