@@ -4,6 +4,10 @@ defaults:
   - problem: aggregation
   - trainer: cpu
   - logger: csv
+  - network: null
+  - optimizer: null
+  - scheduler: null
+  - callbacks: null
   - experiment: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: default
