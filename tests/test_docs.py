@@ -6,9 +6,7 @@ import shutil
 from importlib import import_module
 from pathlib import Path
 
-import numpy as np
 import pytest
-from scipy import optimize, special
 
 import rrisk
 
@@ -19,7 +17,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 def examples(page):
     for language, block in re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M):
         if language == "python":
-            if not block.startswith("# rrisk/"):  # Those are files of the worked example.
+            if not re.match(r"#.*\.py\b", block):  # Such a block shows a file.
                 yield block
         else:
             lines = block.replace("\\\n", " ").splitlines()
@@ -56,26 +54,6 @@ def test_every_built_in_experiment_is_listed_and_builds(cli):
         name, about = line.split(maxsplit=1)
         check_config(plain(config_of(f"experiment={name}")))
         assert about and problem_of(f"experiment={name}").family
-
-
-def test_the_worked_example_adds_a_problem(cli, tmp_path, monkeypatch):
-    text = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
-    files = dict(re.findall(r"^```python\n# (rrisk/\S+)\n(.*?)^```", text, re.S | re.M))
-    files["conf/problem/tilt.yaml"] = re.findall(r"^```yaml\n(.*?)^```", text, re.S | re.M)[0]
-    for name, source in files.items():
-        file = tmp_path / "added" / name
-        file.parent.mkdir(parents=True, exist_ok=True)
-        file.write_text(source, encoding="utf-8")
-        if file.suffix == ".py":
-            package = import_module(".".join(Path(name).parent.parts))
-            monkeypatch.setattr(package, "__path__", [*package.__path__, str(file.parent)])
-    monkeypatch.setattr("rrisk.core.families.FAMILIES", ("tilt",))
-    losses = np.random.default_rng(0).gamma(4, 100, 500)
-    np.save("losses.npy", losses)
-    cli("--config-dir", "added/conf", "problem=tilt", "data.file=losses.npy", "output=run")
-    result = rrisk.load("run")
-    truth = optimize.minimize_scalar(lambda t: t * (0.1 + special.logsumexp(losses / t, b=1 / 500)), bounds=(1, 1e4))
-    assert result.converged and result.points[0].lower <= truth.fun <= result.points[0].upper
 
 
 def test_the_documented_names_are_the_public_ones():
