@@ -24,6 +24,12 @@ data:
   file: null
   columns: null
   weights: null  # The name of a column.
+  where: null  # Keep only these rows: 'data.where={Region: North}'.
+  scenario: null  # Rows with the same value in this column are added up, as the events of a year are.
+  scenarios: null  # How many there are in all, or how many years to draw. Those with no row have no loss.
+  risk: null  # A long table: this column names the risk.
+  rates: null  # An event-loss table: years are drawn from this column's yearly Poisson rates.
+  values: null  # losses, gains or prices.
   # The rest is detected. Set a key when a message asks for it.
   sheet: null
   delimiter: null

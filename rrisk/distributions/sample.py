@@ -10,6 +10,7 @@ import pandas as pd
 from rrisk.core.checks import Array
 from rrisk.core.errors import InputError
 from rrisk.tables.columns import losses_from_frame
+from rrisk.tables.origin import Origin
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -26,6 +27,7 @@ class Sample:
     names: tuple[str, ...]
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    origin: Origin
 
     def __init__(
         self,
@@ -35,6 +37,7 @@ class Sample:
         notes: Sequence[str] = (),
         *,
         warnings: Sequence[str] = (),
+        origin: Origin | None = None,
     ) -> None:
         if isinstance(values, pd.Series):
             values, names = values.to_numpy(), names or (None if values.name is None else [str(values.name)])
@@ -58,6 +61,7 @@ class Sample:
         for name, value in (("values", table), ("weights", shares), ("names", labels), ("notes", tuple(notes))):
             object.__setattr__(self, name, value)
         object.__setattr__(self, "warnings", tuple(warnings))
+        object.__setattr__(self, "origin", origin or Origin())
 
     def __len__(self) -> int:
         return len(self.values)

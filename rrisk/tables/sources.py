@@ -1,8 +1,9 @@
 """What files and DataFrames have in common, so that one set of rules serves both."""
 
+import copy
 import re
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,11 @@ import pandas as pd
 from rrisk.core.checks import Array
 from rrisk.core.errors import InputError
 
+_INTEGER = r"0|-?[1-9][0-9]{0,17}"
+
 
 class Source(Protocol):
-    """Named columns of cells. `io.tables.Table` is one, and documents the methods."""
+    """Named columns of cells. `files.Table` is one, and documents the methods."""
 
     source: str
     columns: tuple[str, ...]
@@ -23,7 +26,10 @@ class Source(Protocol):
     def require(self, name: str) -> str: ...
     def kind(self, column: str) -> str: ...
     def numbers(self, columns: Sequence[str], allow_missing: bool = False) -> Array: ...
+    def dates(self, column: str) -> Any: ...
     def text(self, column: str) -> Any: ...
+    def labels(self, column: str) -> tuple[np.ndarray, np.ndarray]: ...
+    def take(self, rows: np.ndarray) -> Self: ...
     def rows_matching(self, column: str, pattern: str) -> Any: ...
     def where(self, row: int) -> str: ...
 
@@ -40,6 +46,7 @@ class Frame:
         if len(set(self.columns)) < len(self.columns):
             raise InputError(f"The DataFrame has the columns {listed(self.columns)}. Give each a different name.")
         self._frame = frame.set_axis(self.columns, axis=1)
+        self._rows: Any = range(len(frame))
 
     def __len__(self) -> int:
         return len(self._frame)
@@ -78,13 +85,31 @@ class Frame:
             if (bad := np.flatnonzero(~np.isfinite(target) & (cells.notna().to_numpy() | (not allow_missing)))).size:
                 row = int(bad[0])
                 raise InputError(
-                    f"Row {row} (counting from 0) of column {name!r} is {cells.iloc[row]}, not a finite number. "
-                    "Fill in the value or drop the row."
+                    f"Row {self._rows[row]} (counting from 0) of column {name!r} is {cells.iloc[row]}, not a finite "
+                    "number. Fill in the value or drop the row."
                 )
         return values
 
     def text(self, column: str) -> Any:
         return np.array(["" if pd.isna(cell) else str(cell).strip() for cell in self._frame[column]], dtype=object)
+
+    def dates(self, column: str) -> Any:
+        cells = self._frame[column]
+        days = pd.to_datetime(cells if cells.dtype.kind == "M" else cells.astype(str), errors="coerce", format="mixed")
+        return days.dt.tz_localize(None).to_numpy().astype("datetime64[D]")
+
+    def labels(self, column: str) -> tuple[np.ndarray, np.ndarray]:
+        cells = self._frame[column]
+        if cells.dtype.kind in "iuf" and not cells.hasnans:
+            return distinct_numbers(cells.to_numpy())
+        codes, found = pd.factorize(cells, use_na_sentinel=False)
+        return distinct_texts(pd.Index(found).astype(str).where(pd.notna(found), "").str.strip(), codes)
+
+    def take(self, rows: np.ndarray) -> Self:
+        part = copy.copy(self)
+        part._frame = self._frame.iloc[rows]
+        part._rows = np.asarray(self._rows)[rows]
+        return part
 
     def rows_matching(self, column: str, pattern: str) -> Any:
         cells = self._frame[column]
@@ -93,7 +118,28 @@ class Frame:
         return np.flatnonzero(cells.astype(str).str.fullmatch(pattern, case=False, na=False))
 
     def where(self, row: int) -> str:
-        return f"row {row} (counting from 0) of the DataFrame"
+        return f"row {self._rows[row]} (counting from 0) of the DataFrame"
+
+
+def distinct_numbers(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct values in rising order, as integers if they are whole, and each row's position among them."""
+    codes, found = pd.factorize(values)  # Hashing is linear, and then only the distinct values are sorted.
+    order = np.argsort(found)
+    if found.dtype.kind == "f" and (found == np.round(found)).all() and np.abs(found).max(initial=0) < 2**53:
+        found = found.astype(np.int64)
+    ranks = np.empty(len(order), dtype=np.int32)
+    ranks[order] = np.arange(len(order))
+    return found[order], ranks[codes]
+
+
+def distinct_texts(texts: Any, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`distinct_numbers` for the cells `texts[codes]`. Texts keep their order, unless all are plain integers."""
+    spelled = pd.Series(texts, dtype=str)
+    if spelled[:100].str.fullmatch(_INTEGER).all() and spelled.str.fullmatch(_INTEGER).all():
+        found, merged = distinct_numbers(spelled.to_numpy().astype(np.int64))
+        return found, merged[codes]
+    merged, found = pd.factorize(spelled)
+    return found.to_numpy(dtype=object), merged.astype(np.int32)[codes]
 
 
 def listed(names: Sequence[str], most: int = 12) -> str:

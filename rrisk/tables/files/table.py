@@ -1,11 +1,13 @@
 """A table whose cells become numbers, dates or text when asked, with errors that name the row and column."""
 
+import copy
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from difflib import get_close_matches
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
@@ -18,7 +20,7 @@ from rrisk.tables.files.dates import Dates, to_dates
 from rrisk.tables.files.decoding import SMALLER
 from rrisk.tables.files.options import ReadOptions
 from rrisk.tables.files.spelling import Marks, is_missing, to_numbers, trimmed
-from rrisk.tables.sources import listed
+from rrisk.tables.sources import distinct_numbers, distinct_texts, listed
 
 
 class Table:
@@ -104,6 +106,22 @@ class Table:
         """An array of trimmed strings, "" where a cell is empty."""
         texts, codes = self._cells[self.require(column)].distinct()
         return np.array(texts, dtype=object)[codes]
+
+    def labels(self, column: str) -> tuple[np.ndarray, np.ndarray]:
+        """The column's distinct cells, as numbers or as text, and each row's position among them."""
+        cells = self._cells[self.require(column)]
+        if cells.codes is None and not np.isnan(stored := cells.numbers(".")).any():
+            return distinct_numbers(stored)
+        return distinct_texts(*cells.distinct())
+
+    def take(self, rows: np.ndarray) -> Self:
+        """The table with only these rows, which keep their places in messages."""
+        with suppress(InputError):  # The whole file is the better witness of its decimal mark.
+            self._mark()
+        part = copy.copy(self)
+        part._cells = {name: cells.take(rows) for name, cells in self._cells.items()}
+        part._rows = np.asarray(self._rows)[rows]
+        return part
 
     def rows_matching(self, column: str, pattern: str) -> NDArray[np.intp]:
         """The rows whose text matches a regular expression in full, in any case."""
