@@ -10,7 +10,7 @@ defaults:
   - callbacks: null
   - experiment: null
   - override hydra/job_logging: none
-  - override hydra/hydra_logging: default
+  - override hydra/hydra_logging: none
 
 seed: 0
 output: null  # A new folder under outputs/. A sweep has one folder for each job below it.
