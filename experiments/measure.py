@@ -11,8 +11,8 @@ import pandas as pd
 from hydra import compose, initialize_config_dir
 
 import rrisk
+from rrisk.cli.building import build_problem
 from rrisk.cli.config_folders import BUILT_IN
-from rrisk.core.families import part
 from rrisk.report.summary import as_text
 
 
@@ -56,7 +56,7 @@ def config_of(*overrides):
 def problem_of(*overrides):
     """The problem that `rrisk OVERRIDES` would solve."""
     config = config_of(*overrides)
-    return part("cli.problems", config.problem.name).build(config)
+    return build_problem(config)
 
 
 def rrisk_command(*arguments):

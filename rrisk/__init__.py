@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 from rrisk.core.errors import InputError, TrainingError
 
 if TYPE_CHECKING:
+    from rrisk.core.families import Family, register
+    from rrisk.core.problem import Problem
     from rrisk.core.result import Point, Result
     from rrisk.distributions.joint import Joint
     from rrisk.distributions.sample import Sample
@@ -27,11 +29,13 @@ __version__ = "0.1.0"
 __all__ = [
     "CVA",
     "Aggregation",
+    "Family",
     "InputError",
     "Joint",
     "MarginalsOnly",
     "Martingale",
     "Point",
+    "Problem",
     "Quotes",
     "Result",
     "Sample",
@@ -40,11 +44,15 @@ __all__ = [
     "TrainingError",
     "load",
     "read_sample",
+    "register",
     "solve",
 ]
 
 # Names are imported on first use, so that `rrisk --help` and the exact solvers start without torch.
 _HOMES = {
+    "Family": "core.families",
+    "Problem": "core.problem",
+    "register": "core.families",
     "Aggregation": "problems.aggregation",
     "CVA": "problems.cva",
     "Joint": "distributions.joint",

@@ -1,16 +1,25 @@
 """Pick a solver for a problem and run it."""
 
+from __future__ import annotations
+
 import time
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rrisk.core.checks import choice, count
 from rrisk.core.errors import InputError
-from rrisk.core.families import has_part, part
+from rrisk.core.families import learns, part, require_family
 from rrisk.core.problem import Problem
 from rrisk.core.result import Result
-from rrisk.training.settings import Runtime, with_overrides
+from rrisk.core.verdict import judged
+from rrisk.tables.origin import with_origin
+from rrisk.training.settings import Runtime, chosen_settings
+
+if TYPE_CHECKING:
+    from lightning.pytorch import Trainer
+
+    from rrisk.training.settings import NetworkFactory, OptimizerFactory, SchedulerFactory
 
 SOLVERS = ("auto", "exact", "neural", "paper")
 
@@ -20,35 +29,58 @@ def solve(
     solver: str = "auto",
     *,
     seed: int = 0,
-    trainer: Mapping[str, Any] | None = None,
+    trainer: Trainer | Mapping[str, Any] | None = None,
     progress: bool = True,
+    network: NetworkFactory | None = None,
+    optimizer: OptimizerFactory | None = None,
+    scheduler: SchedulerFactory | None = None,
     **settings: Any,
 ) -> Result:
     """Bracket the answer to `problem`.
 
-    `solver` is "exact" (a structured method), "neural" (a LightningModule with defaults that need no tuning), "paper"
-    (the published recipe) or "auto" (exact where it applies, else neural). `seed` fixes the run and gives every
-    solver the same reference sample. `trainer` holds arguments for Lightning's Trainer, and `settings` overrides the
-    learned solver's defaults, such as `steps`, `batch_size`, `target_gap` or `max_seconds`.
+    Args:
+        problem: Such as `rrisk.Aggregation(...)`.
+        solver: "exact" (a structured method), "neural" (a LightningModule with defaults that need no tuning), "paper"
+            (the published recipe) or "auto" (exact where it applies, else neural).
+        seed: Fixes the run, and gives every solver the same reference sample.
+        trainer: A Lightning Trainer, or arguments for one. A problem with several settings takes several fits, and
+            the Trainer starts each from step 0.
+        progress: Whether to show a progress bar while training.
+        network: `network(inputs, outputs)` returns the `nn.Module` to train.
+        optimizer: `optimizer(parameters)` returns the optimiser.
+        scheduler: `scheduler(optimizer)` returns the learning-rate scheduler.
+        **settings: In place of the learned solver's defaults, such as `steps`, `batch_size`, `target_gap` or
+            `max_seconds`.
 
-    >>> import rrisk
-    >>> problem = rrisk.Aggregation([[0, 1], [1, 0]], level=0.5, radius=[0, 1, 2])
-    >>> [point.value for point in rrisk.solve(problem).points]
-    [1.0, 1.5, 2.0]
+    Raises:
+        InputError: The problem or a setting cannot be used.
+        TrainingError: Training met a NaN, or diverged.
+
+    Examples:
+        >>> import rrisk
+        >>> problem = rrisk.Aggregation([[0, 1], [1, 0]], level=0.5, radius=[0, 1, 2])
+        >>> [point.value for point in rrisk.solve(problem).points]
+        [1.0, 1.5, 2.0]
     """
-    return run_solver(problem, solver, Runtime(seed=seed, trainer=dict(trainer or {}), progress=progress), settings)
+    parts = {"network": network, "optimizer": optimizer, "scheduler": scheduler}
+    runtime = Runtime(seed=seed, trainer={} if trainer is None else trainer, progress=progress, parts=parts)
+    return run_solver(problem, solver, runtime, settings)
 
 
 def exact_obstacle(problem: Problem) -> str | None:
     """Why the exact solver does not apply, or None if it does."""
-    return part("exact", problem.family).obstacle(problem)
+    if part(problem.family, "exact") is None:
+        return "this family has no exact solver"
+    obstacle = part(problem.family, "obstacle")
+    return None if obstacle is None else obstacle(problem)
 
 
 def chosen_solver(problem: Problem, solver: str) -> str:
     """Resolve "auto", and refuse a solver that the problem does not have."""
     if not isinstance(problem, Problem):
         raise InputError(f"solve() takes a problem such as rrisk.Aggregation(...), not a {type(problem).__name__}.")
-    learned = has_part("neural", problem.family)
+    require_family(problem.family)
+    learned = learns(problem.family)
     if choice("solver", solver, SOLVERS) in ("neural", "paper"):
         if not learned:
             raise InputError(f"problem={problem.family} has nothing to learn. Use solver=exact.")
@@ -63,30 +95,43 @@ def chosen_solver(problem: Problem, solver: str) -> str:
 
 def trains(problem: Problem, solver: str) -> bool:
     """Whether a resolved solver runs Lightning. A paper's recipe may be a classical algorithm."""
-    return solver == "neural" or (solver == "paper" and not hasattr(part("exact", problem.family), "solve_paper"))
+    return solver == "neural" or (solver == "paper" and part(problem.family, "paper") is None)
 
 
 def run_solver(problem: Problem, solver: str, runtime: Runtime, overrides: Mapping[str, Any]) -> Result:
     """`solve`, with the command line's further control over checkpoints and tracking."""
-    seed = count("seed", runtime.seed, at_least=0)
+    runtime = replace(runtime, seed=count("seed", runtime.seed, at_least=0))
     name = chosen_solver(problem, solver)
     notes = []
     if solver == "auto":
         reason = "" if name == "exact" else f": {str(exact_obstacle(problem)).rstrip('.')}"
         notes.append(f"solver=auto chose {name}{reason}.")
     if trains(problem, name):
-        from rrisk.training.session import Session
-
-        neural = part("neural", problem.family)
-        settings = with_overrides(neural.PRESETS[name], overrides)
-        started = time.perf_counter()
-        with Session(replace(runtime, seed=seed), settings) as session:
-            result = session.complete(neural.solve(problem, settings, session))
-        started -= session.resumed_seconds
+        result = _learned(problem, name, runtime, overrides)
     else:
-        if overrides:
-            notes.append(f"solver={name} does not train, so it ignored: {', '.join(overrides)}.")
-        exact = part("exact", problem.family)
-        started = time.perf_counter()
-        result = (exact.solve if name == "exact" else exact.solve_paper)(problem, seed)
-    return replace(result, solver=name, seconds=time.perf_counter() - started, notes=(*notes, *result.notes))
+        ignored = [*overrides, *(role for role, given in runtime.parts.items() if given is not None)]
+        if ignored:
+            notes.append(f"solver={name} does not train, so it ignored: {', '.join(ignored)}.")
+        result = _computed(problem, name, runtime.seed)
+    return replace(result, solver=name, notes=(*notes, *result.notes))
+
+
+def _learned(problem: Problem, solver: str, runtime: Runtime, overrides: Mapping[str, Any]) -> Result:
+    from rrisk.training.session import Session
+
+    settings = chosen_settings(part(problem.family, "presets"), solver, overrides)
+    train = part(problem.family, "train")
+    with Session(runtime, solver, settings) as session:
+        if train is not None:
+            return session.complete(train(problem, settings, session), problem)
+        module = session.module(part(problem.family, "module"), problem)
+        session.fit(module)
+        return session.complete(module.bracket(), problem)
+
+
+def _computed(problem: Problem, solver: str, seed: int) -> Result:
+    compute = part(problem.family, solver)
+    started = time.perf_counter()
+    result = compute(problem, seed)
+    result = with_origin(replace(result, seconds=time.perf_counter() - started), problem)
+    return judged(result, getattr(problem, "tolerance", None))

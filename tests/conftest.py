@@ -1,3 +1,4 @@
+import logging
 import os
 import subprocess
 import sys
@@ -50,3 +51,11 @@ def cli(tmp_path, monkeypatch, capsys):
 def no_report(monkeypatch):
     """Drawing takes longer than a small job, and these tests do not look at it."""
     monkeypatch.setattr("rrisk.cli.job._write_report", lambda result, folder: [])
+
+
+@pytest.fixture(autouse=True)
+def no_stale_log_handlers():
+    """Hydra gives the root logger a handler on the test's own output, which is closed when the test ends."""
+    handlers = list(logging.root.handlers)
+    yield
+    logging.root.handlers[:] = handlers

@@ -8,7 +8,7 @@ import rrisk
 
 PACKAGE = Path(rrisk.__file__).parent
 LAYERS = [
-    {"cli", "__main__", "__init__", "modules", "errors", "result"},
+    {"cli", "__main__", "__init__", "modules", "networks", "errors", "result"},
     {"io", "report"},
     {"solving"},
     {"problems"},

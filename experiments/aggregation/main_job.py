@@ -5,7 +5,6 @@ python -m experiments.aggregation.main_job [DANISH_FIRE_CSV]
 
 import sys
 import tempfile
-from dataclasses import replace
 from statistics import median
 
 import pandas as pd
@@ -13,12 +12,7 @@ import torch
 
 import rrisk
 from experiments.measure import problem_of, rrisk_command, show, target, timed
-from rrisk.functions.budgets import Radius
-from rrisk.problems.aggregation.discrete import DiscreteProblem
-from rrisk.problems.aggregation.duals.affine import AffineDual
-from rrisk.problems.aggregation.duals.penalised import PenalisedDual
-from rrisk.problems.aggregation.training import PRESETS
-from rrisk.training.sampler import Sampler
+from rrisk.modules import DualTransport
 from rrisk.training.session import Session
 from rrisk.training.settings import Runtime
 
@@ -46,24 +40,18 @@ def danish(file):
 
 def lightning_overhead(rounds=11):
     """The same module, batches, optimiser and schedule. Lightning's side includes its start and the checks."""
-    for name, kind, example, steps in (
-        ("neural", AffineDual, "bank", 500),
-        ("paper", PenalisedDual, "max_uniforms", 1500),
-    ):
-        case, settings = (
-            DiscreteProblem.of(problem_of(f"experiment=aggregation/{example}"), 0),
-            replace(PRESETS[name], steps=steps),
-        )
+    for name, example, steps in (("neural", "bank", 500), ("paper", "max_uniforms", 1500)):
+        problem = problem_of(f"experiment=aggregation/{example}", "problem.radius=0.1")
         ratios = []
         for _ in range(rounds):  # In pairs, as a shared machine's speed drifts by more than the overhead.
-            bare, framed = (loop(kind(case, "worst", Radius(0.1), settings)) for loop in (_bare, _lightning))
+            bare, framed = (loop(DualTransport(problem, solver=name, steps=steps)) for loop in (_bare, _lightning))
             ratios.append(framed / bare)
         measured = f"{median(ratios):.2f} (rounds from {min(ratios):.2f} to {max(ratios):.2f})"
         yield target(f"Lightning against a bare loop, solver={name}", "1.5", measured, median(ratios) <= 1.5)
 
 
 def _bare(module):
-    sampler, parts = Sampler(module.draw, module.settings.batch_size), module.configure_optimizers()
+    sampler, parts = module.datamodule(), module.configure_optimizers()
 
     def loop():
         for step in range(module.settings.steps):
@@ -76,8 +64,8 @@ def _bare(module):
 
 
 def _lightning(module):
-    with Session(Runtime(), module.settings) as session:
-        return timed(lambda: module.fit_in(session, "timing"))[1]
+    with Session(Runtime(), module.solver, module.settings) as session:
+        return timed(lambda: session.fit(module))[1]
 
 
 if __name__ == "__main__":

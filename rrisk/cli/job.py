@@ -1,8 +1,10 @@
 """One job from start to end: build the problem, solve it, fill the run folder, print."""
 
 import os
+import shlex
 import sys
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
@@ -11,6 +13,7 @@ import pandas as pd
 from omegaconf import DictConfig, OmegaConf
 
 from rrisk.cli import devices
+from rrisk.cli.building import build_problem, training_callbacks, training_parts
 from rrisk.cli.config import plain
 from rrisk.cli.config_folders import USER_FOLDER_VARIABLE
 from rrisk.cli.overrides import plain_config_errors
@@ -19,11 +22,12 @@ from rrisk.cli.validation import check_config
 from rrisk.core.atomic import write_text
 from rrisk.core.checks import number
 from rrisk.core.errors import InputError
-from rrisk.core.families import part
 from rrisk.core.problem import Problem
 from rrisk.core.result import Result
 from rrisk.io.run_folder import CHECKPOINTS, CONFIG_FILE, REPORT_FILE, claim, refuse_finished
 from rrisk.io.saved_result import save, strict, write_history
+from rrisk.report.page import report_page
+from rrisk.report.summary import summary
 from rrisk.solving import chosen_solver, exact_obstacle, run_solver, trains
 from rrisk.training.settings import Runtime
 
@@ -50,7 +54,7 @@ class Job:
 def run_job(job: Job) -> None:
     config = job.config
     check_config(config)
-    problem = part("cli.problems", config["problem"]["name"]).build(OmegaConf.create(config))
+    problem = build_problem(OmegaConf.create(config))
     rank, world_size = devices.launched_as()
     if not trains(problem, chosen_solver(problem, config["solver"]["name"])):
         if rank == 0:
@@ -66,7 +70,7 @@ def run_job(job: Job) -> None:
     else:
         from rrisk.training.ranks import from_first_rank, process_group
 
-        with process_group(rank, world_size, config["trainer"]["accelerator"]):
+        with process_group(rank, world_size, devices.trainer_arguments(config["trainer"])["accelerator"]):
             if rank == 0:
                 _lead(job, problem, announce=from_first_rank)
             else:
@@ -110,22 +114,24 @@ def _lead(job: Job, problem: Problem, announce: Callable[[Path], object] = lambd
             try:
                 result = _solve(config, problem, path, on_history)
             except (KeyboardInterrupt, SystemExit):
-                print(f"\nInterrupted. Go on with: rrisk resume {path}", file=sys.stderr)
+                print(f"\nInterrupted. Go on with: rrisk resume {shlex.quote(str(path))}", file=sys.stderr)
                 raise
             if config["compare_exact"] and result.solver != "exact":
                 result = _beside_exact(result, problem, config["seed"])
-            plots = _write_report(result, path)
             save(result, path, avoid=folder.record["other_files"])
-            tracking.finish(result, plots)
-    print(f"{result.summary()}\n\nReport: {path / REPORT_FILE}", flush=True)
+            tracking.finish(result, _show(result, path))
 
 
 def _solve(config: dict[str, Any], problem: Problem, folder: Path, on_history: Any = None) -> Result:
     chosen = {key: value for key, value in config["solver"].items() if value is not None}
     solver = chosen.pop("name")
+    trainer = devices.trainer_arguments(config["trainer"])
+    if config.get("callbacks") and trains(problem, chosen_solver(problem, solver)):
+        trainer["callbacks"] = training_callbacks(config)
     runtime = Runtime(
         seed=config["seed"],
-        trainer=devices.trainer_arguments(config["trainer"]),
+        trainer=trainer,
+        parts=training_parts(config),
         progress=config["progress"],
         checkpoints=folder / CHECKPOINTS,
         checkpoint_seconds=number("checkpoint_seconds", config["checkpoint_seconds"], at_least=0),
@@ -149,9 +155,23 @@ def _beside_exact(result: Result, problem: Problem, seed: int) -> Result:
     return replace(result, points=tuple(points))
 
 
+def _show(result: Result, folder: Path) -> list[Any]:
+    """Write the report and print the summary. The result is stored already, and no failure here may hide it."""
+    plots = []
+    try:
+        plots = _write_report(result, folder)
+        text = summary(result)
+    except Exception as error:
+        print(f"rrisk: the full report could not be drawn ({error!r}). The result is in {folder}.", file=sys.stderr)
+        text = summary(result, with_family_tables=False)
+        with suppress(OSError):
+            write_text(folder / REPORT_FILE, report_page(result, [], with_family_tables=False))
+    print(f"{text}\n\nReport: {folder / REPORT_FILE}", flush=True)
+    return plots
+
+
 def _write_report(result: Result, folder: Path) -> list[Any]:
     from rrisk.report.figures import all_plots
-    from rrisk.report.page import report_page
 
     plots = all_plots(result)
     write_text(folder / REPORT_FILE, report_page(result, plots))

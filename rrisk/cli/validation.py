@@ -21,8 +21,8 @@ def check_config(config: Mapping[str, Any]) -> None:
     for name in ("overwrite", "progress", "compare_exact"):
         switch(name, config[name])
     switch("logger.upload_data", config["logger"].get("upload_data", False))
-    for name in ("columns", "weights"):
-        if config["data"][name] is not None and config["data"]["file"] is None:
+    for name in ("columns", "weights", "scenario", "scenarios", "risk", "rates", "values"):
+        if config["data"].get(name) is not None and config["data"]["file"] is None:
             raise InputError(f"data.{name} chooses from a file, and there is none. Add data.file=FILE, or drop it.")
 
 

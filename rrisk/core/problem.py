@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 
 class Problem:
-    """A frozen dataclass that validates itself. `family` names its modules in the other layers."""
+    """The base of every problem: a frozen dataclass that validates itself. `family` is its name in the registry."""
 
     family: ClassVar[str]
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from rrisk.core.checks import choice, count
 from rrisk.core.errors import InputError
-from rrisk.core.families import part
+from rrisk.core.families import load_networks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -121,11 +121,15 @@ class Tables(Mapping[str, pd.DataFrame]):
 
 @dataclass(frozen=True)
 class SavedModel:
-    """A trained network as plain data: its registered kind, its constructor's arguments and its state."""
+    """A trained network as plain data: its registered kind, its constructor's arguments and its state.
+
+    `network` is the user's factory, which is kept in memory and never stored.
+    """
 
     kind: str
     spec: Mapping[str, Any]
     arrays: Mapping[str, np.ndarray] = field(repr=False)
+    network: Callable[[int, int], Any] | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -162,6 +166,11 @@ class Result:
     def converged(self) -> bool:
         return self.status == "converged"
 
+    @property
+    def certified(self) -> bool:
+        """Whether every point is certified."""
+        return all(point.certified for point in self.points)
+
     def sample(self, size: int, point: int = 0, seed: int = 0) -> pd.DataFrame:
         """Equally likely draws from the extreme model of `points[point]`, for results with a `scenarios` table."""
         table = self.tables["scenarios"] if "scenarios" in self.tables else pd.DataFrame()
@@ -188,13 +197,16 @@ class Result:
 
         return _pick("plot", {plot.name: plot.figure for plot in all_plots(self)}, name)
 
-    def model(self, name: str | None = None) -> Any:
-        """One of the trained networks in `models` as a torch module, by default the first."""
+    def model(self, name: str | None = None, *, network: Callable[[int, int], Any] | None = None) -> Any:
+        """One of the trained networks in `models` as a torch module, by default the first.
+
+        A stored run that was trained with your own `network` needs it again, since a run folder holds no code.
+        """
         saved = _pick("trained model", self.models, name)
-        part("neural", self.problem)  # Registers the family's kinds of network.
+        load_networks(self.problem)
         from rrisk.training.networks import rebuild
 
-        return rebuild(saved)
+        return rebuild(saved, network)
 
     def __repr__(self) -> str:
         return self.summary()

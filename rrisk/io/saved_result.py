@@ -2,6 +2,7 @@
 
 import json
 import math
+import shlex
 import zipfile
 from collections.abc import Collection, Mapping
 from dataclasses import fields
@@ -61,7 +62,7 @@ def load(folder: str | PathLike[str]) -> Result:
     folder = folder.parent if folder.name == RESULT_FILE else folder
     if not (folder / RESULT_FILE).is_file():
         if (folder / "run.json").is_file():
-            raise InputError(f"The run in {folder} did not finish. Go on with: rrisk resume {folder}")
+            raise InputError(f"The run in {folder} did not finish. Go on with: rrisk resume {shlex.quote(str(folder))}")
         raise InputError(f"{folder} holds no {RESULT_FILE}. Give the folder of one run; a sweep has one for each job.")
     try:
         document = read_json(folder / RESULT_FILE)

@@ -11,7 +11,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from rrisk.core.families import has_part, part
+from rrisk.core.families import part
 from rrisk.core.result import Point, Result
 
 COLOURS = {"worst": "#c0392b", "best": "#1f6fb2", "reference": "#666666"}
@@ -58,8 +58,18 @@ def png(figure: Figure) -> bytes:
 
 
 def all_plots(result: Result) -> list[Plot]:
-    plots = list(part("report", result.problem).plots(result)) if has_part("report", result.problem) else []
+    plots = list((part(result.problem, "plots") or _curve)(result))
     return plots if result.history.empty else [*plots, history_plot(result)]
+
+
+def _curve(result: Result) -> list[Plot]:
+    """For a family with no plots of its own: the brackets against their first setting, if that is a number."""
+    key = next(iter(result.points[0].at), None) if result.points else None
+    if key is None or not all(isinstance(point.at.get(key), int | float) for point in result.points):
+        return []
+    figure, axes = new_figure()
+    draw_brackets(axes, result.points, key)
+    return [Plot("curve", result.title or "Bracket", figure)]
 
 
 def draw_brackets(axes: Axes, points: Sequence[Point], key: str) -> None:

@@ -1,14 +1,19 @@
 """Self-contained HTML pages. All text is escaped here, and only here."""
 
+from __future__ import annotations
+
 import base64
 from collections.abc import Iterable, Mapping
 from html import escape
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from rrisk.core.result import Result
-from rrisk.report.figures import Plot, png
-from rrisk.report.summary import bracket_table, family_tables, figure, headline, legend
+from rrisk.report.summary import bracket_table, family_tables, figure, headline, legend, shown_warnings
+
+if TYPE_CHECKING:
+    from rrisk.report.figures import Plot
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 70rem; margin: 2rem auto; padding: 0 1rem }
@@ -20,9 +25,9 @@ th, td { padding: .25rem .7rem; text-align: right; border-bottom: 1px solid #ddd
 """
 
 
-def report_page(result: Result, plots: Iterable[Plot]) -> str:
-    tables = {"Bracket": bracket_table(result), **family_tables(result)}
-    return page(result.title, headline(result), tables, (legend(result), *result.notes), plots, not result.converged)
+def report_page(result: Result, plots: Iterable[Plot], with_family_tables: bool = True) -> str:
+    tables = {"Bracket": bracket_table(result), **(family_tables(result) if with_family_tables else {})}
+    return page(result.title, headline(result), tables, (legend(result), *result.notes), plots, shown_warnings(result))
 
 
 def page(
@@ -31,19 +36,23 @@ def page(
     tables: Mapping[str, pd.DataFrame],
     notes: Iterable[str],
     plots: Iterable[Plot],
-    warning: bool = False,
+    warnings: Iterable[str] = (),
 ) -> str:
-    """The first table and the notes, then the plots, then the other tables."""
+    """The warnings, the first table and the notes, then the plots, then the other tables."""
     sections = [f"<h2>{escape(name)}</h2>{_table(table)}" for name, table in tables.items()]
     remarks = "".join(f"<li>{escape(note)}</li>" for note in notes if note)
-    images = [
-        f'<h2>{escape(plot.title)}</h2><img alt="{escape(plot.title)}" '
-        f'src="data:image/png;base64,{base64.b64encode(png(plot.figure)).decode()}">'
-        for plot in plots
-    ]
+    images = map(_image, plots)
     head = f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{escape(title)}</title><style>{_STYLE}</style>'
-    top = f'<h1>{escape(title)}</h1><p class="{"warning" * warning}">{escape(subtitle)}</p>'
+    top = f"<h1>{escape(title)}</h1><p>{escape(subtitle)}</p>"
+    top += "".join(f'<p class="warning">{escape(warning)}</p>' for warning in warnings)
     return "\n".join([head, top, *sections[:1], f"<ul>{remarks}</ul>", *images, *sections[1:], "</html>\n"])
+
+
+def _image(plot: Plot) -> str:
+    from rrisk.report.figures import png  # A page without plots must not need Matplotlib to work.
+
+    source = f"data:image/png;base64,{base64.b64encode(png(plot.figure)).decode()}"
+    return f'<h2>{escape(plot.title)}</h2><img alt="{escape(plot.title)}" src="{source}">'
 
 
 def _table(table: pd.DataFrame) -> str:

@@ -3,9 +3,16 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 from rrisk.core.checks import choice, count, number
+
+if TYPE_CHECKING:
+    from torch import nn, optim
+
+NetworkFactory: TypeAlias = Callable[[int, int], "nn.Module"]
+OptimizerFactory: TypeAlias = Callable[..., "optim.Optimizer"]
+SchedulerFactory: TypeAlias = Callable[..., "optim.lr_scheduler.LRScheduler"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,10 +39,11 @@ class Settings:
 
 @dataclass(frozen=True, kw_only=True)
 class Runtime:
-    """Where a run trains and who watches it. Apart from `seed`, none of this changes the answer."""
+    """Where a run trains and who watches it. `parts` holds the user's `network`, `optimizer` and `scheduler`."""
 
     seed: int = 0
-    trainer: Mapping[str, Any] = field(default_factory=dict)
+    trainer: Any = field(default_factory=dict)  # A Trainer, or arguments for one.
+    parts: Mapping[str, Any] = field(default_factory=dict)
     progress: bool = False
     checkpoints: Path | None = None
     checkpoint_seconds: float = 5.0
@@ -45,8 +53,9 @@ class Runtime:
 AnySettings = TypeVar("AnySettings", bound=Settings)
 
 
-def with_overrides(preset: AnySettings, overrides: Mapping[str, Any]) -> AnySettings:
-    """The preset with the user's settings in place of its own."""
+def chosen_settings(presets: Mapping[str, AnySettings], solver: str, overrides: Mapping[str, Any]) -> AnySettings:
+    """The solver's preset with the user's settings in place of its own."""
+    preset = presets[choice("solver", solver, presets)]
     known = [entry.name for entry in fields(preset)]
     for name in overrides:
         choice("A solver setting", name, known)

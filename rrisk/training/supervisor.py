@@ -8,65 +8,69 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.plugins import TorchCheckpointIO
+from lightning.pytorch.callbacks import Timer
 
-from rrisk.core.atomic import atomic_file
 from rrisk.core.errors import TrainingError
 
 # Objectives are of order one, so growth by this factor is never progress.
 DIVERGENCE_FACTOR = 1e8
 
 
-class AtomicCheckpoints(TorchCheckpointIO):
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        with atomic_file(Path(path)) as file:
-            torch.save(checkpoint, file)
-
-
 class Supervisor(Callback):
-    """Checks the fit every `interval` steps and at its end.
+    """Checks the fit now and then, and at its end. Every module brings one.
 
     Checks run before a step rather than after one, when every other hook has had its turn and the state is whole.
+    `outcome` is None until the fit has ended, and then says why it did.
     """
 
     def __init__(
         self,
         *,
-        stage: str,
-        interval: int,
         target_gap: float | None,
-        seconds: float,
-        checkpoint: Path | None,
-        checkpoint_seconds: float,
-        on_row: Callable[[Trainer, list[dict[str, Any]]], None],
+        seconds: float | None,
+        checkpoint: Path | None = None,
+        checkpoint_seconds: float = math.inf,
     ) -> None:
-        self.stage, self.interval, self.target_gap = stage, interval, target_gap
-        self.checkpoint, self.checkpoint_seconds, self.on_row = checkpoint, checkpoint_seconds, on_row
-        self.budget = seconds
+        self.target_gap = target_gap
+        self.most_seconds = math.inf if seconds is None else seconds
+        self.checkpoint = checkpoint
+        self.checkpoint_seconds = checkpoint_seconds
+        self.on_row: Callable[[Trainer, list[dict[str, Any]]], None] | None = None
         self.rows: list[dict[str, Any]] = []
         self.outcome: str | None = None
-        self.earlier_seconds = 0.0
-        self._stop_reason = "steps"
-        self._started = time.perf_counter()
-        self._saved = -math.inf
+        self.planned_steps: int | None = None
+
+    @property
+    def seconds(self) -> float:
+        """How long the fit had run at its last check."""
+        return self.rows[-1]["seconds"] if self.rows else 0.0
 
     def state_dict(self) -> dict[str, Any]:
-        return {"rows": self.rows, "outcome": self.outcome}
+        return {"rows": self.rows, "outcome": self.outcome, "planned_steps": self.planned_steps}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.rows, self.outcome = list(state_dict["rows"]), state_dict["outcome"]
-        self.earlier_seconds = self.rows[-1]["seconds"]
+        self.rows = list(state_dict["rows"])
+        self.outcome = state_dict["outcome"]
+        self.planned_steps = state_dict.get("planned_steps")
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        self.outcome = None
+        self.planned_steps = module.planned_steps
+        self._interval = max(1, min(module.planned_steps // module.checks, 500))
+        self._stop_reason: str | None = None
+        self._started = time.perf_counter() - self.seconds
+        self._saved = -math.inf
 
     def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Any, batch_idx: int) -> None:
         step = trainer.global_step
-        if step == 0 or step % self.interval or (self.rows and self.rows[-1]["step"] == step):
+        if step == 0 or step % self._interval or (self.rows and self.rows[-1]["step"] == step):
             return
         row = self._check(trainer, module)
         close_enough = self.target_gap is not None and 0 <= row.get("gap", math.inf) <= self.target_gap
         save_due = time.perf_counter() - self._saved >= self.checkpoint_seconds
         # Clocks differ between ranks, so the first decides for all.
         close_enough, late, save_due = trainer.strategy.broadcast(
-            (close_enough, row["seconds"] >= self.budget, save_due)
+            (close_enough, row["seconds"] >= self.most_seconds, save_due)
         )
         if close_enough or late:
             self._stop_reason = "target_gap" if close_enough else "time_limit"
@@ -76,17 +80,18 @@ class Supervisor(Callback):
 
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
         self._check(trainer, module)
-        self.outcome = self._stop_reason
+        self.outcome = self._stop_reason or _outside_reason(trainer, module.planned_steps)
         self._save(trainer)
 
     def _check(self, trainer: Trainer, module: Any) -> dict[str, Any]:
         figures = {name: _mean_over_ranks(trainer, module, value) for name, value in module.recorded.items()}
         self._require_health(module, figures.get("loss", 0.0), trainer.global_step)
-        with torch.no_grad():
+        with torch.no_grad(), module.evaluating():
             figures.update({name: float(value) for name, value in module.monitor().items()})
-        seconds = self.earlier_seconds + time.perf_counter() - self._started
-        self.rows.append({"stage": self.stage, "step": trainer.global_step, "seconds": seconds, **figures})
-        self.on_row(trainer, self.rows)
+        seconds = time.perf_counter() - self._started
+        self.rows.append({"stage": module.stage, "step": trainer.global_step, "seconds": seconds, **figures})
+        if self.on_row is not None:
+            self.on_row(trainer, self.rows)
         return self.rows[-1]
 
     def _require_health(self, module: Any, loss: float, step: int) -> None:
@@ -101,7 +106,7 @@ class Supervisor(Callback):
             return
         kept = self.checkpoint is not None and self.checkpoint.exists()
         raise TrainingError(
-            f"Training stopped by step {step} of {self.stage}: {cause}. Lower solver.learning_rate, or check that "
+            f"Training stopped by step {step} of {module.stage}: {cause}. Lower solver.learning_rate, or check that "
             f"your function and its gradient are finite.{f' The last good checkpoint is {self.checkpoint}.' * kept}"
         )
 
@@ -109,6 +114,15 @@ class Supervisor(Callback):
         self._saved = time.perf_counter()
         if self.checkpoint is not None:
             trainer.save_checkpoint(self.checkpoint, weights_only=False)
+
+
+def _outside_reason(trainer: Trainer, planned_steps: int) -> str:
+    """Why a fit ended that the Supervisor did not stop."""
+    if not trainer.should_stop or trainer.global_step >= planned_steps:
+        return "steps"
+    timers = [each for each in trainer.callbacks if isinstance(each, Timer)]  # type: ignore[attr-defined]
+    late = any(left is not None and left <= 0 for left in map(Timer.time_remaining, timers))
+    return "max_time" if trainer.strategy.broadcast(late) else "callback"
 
 
 def _mean_over_ranks(trainer: Trainer, module: Any, value: Any) -> float:

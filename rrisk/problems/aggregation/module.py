@@ -1,81 +1,144 @@
-"""What the dual LightningModules share: the problem, the running figures, and reading off a coupling."""
+"""The LightningModule of risk aggregation."""
 
-from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
+from lightning.pytorch import Callback
+from torch import Tensor
 
-from rrisk.core.checks import Array
-from rrisk.functions.budgets import Budget
+from rrisk.core.checks import sides
+from rrisk.core.errors import InputError
+from rrisk.core.result import Result
+from rrisk.functions.budgets import Radius
+from rrisk.problems.aggregation.callbacks import GammaSchedule, LambdaUpdate, TauUpdate
+from rrisk.problems.aggregation.certificate.affine import affine_pieces
 from rrisk.problems.aggregation.discrete import DiscreteProblem
-from rrisk.problems.aggregation.frontier import Line
-from rrisk.problems.aggregation.integrand import Integrand
-from rrisk.problems.aggregation.networks import Potentials
+from rrisk.problems.aggregation.duals.affine import AffineDual
+from rrisk.problems.aggregation.duals.base import Dual
+from rrisk.problems.aggregation.duals.penalised import PenalisedDual
+from rrisk.problems.aggregation.duals.searched import SearchedDual
+from rrisk.problems.aggregation.learned import LearnedBrackets, discretised
+from rrisk.problems.aggregation.problem import Aggregation
 from rrisk.problems.aggregation.refine.search import Search
-from rrisk.problems.aggregation.settings import DualSettings
+from rrisk.problems.aggregation.settings import PRESETS
 from rrisk.training.module import RiskModule
 from rrisk.training.sampler import Sampler
-from rrisk.training.session import Session
 
 _WATCHED_SCENARIOS = 2048
 
 
-@dataclass(frozen=True)
-class Coupling:
-    """Where the learned law sends each scenario, and the dual line as the module itself sees it."""
+class DualTransport(RiskModule):
+    """Learns the dual of an `Aggregation` problem with one radius (or penalty) and one side.
 
-    targets: Array
-    line: Line
-    figures: dict[str, float] = field(default_factory=dict)
+    It minimises λ radius + Σ E h_i(X_i) + E sup_y [f(y) - Σ h_i(y_i) - λ c(X, y)] over λ >= 0 and the potentials h_i,
+    where f is the loss, or τ + (loss - τ)⁺ / (1 - level) for ES. With `method="transform"`, the default, the supremum
+    is taken, and the user's `network` gives the potentials' slopes from 3 features of a quantile's level. With
+    `method="penalised"` it is relaxed as in Eckstein, Kupper and Pohl (2020), section 2.2: `network` then makes each
+    h_i and g, and callbacks move γ, λ and τ.
 
-    def diagnostics(self, case: DiscreteProblem) -> dict[str, float]:
-        """The cost used, and the largest distance between a marginal and its target, in standard deviations."""
-        levels = (np.arange(512) + 0.5) / 512
-        wanted = np.take_along_axis(case.values, case.quantile_rows(levels).T, 0)
-        found = np.quantile(self.targets, levels, axis=0, weights=case.weights, method="inverted_cdf")
-        errors = np.abs(found - wanted).mean(0) / np.where(case.deviations > 0, case.deviations, np.inf)
-        cost = case.weights @ case.cost.of(case.place(self.targets) - case.places)
-        return {"transport_cost": float(cost), "marginal_error": float(errors.max()), **self.figures}
+    It logs `val_loss`, `dual`, `attained`, `gap`, `lambda`, `transport_cost` and `marginal_error`. The other arguments
+    are those of `RiskModule`.
 
+    Examples:
+        >>> import rrisk
+        >>> module = DualTransport(rrisk.Aggregation([[0, 1], [1, 0], [2, 2]], level=0.5, radius=0.1))
+        >>> module(torch.tensor([[0.0, 2.0]])).shape
+        torch.Size([1, 2])
+    """
 
-class DualModule(RiskModule):
-    """Minimises φ*(λ) + Σ E h_i + E sup_y [integrand(y) - Σ h_i(y_i) - λ c(x, y)], or a relaxation of it."""
+    problem_type = Aggregation
+    presets = PRESETS
 
-    potentials: Potentials
-    batch_share = 1  # The batch is `batch_size` over this.
+    def __init__(self, problem: Aggregation, *, _discrete: DiscreteProblem | None = None, **options: Any) -> None:
+        super().__init__(problem, **options)
+        if len(problem.budgets) > 1 or len(sides(problem.side)) > 1:
+            raise InputError(
+                "DualTransport takes a problem with one radius (or penalty) and one side. Make a module for each, or "
+                "call rrisk.solve(problem, 'neural'), which does that."
+            )
+        discrete = discretised(problem, self.seed) if _discrete is None else _discrete
+        asked = problem.budgets[0]
+        self.stage = " ".join([problem.side, *(f"{key} {value:.10g}" for key, value in asked.at.items())])
+        budget = discrete.finite(asked)
+        if isinstance(budget, Radius):
+            budget = Radius(min(budget.size, discrete.largest_cost))
+        form: Any = SearchedDual if affine_pieces(discrete, problem.side) is None else AffineDual
+        if self.is_penalised:
+            form = PenalisedDual
+        with self.seeded():
+            self.dual: Dual = form(discrete, problem.side, budget, self.settings, self.network_factory)
 
-    def __init__(self, case: DiscreteProblem, side: str, budget: Budget, settings: DualSettings) -> None:
-        super().__init__(settings)
-        self.case, self.side, self.budget = case, side, budget
-        self.integrand = Integrand(case, side)
-        self.centre = float(case.weights @ case.losses)  # Taken off the loss, to keep float32 for its changes.
-        self._watched = Search(case.thinned(_WATCHED_SCENARIOS), side, seed=0)
+    def forward(self, risks: Tensor) -> Tensor:
+        """The potentials h, of shape (scenarios, blocks), at risks of shape (scenarios, risks), in the user's units."""
+        return self.dual.potentials(risks)
+
+    @property
+    def is_penalised(self) -> bool:
+        return self.settings.method == "penalised"
+
+    @property
+    def checks(self) -> int:
+        return min(max(self.planned_steps // 250, 6), 40)  # Each costs as much as some twenty steps.
+
+    def datamodule(self) -> Sampler:
+        size = max(self.settings.batch_size // self.dual.batch_share, 2)
+        return Sampler(self.draw, size, seed=(self.seed, self.fit_index))
 
     def draw(self, rng: np.random.Generator, size: int) -> Any:
-        raise NotImplementedError
+        return self.dual.draw(rng, size)
 
-    def price(self) -> float:
-        """λ in the problem's own units."""
-        raise NotImplementedError
-
-    def coupling(self, case: DiscreteProblem) -> Coupling:
-        """For the module's own case, or a part of it."""
-        raise NotImplementedError
-
-    def callbacks(self) -> list[Any]:
-        return []
-
-    def fit_in(self, session: Session, stage: str) -> None:
-        batches = Sampler(self.draw, max(self.settings.batch_size // self.batch_share, 2))
-        checks = min(max(self.settings.steps // 250, 6), 40)  # Each costs as much as some twenty steps.
-        session.fit(self, batches, stage, callbacks=self.callbacks(), checks=checks)
+    def objective(self, batch: Any) -> Tensor:
+        return self.dual.objective(batch, self)
 
     def monitor(self) -> dict[str, float]:
-        few, sign = self._watched.case, self.integrand.sign
-        coupling = self.coupling(few)
-        dual = coupling.line.bound(self.budget)
-        attained = self._watched.quick_score(coupling.targets, self.price(), self.budget)
-        shift = self.case.reference - few.reference  # Takes out most of the error of so few scenarios.
-        figures = {"dual": sign * dual + shift, "attained": sign * attained + shift, "lambda": self.price()}
+        few = self._watched.case
+        sign = self.dual.integrand.sign
+        multiplier = self.dual.transport_multiplier()
+        coupling = self.dual.coupling(few)
+        dual = coupling.line.bound(self.dual.budget)
+        attained = self._watched.quick_score(coupling.targets, multiplier, self.dual.budget)
+        shift = self.dual.case.reference - few.reference  # Takes out most of the error of so few scenarios.
+        figures = {"dual": sign * dual + shift, "attained": sign * attained + shift, "lambda": multiplier}
         gap = (dual - attained) / (max(abs(figures["dual"]), abs(figures["attained"])) or 1.0)
         return figures | {"gap": gap} | coupling.diagnostics(few)
+
+    def bracket(self) -> Result:
+        brackets = LearnedBrackets(self.problem, self.dual.case, self.seed)
+        brackets.add(self.problem.budgets[0], self.dual, self.stage)
+        return brackets.result(self.settings)
+
+    def own_callbacks(self) -> list[Callback]:
+        return [GammaSchedule(), LambdaUpdate(), TauUpdate()] if self.is_penalised else []
+
+    def default_optimizer(self) -> torch.optim.Optimizer:
+        betas = self.dual.adam_betas(self.planned_steps)
+        return torch.optim.Adam(self.parameters(), lr=self.settings.learning_rate, betas=betas, fused=True)
+
+    def rate_factor(self, step: int) -> float:
+        """For the penalised dual, the paper's: constant, then 2% less every 50 steps; faster if that phase is short."""
+        if not self.is_penalised:
+            return super().rate_factor(step)
+        start = self.planned_steps * 3 // 4 if self.settings.decay_from is None else self.settings.decay_from
+        every = max(1, min(50, (self.planned_steps - start) // 100))
+        return 0.98 ** (max(step - start, 0) // every)
+
+    def in_steps(self, setting: str) -> int:
+        """A setting that counts steps. Left at its preset, it shrinks with a Trainer that stops short of `steps`."""
+        steps = getattr(self.settings, setting)
+        if self.planned_steps >= self.settings.steps or steps != getattr(PRESETS[self.solver], setting):
+            return steps
+        return max(steps * self.planned_steps // self.settings.steps, 1)
+
+    @cached_property
+    def _watched(self) -> Search:
+        return Search(self.dual.case.thinned(_WATCHED_SCENARIOS), self.dual.side, seed=0)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        # Checkpoints of release 0.1.0 hold the dual's state at the top, and call λ a price.
+        if f"{prefix}potentials.unit" in state_dict:
+            for key in [key for key in state_dict if key.startswith(prefix)]:
+                name = key.removeprefix(prefix).replace("log_price", "log_multiplier")
+                state_dict[f"{prefix}dual.{name}"] = state_dict.pop(key)
+        super()._load_from_state_dict(state_dict, prefix, *arguments)

@@ -9,9 +9,12 @@ from torch import Tensor, nn
 
 from rrisk.core.checks import Array
 from rrisk.problems.aggregation.discrete import DiscreteProblem
-from rrisk.training.networks import Network, mlp
+from rrisk.training.architectures import MLP
+from rrisk.training.networks import Network
+from rrisk.training.settings import NetworkFactory
 
 KNOTS = 96
+_RIPPLE_WEIGHT = 0.3  # Of each cell's own term in the slope, beside the network's.
 
 
 class Potentials(Network):
@@ -21,16 +24,18 @@ class Potentials(Network):
     spreads: Tensor
     unit: Tensor
 
-    def __init__(self, blocks: list[list[int]], width: int) -> None:
-        super().__init__(blocks=blocks, width=width)
+    def __init__(self, blocks: list[list[int]], width: int, network: NetworkFactory | None = None) -> None:
+        super().__init__(network, blocks=blocks, width=width)
         self.blocks, dimension = blocks, sum(map(len, blocks))
         self.register_buffer("centres", torch.zeros(dimension, dtype=torch.float64))
         self.register_buffer("spreads", torch.ones(dimension, dtype=torch.float64))
         self.register_buffer("unit", torch.ones((), dtype=torch.float64))
 
     @classmethod
-    def scaled_to(cls, case: DiscreteProblem, width: int, standardise: bool = True) -> Self:
-        potentials = cls([list(block) for block in case.blocks], width)
+    def scaled_to(
+        cls, case: DiscreteProblem, width: int, network: NetworkFactory | None, standardise: bool = True
+    ) -> Self:
+        potentials = cls([list(block) for block in case.blocks], width, network)
         if standardise:
             potentials.centres.copy_(torch.tensor(case.means))
             potentials.spreads.copy_(torch.tensor(np.where(case.deviations > 0, case.deviations, 1.0)))
@@ -56,9 +61,11 @@ class Potentials(Network):
 class BlockNetworks(Potentials, kind="aggregation.block_networks"):
     """The paper's potentials: four ReLU layers of `width` units for each input."""
 
-    def __init__(self, blocks: list[list[int]], width: int) -> None:
-        super().__init__(blocks, width)
-        self.networks = nn.ModuleList(mlp(len(block), 1, width * len(block), 4) for block in blocks)
+    def __init__(self, blocks: list[list[int]], width: int, network: NetworkFactory | None = None) -> None:
+        super().__init__(blocks, width, network)
+        self.networks = nn.ModuleList(
+            self.layers_for(len(block), 1, MLP(width * len(block), 4, "relu")) for block in blocks
+        )
 
     def standard(self, standardised: Tensor) -> Tensor:
         return torch.cat(
@@ -77,18 +84,19 @@ class KnotPotentials(Potentials, kind="aggregation.knot_potentials"):
     slope_centres: Tensor
     slope_spans: Tensor
 
-    def __init__(self, blocks: list[list[int]], width: int) -> None:
-        super().__init__(blocks, width)
+    def __init__(self, blocks: list[list[int]], width: int, network: NetworkFactory | None = None) -> None:
+        super().__init__(blocks, width, network)
         dimension = len(self.centres)
         self.register_buffer("knots", torch.zeros(dimension, KNOTS))
         self.register_buffer("features", torch.zeros(KNOTS - 1, 3))
         self.register_buffer("slope_centres", torch.zeros(dimension, 1))
         self.register_buffer("slope_spans", torch.ones(dimension, 1))
-        self.slopes = mlp(3, dimension, width, 2, nn.Tanh)
+        self.slopes = self.layers_for(3, dimension, MLP(width, 2, "tanh"))
         self.ripples = nn.Parameter(torch.zeros(dimension, KNOTS - 1))
-        self.joint = nn.ModuleDict({str(i): mlp(len(b), 1, width, 2) for i, b in enumerate(blocks) if len(b) > 1})
-        for network in (self.slopes, *self.joint.values()):
-            for weights in network[-1].parameters():  # type: ignore[index]
+        groups = {str(index): len(block) for index, block in enumerate(blocks) if len(block) > 1}
+        self.joint = nn.ModuleDict({i: self.layers_for(size, 1, MLP(width, 2, "relu")) for i, size in groups.items()})
+        for layers in (self.slopes, *self.joint.values()) if network is None else ():
+            for weights in layers[-1].parameters():  # type: ignore[index]
                 nn.init.zeros_(weights)
 
     def place_knots(self, case: DiscreteProblem, low: Array, high: Array) -> np.ndarray:
@@ -99,6 +107,9 @@ class KnotPotentials(Potentials, kind="aggregation.knot_potentials"):
         middles = (levels[1:] + levels[:-1]) / 2
         above = np.zeros(len(middles)) if case.mass is None else np.sign(middles - (1 - case.mass))
         self.features.copy_(torch.tensor(np.column_stack([special.ndtri(middles) / 2, 4 * middles - 2, above])))
+        with torch.no_grad():  # Whatever the network, the slopes start in the middle of their range.
+            self.ripples.copy_(-self.slopes.eval()(self.features).T / _RIPPLE_WEIGHT)
+        self.slopes.train()
         scale = (self.spreads / self.unit)[:, None]
         self.slope_centres.copy_(scale * torch.tensor((low + high) / 2)[:, None])
         self.slope_spans.copy_(scale * torch.tensor((high - low) / 2)[:, None])
@@ -106,7 +117,7 @@ class KnotPotentials(Potentials, kind="aggregation.knot_potentials"):
 
     def heights(self) -> Tensor:
         """Each risk's potential at its knots."""
-        slopes = self.slope_centres + self.slope_spans * (self.slopes(self.features).T + 0.3 * self.ripples)
+        slopes = self.slope_centres + self.slope_spans * (self.slopes(self.features).T + _RIPPLE_WEIGHT * self.ripples)
         rises = nn.functional.pad((slopes * self.knots.diff()).cumsum(1), (1, 0))
         return rises - rises[:, KNOTS // 3, None]
 

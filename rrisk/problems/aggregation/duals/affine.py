@@ -7,17 +7,21 @@ from torch import Tensor
 from rrisk.functions.budgets import Budget
 from rrisk.problems.aggregation.certificate.affine import affine_line, affine_pieces
 from rrisk.problems.aggregation.discrete import DiscreteProblem
+from rrisk.problems.aggregation.duals.base import Coupling
 from rrisk.problems.aggregation.duals.transform import TransformDual
-from rrisk.problems.aggregation.module import Coupling
 from rrisk.problems.aggregation.networks import KNOTS
 from rrisk.problems.aggregation.settings import DualSettings
+from rrisk.training.module import RiskModule
+from rrisk.training.settings import NetworkFactory
 
 
 class AffineDual(TransformDual):
     """There is one transform for each pair of a risk and a slope that some piece gives it."""
 
-    def __init__(self, case: DiscreteProblem, side: str, budget: Budget, settings: DualSettings) -> None:
-        super().__init__(case, side, budget, settings)
+    def __init__(
+        self, case: DiscreteProblem, side: str, budget: Budget, settings: DualSettings, network: NetworkFactory | None
+    ) -> None:
+        super().__init__(case, side, budget, settings, network)
         pieces = affine_pieces(case, side)
         assert pieces is not None
         slopes, intercepts = pieces
@@ -35,9 +39,6 @@ class AffineDual(TransformDual):
         self._cells, self._shares = cells.T.to(torch.uint8).contiguous().numpy(), shares.T.contiguous().numpy()
         self._move_tables()
 
-    def on_fit_start(self) -> None:
-        self._move_tables()
-
     def _move_tables(self) -> None:
         # Not buffers: DDP would send them at every step.
         self.tensors = {k: torch.tensor(v, dtype=torch.float32, device=self.device) for k, v in self.tables.items()}
@@ -47,19 +48,25 @@ class AffineDual(TransformDual):
         rows, weights = self.pick(rng, size)
         return self._cells.take(rows, 0), self._shares.take(rows, 0), weights
 
-    def objective(self, batch: tuple[Tensor, ...]) -> Tensor:
+    def objective(self, batch: tuple[Tensor, ...], module: RiskModule) -> Tensor:
         cells, shares, weights = batch
-        tables, price, heights = self.tensors, self.scaled_price(), self.potentials.heights()[self.risk_of_pair]
+        if self.risk_of_pair.device != weights.device:
+            self._move_tables()
+        tables, multiplier, heights = (
+            self.tensors,
+            self.scaled_multiplier(),
+            self.potentials.heights()[self.risk_of_pair],
+        )
         gains = tables["gains"] - heights
         with torch.no_grad():
-            best = torch.add(gains[:, None, :], tables["costs"], alpha=-float(price)).max(2).indices
-        at_knots = heights + gains.gather(1, best) - price * tables["costs"].gather(2, best[..., None])[..., 0]
+            best = torch.add(gains[:, None, :], tables["costs"], alpha=-float(multiplier)).max(2).indices
+        at_knots = heights + gains.gather(1, best) - multiplier * tables["costs"].gather(2, best[..., None])[..., 0]
         left = cells.T.long()[self.risk_of_pair]
         between = (
             at_knots[:, : KNOTS - 1].gather(1, left) + at_knots.diff().gather(1, left) * shares.T[self.risk_of_pair]
         )
-        return self.total(torch.addmm(tables["intercepts"], between.T, tables["members"]), weights, price)
+        return self.total(module, torch.addmm(tables["intercepts"], between.T, tables["members"]), weights, multiplier)
 
     def coupling(self, case: DiscreteProblem) -> Coupling:
-        line, targets = affine_line(case, self.potentials.table(case.values), self.price())
+        line, targets = affine_line(case, self.potentials.table(case.values), self.transport_multiplier())
         return Coupling(targets, line)

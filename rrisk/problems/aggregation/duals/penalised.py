@@ -2,25 +2,25 @@
 
 import numpy as np
 import torch
-from lightning.pytorch import Callback
 from torch import Tensor
 
 from rrisk.core.checks import Array
 from rrisk.functions.budgets import Budget, fixed_price
-from rrisk.problems.aggregation.callbacks import GammaSchedule, OuterUpdates, decay
 from rrisk.problems.aggregation.discrete import DiscreteProblem
+from rrisk.problems.aggregation.duals.base import Coupling, Dual
 from rrisk.problems.aggregation.frontier import Line
-from rrisk.problems.aggregation.module import Coupling, DualModule
 from rrisk.problems.aggregation.networks import BlockNetworks
 from rrisk.problems.aggregation.settings import DualSettings
-from rrisk.training.networks import mlp
+from rrisk.training.architectures import MLP
+from rrisk.training.module import RiskModule
+from rrisk.training.settings import NetworkFactory
 
 _NOISE = 0.1  # Of each risk's deviation, around the diagonal of θ_third.
 _CANDIDATES = 32
 _EXPONENT_CAP = 8.0
 
 
-class PenalisedDual(DualModule):
+class PenalisedDual(Dual):
     """Minimises φ*(λ) + Σ E h_i + E g + E_θ β_γ(integrand(y) - Σ h_i(y_i) - g(x) - λ c(x, y)).
 
     The learned law has the density β_γ' with respect to θ. γ, λ and τ are buffers, moved by the callbacks.
@@ -31,47 +31,44 @@ class PenalisedDual(DualModule):
     threshold: Tensor
     sums: Tensor
 
-    def __init__(self, case: DiscreteProblem, side: str, budget: Budget, settings: DualSettings) -> None:
+    def __init__(
+        self, case: DiscreteProblem, side: str, budget: Budget, settings: DualSettings, network: NetworkFactory | None
+    ) -> None:
         super().__init__(case, side, budget, settings)
-        self.potentials = BlockNetworks.scaled_to(case, settings.width, settings.standardise)
-        self.g = mlp(case.dimension, 1, settings.width * case.dimension, 4)
+        self.potentials = BlockNetworks.scaled_to(case, settings.width, network, settings.standardise)
+        self.g = self.potentials.layers_for(case.dimension, 1, MLP(settings.width * case.dimension, 4, "relu"))
         self._ends = np.cumsum(case.weights)
         self.unit, self.cost_unit = float(self.potentials.unit), 1.0
         if settings.standardise:
             self.cost_unit = case.largest_cost / 2**case.cost.exponent or 1.0
-        price = fixed_price(budget)
-        start = settings.lambda_start if price is None else price * self.cost_unit / self.unit
+        multiplier = fixed_price(budget)
+        start = settings.lambda_start if multiplier is None else multiplier * self.cost_unit / self.unit
         threshold = (self.integrand.threshold(case.losses, case.weights) - self.centre) / self.unit
         for name, value in {"gamma": settings.gamma, "multiplier": start, "threshold": threshold}.items():
             self.register_buffer(name, torch.tensor(float(value)))
         self.register_buffer("sums", torch.zeros(2))  # Of the learned law's cost and tail mass, since the last update.
 
-    def price(self) -> float:
+    def transport_multiplier(self) -> float:
         return fixed_price(self.budget) or float(self.multiplier) * self.unit / self.cost_unit
 
-    def callbacks(self) -> list[Callback]:
-        return [GammaSchedule(), OuterUpdates()]
-
-    def make_optimizer(self) -> torch.optim.Optimizer:
+    def adam_betas(self, steps: int) -> tuple[float, float]:
         # The paper's (0.99, 0.995), but a short run must forget its first, large violations sooner.
-        forgetting = min(max(40 / self.settings.steps, 0.01), 0.2)
-        betas = (1 - forgetting, 1 - forgetting / 2)
-        return torch.optim.Adam(self.parameters(), lr=self.settings.learning_rate, betas=betas, fused=True)
-
-    def rate_factor(self, step: int) -> float:
-        return decay(self.settings, step)
+        forgetting = min(max(40 / steps, 0.01), 0.2)
+        return 1 - forgetting, 1 - forgetting / 2
 
     def draw(self, rng: np.random.Generator, size: int) -> tuple[np.ndarray, ...]:
         return self._pairs(self.case, self._rows(rng, size), rng)
 
-    def objective(self, batch: tuple[Tensor, ...]) -> Tensor:
+    def objective(self, batch: tuple[Tensor, ...], module: RiskModule) -> Tensor:
         origins, targets, clean, losses, costs = batch
-        charges, g = self._charges(targets), self._g(origins)
-        penalties, densities = self._penalty(self._slack(losses, costs, charges + g))
-        with torch.no_grad():
-            self.sums += self.global_mean(torch.stack([costs, losses > self.threshold], 1) * densities[:, None])
+        potentials_sum, g = self._potentials_sum(targets), self._g(origins)
+        penalties, densities = self._penalty(self._slack(losses, costs, potentials_sum + g))
+        if self.training:
+            self.sums += module.global_mean(torch.stack([costs, losses > self.threshold], 1) * densities[:, None])
         # Noise takes y off the marginals, so their integrals use it before the noise.
-        return ((self._charges(clean) if self.settings.sampling == "third" else charges) + g + penalties).mean()
+        return (
+            (self._potentials_sum(clean) if self.settings.sampling == "third" else potentials_sum) + g + penalties
+        ).mean()
 
     def coupling(self, case: DiscreteProblem) -> Coupling:
         """Draws from the learned law, by weighting several y from θ for each scenario."""
@@ -81,8 +78,8 @@ class PenalisedDual(DualModule):
             for rows in np.array_split(np.arange(len(case)), -(-len(case) // 1024)):
                 drawn = self._pairs(case, np.tile(rows, tries), rng)
                 origins, targets, clean, losses, costs = (torch.tensor(part, device=self.device) for part in drawn)
-                own, g = self._charges(origins[: len(rows)]), self._g(origins[: len(rows)])
-                slack = self._slack(losses, costs, self._charges(targets) + g.repeat(tries)).reshape(tries, -1)
+                own, g = self._potentials_sum(origins[: len(rows)]), self._g(origins[: len(rows)])
+                slack = self._slack(losses, costs, self._potentials_sum(targets) + g.repeat(tries)).reshape(tries, -1)
                 penalties, densities = self._penalty(slack)
                 race = densities / densities.new_tensor(rng.exponential(size=slack.shape))
                 chosen = torch.where(densities.sum(0) > 0, race.argmax(0), slack.argmax(0))
@@ -94,7 +91,7 @@ class PenalisedDual(DualModule):
         figures = {"gamma": float(self.gamma), "penalty_effect": float(case.weights @ lifts) * self.unit}
         if case.mass is not None:
             figures["tau"] = float(self.threshold) * self.unit + self.centre
-        return Coupling(learned, Line(self.price(), float(case.weights @ influence), influence), figures)
+        return Coupling(learned, Line(self.transport_multiplier(), float(case.weights @ influence), influence), figures)
 
     def _rows(self, rng: np.random.Generator, shape: int | tuple[int, int]) -> np.ndarray:
         return np.searchsorted(self._ends, rng.random(shape)).clip(max=len(self._ends) - 1)
@@ -115,14 +112,14 @@ class PenalisedDual(DualModule):
         costs = case.cost.of(case.place(targets) - case.place(origins)) / self.cost_unit
         return origins, targets, clean, losses.astype(np.float32), costs.astype(np.float32)
 
-    def _charges(self, risks: Tensor) -> Tensor:
+    def _potentials_sum(self, risks: Tensor) -> Tensor:
         return self.potentials.standard(self.potentials.standardised(risks)).sum(1)
 
     def _g(self, risks: Tensor) -> Tensor:
         return self.g(self.potentials.standardised(risks))[:, 0]
 
-    def _slack(self, losses: Tensor, costs: Tensor, charges: Tensor) -> Tensor:
-        return self.integrand.of(losses, self.threshold) - self.multiplier * costs - charges
+    def _slack(self, losses: Tensor, costs: Tensor, potentials_sum: Tensor) -> Tensor:
+        return self.integrand.of(losses, self.threshold) - self.multiplier * costs - potentials_sum
 
     def _penalty(self, slack: Tensor) -> tuple[Tensor, Tensor]:
         """β_γ and its derivative."""

@@ -7,12 +7,14 @@ from torch import Tensor
 from rrisk.core.checks import Array
 from rrisk.functions.budgets import Budget
 from rrisk.problems.aggregation.discrete import DiscreteProblem
+from rrisk.problems.aggregation.duals.base import Coupling
 from rrisk.problems.aggregation.duals.transform import TransformDual, tail_shares
 from rrisk.problems.aggregation.frontier import Line
 from rrisk.problems.aggregation.integrand import Integrand
-from rrisk.problems.aggregation.module import Coupling
 from rrisk.problems.aggregation.refine.arrangement import block_order
 from rrisk.problems.aggregation.settings import DualSettings
+from rrisk.training.module import RiskModule
+from rrisk.training.settings import NetworkFactory
 
 _POOL = 512
 _TRIES = 16  # For each scenario in each round.
@@ -25,8 +27,10 @@ class SearchedDual(TransformDual):
     threshold: Tensor
     batch_share = 8  # Each scenario is tried at many points.
 
-    def __init__(self, case: DiscreteProblem, side: str, budget: Budget, settings: DualSettings) -> None:
-        super().__init__(case, side, budget, settings)
+    def __init__(
+        self, case: DiscreteProblem, side: str, budget: Budget, settings: DualSettings, network: NetworkFactory | None
+    ) -> None:
+        super().__init__(case, side, budget, settings, network)
         self.register_buffer(
             "threshold", torch.tensor(self.integrand.threshold(case.losses, case.weights), dtype=torch.float64)
         )
@@ -39,38 +43,39 @@ class SearchedDual(TransformDual):
         rows, weights = self.pick(rng, size)
         return self.case.values[rows], self.case.places[rows], self._ranks[rows], _keys(rng, size), weights
 
-    def objective(self, batch: tuple[Tensor, ...]) -> Tensor:
+    def objective(self, batch: tuple[Tensor, ...], module: RiskModule) -> Tensor:
         *scenarios, weights = batch
-        price = self.scaled_price()
-        rng = np.random.default_rng(self.global_step)
-        suprema, _, losses = self._suprema(scenarios, price, rng, self.rounds)
-        if self.case.mass is not None and not self.integrand.two_pieces:
-            both = self.gathered(torch.stack([losses[0], weights.double()], 1))
+        multiplier = self.scaled_multiplier()
+        rng = np.random.default_rng(module.global_step if self.training else 0)
+        suprema, _, losses = self._suprema(scenarios, multiplier, rng, self.rounds)
+        if self.training and self.case.mass is not None and not self.integrand.two_pieces:
+            both = module.gathered(torch.stack([losses[0], weights.double()], 1))
             quantile = tail_shares(both[:, 0], both[:, 1] / both[:, 1].sum(), self.case.mass)[1]
             # τ must not outrun the potentials: with stale ones, a higher τ calls for a higher one still.
             move = (quantile - self.threshold).clamp(-self.case.scale / 4, self.case.scale / 4)
-            self.threshold += 0.05 * self.rate_factor(self.global_step) * move
-            self.record(tau=self.threshold.clone())
-        return self.total(suprema.T, weights, price)
+            self.threshold += 0.05 * module.rate_factor(module.global_step) * move
+            module.record(tau=self.threshold.clone())
+        return self.total(module, suprema.T, weights, multiplier)
 
     def coupling(self, case: DiscreteProblem) -> Coupling:
         ranks = self._ranks[np.searchsorted(self.case.rows, case.rows)]
-        price, rng, found = self.scaled_price().detach(), np.random.default_rng(0), []
+        multiplier, rng, found = self.scaled_multiplier().detach(), np.random.default_rng(0), []
         keys = _keys(rng, len(case))
         rounds = self.rounds * (3 if case is self.case and case.values.size <= _THOROUGH_UP_TO else 1)
         with torch.no_grad():
             for rows in np.array_split(np.arange(len(case)), -(-len(case) * case.dimension // 8192)):
                 batch = [torch.tensor(t[rows], device=self.device) for t in (case.values, case.places, ranks, keys)]
-                found.append([part.cpu() for part in self._suprema(batch, price, rng, rounds)[:2]])
+                found.append([part.cpu() for part in self._suprema(batch, multiplier, rng, rounds)[:2]])
         suprema, targets = (torch.cat(parts, 1).numpy() for parts in zip(*found, strict=True))
         influence, chosen = Integrand(case, self.side).joined(suprema.astype(float) * self.case.scale)
         influence += self.integrand.sign * self.centre
         return Coupling(
-            targets[chosen, np.arange(len(case))], Line(self.price(), float(case.weights @ influence), influence)
+            targets[chosen, np.arange(len(case))],
+            Line(self.transport_multiplier(), float(case.weights @ influence), influence),
         )
 
     def _suprema(
-        self, scenarios: list[Tensor], price: Tensor, rng: np.random.Generator, rounds: int
+        self, scenarios: list[Tensor], multiplier: Tensor, rng: np.random.Generator, rounds: int
     ) -> tuple[Tensor, Tensor, Tensor]:
         """For each piece and scenario: the supremum with its gradient, where it is taken, and the loss there."""
         risks, places, ranks, keys = scenarios
@@ -85,19 +90,19 @@ class SearchedDual(TransformDual):
         home = torch.arange(_POOL, _POOL + size, device=self.device)[None, None, :].expand(blocks, pieces, size)
         near, columns = (ranks.T * _POOL).long().clamp(max=_POOL - 1)[:, None, None, :], case.block_of.tolist()
 
-        def worth(at: Tensor, heights: Tensor, price: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        def worth(at: Tensor, heights: Tensor, multiplier: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             """`at` is (blocks, ..., pieces, scenarios)."""
             points = torch.stack([values[:, column].take(at[block]) for column, block in enumerate(columns)], -1)
             moves = [spots[:, column].take(at[block]) - spots[_POOL:, column] for column, block in enumerate(columns)]
             top = points[..., -1, :, :]
             losses = case.loss(top.reshape(-1, case.dimension)).reshape(top.shape[:-1]).detach()
-            charged = sum(heights[:, block].take(at[block]) for block in range(blocks))
-            found = -charged - price * case.cost.of(torch.stack(moves).movedim(0, -1))
+            potential = sum(heights[:, block].take(at[block]) for block in range(blocks))
+            found = -potential - multiplier * case.cost.of(torch.stack(moves).movedim(0, -1))
             found[..., -1, :] += self._gain(losses).float()
             return found, points, losses
 
         with torch.no_grad():
-            best, top = home, worth(home, heights, price)[0]
+            best, top = home, worth(home, heights, multiplier)[0]
             for number in range(rounds):
                 changes, jumps, steps = (
                     best.new_tensor(part)[:, :, None, None] for part in _moves(rng, blocks, number)
@@ -107,10 +112,10 @@ class SearchedDual(TransformDual):
                     changes == 2, (here + jumps * keys) % _POOL, (here + steps * keys.sign()).clamp(0, _POOL - 1)
                 )
                 tried = torch.where(changes == 0, best[:, None], torch.where(changes == 3, home[:, None], moved))
-                found, winner = worth(tried, heights, price)[0].max(0)
+                found, winner = worth(tried, heights, multiplier)[0].max(0)
                 chosen = tried.gather(1, winner[None, None].expand(blocks, 1, pieces, size))[:, 0]
                 best, top = torch.where(found > top, chosen, best), torch.maximum(found, top)
-        found, points, losses = worth(best, heights, price)
+        found, points, losses = worth(best, heights, multiplier)
         return found + heights[_POOL:].sum(1), points, losses[None]
 
     def _gain(self, losses: Tensor) -> Tensor:

@@ -9,51 +9,54 @@ from torch import Tensor, nn
 from rrisk.core.checks import Array
 from rrisk.functions.budgets import Budget, fixed_price
 from rrisk.problems.aggregation.discrete import DiscreteProblem
-from rrisk.problems.aggregation.module import DualModule
+from rrisk.problems.aggregation.duals.base import Dual
 from rrisk.problems.aggregation.networks import KnotPotentials
 from rrisk.problems.aggregation.settings import DualSettings
+from rrisk.training.module import RiskModule
+from rrisk.training.settings import NetworkFactory
 
 
-class TransformDual(DualModule):
+class TransformDual(Dual):
     """The supremum is taken, so g, γ and the sampling measure drop out. λ is trained with the potentials."""
 
     potentials: KnotPotentials
 
-    def __init__(self, case: DiscreteProblem, side: str, budget: Budget, settings: DualSettings) -> None:
+    def __init__(
+        self, case: DiscreteProblem, side: str, budget: Budget, settings: DualSettings, network: NetworkFactory | None
+    ) -> None:
         super().__init__(case, side, budget, settings)
-        self.potentials = KnotPotentials.scaled_to(case, settings.width)
+        self.potentials = KnotPotentials.scaled_to(case, settings.width, network)
         low, high = self._slope_range()
         self.knot_rows = self.potentials.place_knots(case, low, high)
-        self.log_price = nn.Parameter(torch.zeros(()))
-        self._first_price = fixed_price(budget) or self._price_guess((high - low) / 2)
+        self.log_multiplier = nn.Parameter(torch.zeros(()))
+        self._first_multiplier = fixed_price(budget) or self._multiplier_guess((high - low) / 2)
         self.pick = _importance_sampler(case)
 
-    def price(self) -> float:
-        return (
-            float(self.scaled_price().detach()) * self.case.scale
-            if fixed_price(self.budget) is None
-            else self._first_price
-        )
+    def transport_multiplier(self) -> float:
+        return fixed_price(self.budget) or float(self.scaled_multiplier().detach()) * self.case.scale
 
-    def scaled_price(self) -> Tensor:
+    def scaled_multiplier(self) -> Tensor:
         speed = 3.0 if fixed_price(self.budget) is None else 0.0
-        return self._first_price / self.case.scale * (speed * self.log_price).exp()
+        return self._first_multiplier / self.case.scale * (speed * self.log_multiplier).exp()
 
-    def make_optimizer(self) -> torch.optim.Optimizer:
-        # A short memory of gradient sizes lets λ fall to 0 when the radius does not bind.
-        return torch.optim.Adam(self.parameters(), lr=self.settings.learning_rate, betas=(0.8, 0.95), fused=True)
+    def adam_betas(self, steps: int) -> tuple[float, float]:
+        return 0.8, 0.95  # A short memory of gradient sizes lets λ fall to 0 when the radius does not bind.
 
-    def total(self, suprema: Tensor, weights: Tensor, price: Tensor) -> Tensor:
+    def total(self, module: RiskModule, suprema: Tensor, weights: Tensor, multiplier: Tensor) -> Tensor:
         """The dual value from each piece's supremum, Σ h_i(x_i) included, as (scenarios, pieces)."""
-        rows = self.gathered(torch.cat([suprema, weights[:, None]], 1))
+        rows = module.gathered(torch.cat([suprema, weights[:, None]], 1))
         suprema, weights = rows[:, :-1], rows[:, -1].detach() / rows[:, -1].detach().sum()
         scale = self.case.scale
-        value = 0 * price if fixed_price(self.budget) else self.budget.conjugate(price.double() * scale).float() / scale
+        value = (
+            0 * multiplier
+            if fixed_price(self.budget)
+            else self.budget.conjugate(multiplier.double() * scale).float() / scale
+        )
         if self.case.mass is None or not self.integrand.two_pieces:
             return value + weights @ suprema.amax(1)
         excess = suprema[:, 1:].amax(1) - suprema[:, 0]
         shares, threshold = tail_shares(excess.detach(), weights, self.case.mass)
-        self.record(tau=(threshold * self.case.mass * scale + self.centre))
+        module.record(tau=(threshold * self.case.mass * scale + self.centre))
         return value + weights @ suprema[:, 0] + shares @ excess
 
     def _slope_range(self) -> tuple[Array, Array]:
@@ -69,12 +72,12 @@ class TransformDual(DualModule):
         widen = np.maximum(floor - (high - low), 0) / 2
         return low - widen, high + widen
 
-    def _price_guess(self, half_spans: Array) -> float:
-        """The price at which moving a typical risk by its deviation just pays."""
+    def _multiplier_guess(self, half_spans: Array) -> float:
+        """The multiplier at which moving a typical risk by its deviation just pays."""
         case = self.case
         reach = np.sqrt(case.weights @ (case.places - case.weights @ case.places) ** 2) ** case.cost.exponent
-        prices = (half_spans * case.deviations)[reach > 0] / reach[reach > 0]
-        return float(np.median(prices)) if len(prices) else 1.0
+        multipliers = (half_spans * case.deviations)[reach > 0] / reach[reach > 0]
+        return float(np.median(multipliers)) if len(multipliers) else 1.0
 
 
 def tail_shares(values: Tensor, weights: Tensor, mass: float) -> tuple[Tensor, Tensor]:

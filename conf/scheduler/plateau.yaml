@@ -1,0 +1,5 @@
+# Lower the rate when val_loss stops falling.
+_target_: torch.optim.lr_scheduler.ReduceLROnPlateau
+_partial_: true
+factor: 0.3
+patience: 1

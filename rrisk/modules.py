@@ -1,0 +1,16 @@
+"""The learned problems as ordinary LightningModules, with their DataModule and callbacks.
+
+```python
+module = DualTransport(problem)
+Trainer(max_steps=600).fit(module, datamodule=module.datamodule())
+result = module.certify()
+```
+"""
+
+from rrisk.problems.aggregation.callbacks import GammaSchedule, LambdaUpdate, TauUpdate
+from rrisk.problems.aggregation.module import DualTransport
+from rrisk.training.module import RiskModule
+from rrisk.training.sampler import Sampler
+from rrisk.training.settings import Settings
+
+__all__ = ["DualTransport", "GammaSchedule", "LambdaUpdate", "RiskModule", "Sampler", "Settings", "TauUpdate"]
