@@ -10,10 +10,10 @@ from scipy.special import logsumexp, rel_entr, softmax
 from rrisk.core.checks import Array
 from rrisk.core.errors import InputError
 from rrisk.problems.cva.exact import annealing
-from rrisk.problems.cva.newton import Dual, Moments, Newton, Tilted, charges
+from rrisk.problems.cva.newton import Dual, Moments, Newton, Tilted, expansion
 from rrisk.problems.cva.questions import Answer, Cells, Question
 from rrisk.problems.cva.standard_error import PathVariance
-from rrisk.problems.cva.table import Block
+from rrisk.problems.cva.table import ROUNDING, Block
 
 SOLVED = 2e-10  # with an error below this, the marginals and constraints hold up to rounding
 _NO_MASS = 1e-100
@@ -42,14 +42,14 @@ class _Law:
 
 def certify(newton: Newton, at: Moments, question: Question, accepted_gap: float) -> Answer:
     """The answer that `at` supports. It has converged if its bracket is within `accepted_gap`, relatively."""
-    table, dual, solved = newton.table, at.dual, newton.error(at) <= SOLVED
+    table = newton.table
+    dual = at.dual
+    solved = newton.error(at) <= SOLVED
     law = _Law(dual) if solved else _repaired(newton, at)
-    change, _ = newton.tangent(at)
-    on_budget = question.eta is not None and 0 < dual.theta < annealing.largest_theta(table)
-    change = dual.offsets / dual.theta if on_budget else change
+    on_budget = question.eta is not None and dual.theta > 0 and not annealing.saturated(newton, at)
+    change = dual.offsets / dual.theta if on_budget else newton.tangent(at)[0]
     answer = _inspected(newton, law, change, on_budget, with_entropy=not solved)
-    entropy = annealing.entropy(newton, at) if solved else answer.entropy
-    assert entropy is not None
+    entropy = annealing.entropy(newton, at) if solved else answer.entropy or 0.0
     eta = math.inf if question.eta is None else question.eta * (1 + 10 * annealing.ENTROPY_PRECISION) + 1e-14
     if entropy > eta and question.eta is not None and table.reference_is_admissible:
         law = replace(law, reference_share=1 - question.eta / entropy)
@@ -58,33 +58,32 @@ def certify(newton: Newton, at: Moments, question: Question, accepted_gap: float
     if solved and dual.theta == 0 and table.reference_is_admissible:
         answer = replace(answer, cva=table.reference_cva)
 
-    gain, admissible = dual.sign * answer.cva, table.admits(answer.means) and entropy <= eta
-    lower, upper = gain if admissible else None, linear_bound(newton, at)
+    gain = dual.sign * answer.cva
+    admissible = table.admits(answer.means) and entropy <= eta
+    lower = gain if admissible else None
+    upper = newton.linear_bound(at)
     if question.eta is not None and dual.theta > 0:
         upper = min(upper, _dual_value(newton, at) + question.eta / dual.theta)
     elif question.eta is not None and solved and question.eta <= entropy + 1e-14:
         upper = gain
     elif question.theta is not None and not question.is_linear:
         if solved:
-            error = abs(float((dual.slopes + change) @ newton.residual(at))) if dual.theta else 0.0
+            drift = abs(float((dual.slopes + change) @ newton.residual(at)))
+            error = drift + ROUNDING * float(np.abs(dual.slopes) @ newton.sizes) if dual.theta else 0.0
         elif admissible and dual.theta > 0:
             # The law is within theta x the duality gap of the solution in entropy; Pinsker's inequality does the rest.
             distance = dual.theta * (_dual_value(newton, at) - gain) + entropy
             error = table.loss_range * math.sqrt(max(distance, 1e-15) / 2)
         else:
             error = math.inf
-        lower = max(gain - error, gain - entropy / dual.theta if dual.theta else -math.inf) if admissible else None
-        lower = None if lower == -math.inf else lower
-        upper = min(upper, gain + error) if dual.theta >= question.theta else upper
-    upper = max(upper, gain) if admissible else upper
-    converged = lower is not None and upper - lower <= accepted_gap * table.yardstick(gain)
+        shortfall = min(error, entropy / dual.theta) if dual.theta else error
+        lower = gain - shortfall if admissible and shortfall < math.inf else None
+        if dual.theta >= question.theta:
+            upper = min(upper, gain + error)
+    if admissible:
+        upper = max(upper, gain)
+    converged = lower is not None and upper - lower <= accepted_gap * table.gap_scale(answer.gross)
     return replace(answer, lower=lower, upper=upper, entropy=entropy, converged=converged)
-
-
-def linear_bound(newton: Newton, at: Moments) -> float:
-    """No admissible law gains more, whatever its entropy."""
-    bound = at.top + at.dual.slopes @ newton.wanted + np.abs(at.dual.slopes) @ newton.slack
-    return float(min(bound, max(at.dual.sign * loss for loss in newton.table.loss_limits)))
 
 
 def require_entropy(newton: Newton, closest: Moments, eta: float) -> None:
@@ -103,7 +102,7 @@ def require_feasible(newton: Newton, closest: Moments) -> None:
     direction = closest.dual.offsets / np.abs(closest.dual.offsets).max()
     bound = direction @ newton.wanted + np.abs(direction) @ newton.slack
     for block in newton.table.live_blocks():
-        bound += np.where(block.log_reference > -np.inf, -charges(direction, block), -np.inf).max(0) @ block.weights
+        bound += np.where(block.log_reference > -np.inf, -expansion(direction, block), -np.inf).max(0) @ block.weights
     if bound < -1e-13:
         involved = np.abs(direction[newton.outcomes :])
         names = [repr(newton.table.names[index]) for index in np.flatnonzero(involved > 1e-6 * involved.max())]
@@ -113,35 +112,42 @@ def require_feasible(newton: Newton, closest: Moments) -> None:
 
 def _dual_value(newton: Newton, at: Moments) -> float:
     """No admissible law has a larger gain less entropy / theta."""
-    prices = at.dual.slopes + at.dual.offsets / at.dual.theta
+    multipliers = at.dual.slopes + at.dual.offsets / at.dual.theta
     entropy = annealing.entropy(newton, at) if newton.error(at) <= SOLVED else at.entropy
-    penalised = at.gain - entropy / at.dual.theta
-    return float(penalised + prices @ (newton.wanted - at.means) + np.abs(prices) @ newton.slack)
+    penalised = at.gain - entropy / at.dual.theta + newton.rounding(at)
+    return float(penalised + multipliers @ (newton.wanted - at.means) + np.abs(multipliers) @ newton.slack)
 
 
 def _repaired(newton: Newton, at: Moments) -> _Law:
-    masses, wanted = at.means[: newton.outcomes], newton.wanted[: newton.outcomes]
+    masses = at.means[: newton.outcomes]
+    wanted = newton.wanted[: newton.outcomes]
     shortfalls = np.maximum(wanted - masses, 0)
     if not shortfalls.any():
         return _Law(at.dual)
-    return _Law(at.dual, np.minimum(wanted / masses, 1), shortfalls / shortfalls.sum())
+    return _Law(at.dual, wanted / np.maximum(masses, wanted), shortfalls / shortfalls.sum())
 
 
 def _inspected(newton: Newton, law: _Law, change: Array, on_budget: bool, with_entropy: bool) -> Answer:
-    """One pass for the law's figures. The dual's slopes plus `change` are the prices. The bracket is left open."""
-    table, dual, live = newton.table, law.dual, newton.table.live
-    prices = dual.slopes + change
-    multipliers = prices[newton.outcomes :]
-    variance, unused = PathVariance(table, multipliers), _UnusedOutcomes(dual, multipliers, on_budget)
+    """One pass for the law's figures. The dual's slopes plus `change` are the multipliers. The bracket is left open."""
+    table = newton.table
+    live = table.live
+    dual = law.dual
+    multipliers = dual.slopes + change
+    of_constraints = multipliers[newton.outcomes :]
+    variance = PathVariance(table, of_constraints)
+    unused = _UnusedOutcomes(dual, of_constraints, on_budget)
     masses, contributions = np.zeros((2, len(live)))
-    means, entropy, path_error = np.zeros(len(table.names)), 0.0, 0.0
+    means = np.zeros(len(table.names))
+    gross = entropy = path_error = 0.0
     for whole in table.blocks():
         block = whole if live.all() else whole.of_outcomes(live)
         tilted = dual.tilt(block)
         given_path = law.given_path(block, tilted)
         masses[live] += given_path @ block.weights
         path_error = max(path_error, np.abs((given_path.sum(0) - 1) * block.weights).max())
-        contributions[live] += (given_path * block.losses) @ block.weights
+        expected_losses = given_path * block.losses
+        contributions[live] += expected_losses @ block.weights
+        gross += float(np.abs(expected_losses).sum(0) @ block.weights)
         means += np.einsum("kjn,jn->kn", block.features, given_path) @ block.weights
         if with_entropy:
             terms = rel_entr(given_path, np.exp(block.log_reference)).sum(0)
@@ -149,15 +155,17 @@ def _inspected(newton: Newton, law: _Law, change: Array, on_budget: bool, with_e
         if on_budget:
             influence = tilted.top + tilted.log_total / dual.theta
         else:
-            influence = tilted.top + np.einsum("jn,jn->n", tilted.law, tilted.net - charges(change, block))
+            influence = tilted.top + np.einsum("jn,jn->n", tilted.law, tilted.net - expansion(change, block))
         variance.add(block, influence)
         if not live.all():
             unused.add(whole.of_outcomes(~live), tilted, influence)
     by_outcome = np.zeros(len(live))
-    by_outcome[live], by_outcome[~live] = prices[: newton.outcomes], unused.prices()
+    by_outcome[live] = multipliers[: newton.outcomes]
+    by_outcome[~live] = unused.multipliers()
 
     def cells() -> Iterator[Cells]:
-        start, outcomes = 0, np.flatnonzero(live)
+        start = 0
+        outcomes = np.flatnonzero(live)
         for block in table.live_blocks():
             joint = (law.given_path(block, dual.tilt(block)) * block.weights).T
             rows, columns = np.nonzero(joint)
@@ -166,33 +174,38 @@ def _inspected(newton: Newton, law: _Law, change: Array, on_budget: bool, with_e
 
     return Answer(
         cva=float(contributions.sum()),
+        gross=gross,
         lower=None,
-        upper=None,
+        upper=math.inf,
         converged=False,
         theta=dual.theta,
         entropy=max(entropy, 0.0),
         marginal_error=float(max(np.abs(masses - table.probabilities).max(), path_error)),
         contributions=contributions,
         means=means,
-        prices=np.append(by_outcome, multipliers),
+        multipliers=np.append(by_outcome, of_constraints),
         path_variance=variance.total(),
+        effective_paths=variance.effective_paths(),
         cells=cells,
         is_sparse=False,
     )
 
 
 class _UnusedOutcomes:
-    """The prices of outcomes of probability 0: what a first sliver of mass there would gain."""
+    """The multipliers of outcomes of probability 0: what a first sliver of mass there would gain."""
 
     def __init__(self, dual: Dual, multipliers: Array, on_budget: bool) -> None:
-        self._dual, self._multipliers, self._on_budget = dual, multipliers, on_budget
+        self._dual = dual
+        self._multipliers = multipliers
+        self._on_budget = on_budget
         self._log_masses: list[Array] = []
         self._gains: list[Array] = []
 
     def add(self, block: Block, tilted: Tilted, influence: Array) -> None:
         if not block.weights.any():
             return
-        dual, first = self._dual, len(self._dual.slopes) - len(self._multipliers)
+        dual = self._dual
+        first = len(dual.slopes) - len(self._multipliers)
         gains = dual.sign * block.losses
         logs = dual.theta * (gains - np.tensordot(dual.slopes[first:], block.features, 1) - tilted.top)
         logs -= np.tensordot(dual.offsets[first:], block.features, 1) + tilted.log_total
@@ -201,7 +214,7 @@ class _UnusedOutcomes:
         net = gains - np.tensordot(self._multipliers, block.features, 1) - influence
         self._gains.append((softmax(logs, axis=1) * net).sum(1))
 
-    def prices(self) -> Array:
+    def multipliers(self) -> Array:
         if not self._gains:
             return np.zeros(0)
         if self._on_budget:

@@ -108,6 +108,22 @@ class DefaultCurve:
         return np.minimum(-logs, _CERTAIN)
 
 
+def default_law(
+    curve: DefaultCurve, times: Array, recovery: float, today: datetime.date | None
+) -> tuple[Array, tuple[str, ...]]:
+    """What `curve.on` gives, checked: a subclass may have its own, and every proof rests on these being a law."""
+    probabilities, notes = curve.on(times, recovery, today)
+    law = np.array(probabilities, dtype=float)
+    if law.shape != (len(times) + 1,) or not (law >= 0).all() or not abs(law.sum() - 1) <= 1e-9:
+        raise InputError(
+            f"{type(curve).__name__}.on gave {law.size} values that sum to {law.sum():.12g}. It must give "
+            f"{len(times) + 1} probabilities that sum to 1: one for each date, and the last for no default."
+        )
+    if type(curve).on is not DefaultCurve.on:
+        notes = (*notes, f"The default probabilities are those of {type(curve).__name__}.on.")
+    return law / law.sum() if abs(law.sum() - 1) > 1e-14 else law, tuple(notes)
+
+
 def first_to_default(own: Array) -> Array:
     """Row j: the law of (counterparty first at each date, we first at each date, neither), given its default date j.
 

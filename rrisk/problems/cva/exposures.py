@@ -2,12 +2,13 @@
 
 import datetime
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from rrisk.core.checks import Array
+from rrisk.core.checks import Array, require_memory
 from rrisk.core.errors import InputError
 
 EXPOSURE = "exposure"
@@ -26,6 +27,7 @@ class Cube:
     today: datetime.date | None = None
     weights: Array | None = None
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,16 +55,41 @@ class Paths:
     arrays: Mapping[str, Any]
     weights: Array | None = None
     simulator: Simulator | None = None
+    _held: dict[tuple[int, int], Variables] = field(default_factory=dict, init=False, repr=False)
+
+    @cached_property
+    def repeatable(self) -> bool:
+        """Whether the seed fixes the paths. If not, each batch is drawn once and held: a proof needs fixed paths."""
+        if self.simulator is None:
+            return True
+        size = min(self._batch_size, self.count)
+        first, second = (self._simulated(np.random.default_rng(0), size) for _ in range(2))
+        if all(np.array_equal(values, second.get(name, ())) for name, values in first.items()):
+            return True
+        require_memory(
+            8.0 * self.count * self.width * len(first),
+            "Holding the paths of a simulator that the seed does not fix",
+            "Draw every random number from the simulator's argument rng.",
+        )
+        return False
+
+    @property
+    def _batch_size(self) -> int:
+        return max(BATCH_CELLS // self.width, 64)
 
     def batches(self, seed: int) -> Iterator[tuple[slice, Variables]]:
         """All paths in order, the same on each call."""
-        size = max(BATCH_CELLS // self.width, 64)
-        for index, start in enumerate(range(0, self.count, size)):
-            rows = slice(start, min(start + size, self.count))
+        for index, start in enumerate(range(0, self.count, self._batch_size)):
+            rows = slice(start, min(start + self._batch_size, self.count))
             if self.simulator is None:
                 yield rows, self._rows(rows)
-            else:
-                yield rows, self._simulated(np.random.default_rng([seed, index]), rows.stop - start)
+                continue
+            batch = self._held.get((seed, index))
+            if batch is None:
+                batch = self._simulated(np.random.default_rng([seed, index]), rows.stop - start)
+            if not self.repeatable:
+                self._held[seed, index] = batch
+            yield rows, batch
 
     def draw(self, rng: np.random.Generator, size: int) -> Variables:
         """Paths at random, or fresh ones from the simulator."""
@@ -83,7 +110,7 @@ class Paths:
         if EXPOSURE not in drawn:
             raise InputError(f"The simulator returned {', '.join(map(str, drawn))}. Name one of them {EXPOSURE!r}.")
         return {
-            name: np.asarray(path_array(f"simulator's {name}", values, (size, self.width))[:, self.skipped :], float)
+            name: np.array(path_array(f"simulator's {name}", values, (size, self.width))[:, self.skipped :], float)
             for name, values in drawn.items()
         }
 

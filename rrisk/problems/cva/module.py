@@ -1,4 +1,4 @@
-"""Learns the prices of the outcomes, and of the constraints, from batches of paths."""
+"""Learns the multipliers of the outcomes, and of the constraints, from batches of paths."""
 
 import math
 from dataclasses import dataclass
@@ -34,7 +34,7 @@ class StreamSettings(Settings):
 class StreamedDual(RiskModule):
     """The dual of every question at once, in units of the loss scale:
 
-        mean over paths of log E[exp(theta (gain - prices . basis))] / theta + prices . targets + eta / theta.
+        mean over paths of log E[exp(theta (gain - multipliers . basis))] / theta + multipliers . targets + eta / theta.
 
     It is a mean over paths, so batches and ranks may simply be averaged. For an entropy budget, theta is learned too.
     """
@@ -67,14 +67,14 @@ class StreamedDual(RiskModule):
 
     def objective(self, batch: Any) -> Tensor:
         losses, features, log_reference = batch  # each with the paths first
-        theta, prices = self._theta(), self.start + self.shifts
-        net = self.signs[:, None, None] * losses.T - prices[:, : self.outcomes, None]
+        theta, multipliers = self._theta(), self.start + self.shifts
+        net = self.signs[:, None, None] * losses.T - multipliers[:, : self.outcomes, None]
         if features.shape[1]:
-            net = net - torch.einsum("pk,nkj->pjn", prices[:, self.outcomes :], features)
+            net = net - torch.einsum("pk,nkj->pjn", multipliers[:, self.outcomes :], features)
         logits = theta[:, None, None] * net + log_reference.T.clamp(min=_NEVER * _SHARPEST)
         top = logits.detach().amax(1, keepdim=True)
         soft_maximum = (top[:, 0] + (logits - top).clamp(min=-100).exp().sum(1).log()).mean(1)
-        duals = (soft_maximum + self.budgets) / theta + prices @ self.wanted + prices.abs() @ self.slack
+        duals = (soft_maximum + self.budgets) / theta + multipliers @ self.wanted + multipliers.abs() @ self.slack
         self.record(dual=self.signs[-1] * duals[-1] * self.scale)
         return duals.sum() / self.default_probability
 
@@ -83,15 +83,17 @@ class StreamedDual(RiskModule):
         return torch.optim.Adam(self.parameters(), lr=rate, betas=(0.9, 0.99), eps=1e-12, fused=True)
 
     def rate_factor(self, step: int) -> float:
-        """Level at first, since prices may have far to go, then down to a thousandth."""
+        """Level at first, since multipliers may have far to go, then down to a thousandth."""
         return 1e-3 ** (max(step / self.settings.steps - 0.2, 0.0) / 0.8)
 
     def duals(self) -> list[Dual]:
         """What was learned, in the user's units."""
-        prices = (self.start + self.shifts).detach().cpu().numpy() * self.scale
+        multipliers = (self.start + self.shifts).detach().cpu().numpy() * self.scale
+        # A constant among the outcomes' multipliers changes no law, but a large one would swamp small losses.
+        multipliers[:, : self.outcomes] -= multipliers[:, [int(self.wanted[: self.outcomes].argmax())]]
         thetas = self._theta(finished=True).detach().cpu().numpy() / self.scale
         duals = []
-        for question, theta, slopes in zip(self.questions, thetas, prices, strict=True):
+        for question, theta, slopes in zip(self.questions, thetas, multipliers, strict=True):
             if question.theta is not None and question.theta * self.scale <= _SHARPEST:
                 theta = question.theta
             duals.append(Dual(question.sign, float(theta), slopes, np.zeros(len(slopes))))

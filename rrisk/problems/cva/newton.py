@@ -17,7 +17,7 @@ from scipy.linalg import cho_factor, cho_solve, solve_triangular
 from scipy.optimize import lsq_linear
 
 from rrisk.core.checks import Array
-from rrisk.problems.cva.table import Block, Table
+from rrisk.problems.cva.table import ROUNDING, Block, Table
 
 PRECISION = 1e-11  # of each outcome's probability, relative to itself
 _FLOOR = -300.0  # on exponents: products of smaller numbers are subnormal, and many times slower
@@ -28,7 +28,7 @@ class Tilted(NamedTuple):
     """A dual's law on one block."""
 
     law: Array  # P(outcome | path)
-    net: Array  # the gain less the slopes' charges and `top`
+    net: Array  # the gain less slopes . basis and `top`
     top: Array  # the largest net gain on each path
     log_total: Array  # the logarithm of what normalises each path
 
@@ -53,27 +53,31 @@ class Dual:
         return self.theta * self.slopes + self.offsets
 
     def tilt(self, block: Block) -> Tilted:
-        net = block.losses - charges(self.sign * self.slopes, block)
+        net = block.losses - expansion(self.sign * self.slopes, block)
         if self.sign < 0:
             np.negative(net, out=net)
         dependent = block.log_reference.shape[1] > 1
         top = (np.where(block.log_reference > -np.inf, net, -np.inf) if dependent else net).max(0)
         net -= top
         law = self.theta * net
-        law += block.log_reference - charges(self.offsets, block)
+        law += block.log_reference - expansion(self.offsets, block)
         peak = law.max(0)
         law -= peak
         np.exp(np.maximum(law, _FLOOR, out=law), out=law)
+        law -= np.exp(_FLOOR)  # Even so little mass would count on a huge loss.
+        np.maximum(law, 0, out=law)
         total = law.sum(0)
         law *= 1 / total
         return Tilted(law, net, top, peak + np.log(total))
 
 
-def charges(coefficients: Array, block: Block) -> Array:
+def expansion(coefficients: Array, block: Block) -> Array:
     """coefficients . basis, by outcome and path."""
     outcomes = len(block.losses)
     by_outcome = coefficients[:outcomes, None]
-    return by_outcome + np.tensordot(coefficients[outcomes:], block.features, 1) if len(block.features) else by_outcome
+    if not len(block.features):
+        return by_outcome
+    return by_outcome + np.tensordot(coefficients[outcomes:], block.features, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +104,9 @@ class Newton:
     """Solves at one theta from a nearby start, and counts its passes over the paths against a budget."""
 
     def __init__(self, table: Table, budget: float = np.inf) -> None:
-        self.table, self.budget, self.passes = table, budget, 0
+        self.table = table
+        self.budget = budget
+        self.passes = 0
         probabilities = table.probabilities[table.live]
         self.outcomes = len(probabilities)
         self.wanted = np.concatenate([probabilities, table.targets])
@@ -113,8 +119,10 @@ class Newton:
 
     def measure(self, dual: Dual) -> Moments:
         self.passes += 1
-        outcomes, size = self.outcomes, len(self.wanted) + 1
-        means, covariance, top, log_total = np.zeros(size), np.zeros((size, size)), 0.0, 0.0
+        outcomes = self.outcomes
+        means = np.zeros(len(self.wanted) + 1)
+        covariance = np.zeros((len(means), len(means)))
+        top = log_total = 0.0
         for block in self.table.live_blocks():
             tilted = dual.tilt(block)
             masses = tilted.law * block.weights
@@ -137,28 +145,46 @@ class Newton:
 
     def residual(self, at: Moments) -> Array:
         """By how much each mean misses what optimality asks: its limit if that binds, else anywhere within limits."""
-        excess, binding = at.means - self.wanted, np.sign(at.dual.coefficients)
+        excess = at.means - self.wanted
+        binding = np.sign(at.dual.coefficients)
         return excess - np.where(binding == 0, np.clip(excess, -self.slack, self.slack), binding * self.slack)
 
     def error(self, at: Moments) -> float:
         return float(np.max(np.abs(self.residual(at)) / self.error_units))
 
+    def rounding(self, at: Moments) -> float:
+        """How far rounding may have moved a sum of this dual's terms. An outlier can make them huge, and cancel."""
+        return ROUNDING * float(abs(at.top) + 2 * np.abs(at.dual.slopes) @ self.sizes)
+
+    def linear_bound(self, at: Moments) -> float:
+        """No admissible law gains more, whatever its entropy."""
+        bound = at.top + at.dual.slopes @ self.wanted + np.abs(at.dual.slopes) @ self.slack + self.rounding(at)
+        return float(min(bound, max(at.dual.sign * loss for loss in self.table.loss_limits)))
+
     def solve(self, at: Moments, precision: float = PRECISION, most_passes: int = 100) -> Moments:
         """The best point reached; `error` tells whether it is the solution."""
-        radius, last = 4.0, min(self.passes + most_passes, self.budget)
-        while self.error(at) > precision and self.passes < last and radius > 1e-14:
+        radius = 4.0
+        last_pass = min(self.passes + most_passes, self.budget)
+        while self.error(at) > precision and self.passes < last_pass and radius > 1e-14:
             step, released = self._step(at, radius)
             length = float(np.abs(step).max())
-            slopes, offsets = at.dual.slopes, at.dual.offsets + step
-            offsets[released] = -(at.dual.theta * slopes)[released]
+            offsets = at.dual.offsets + step
+            offsets[released] = -(at.dual.theta * at.dual.slopes)[released]
             trial = self.measure(replace(at.dual, offsets=offsets))
-            charge = self.wanted @ step + self.slack @ _growth(at.dual.coefficients, step)
-            expected, found = charge - at.means @ step, charge + trial.log_total - at.log_total
-            lost_in_rounding = abs(found) < 1e-14 * (1 + abs(at.log_total) + np.abs(offsets) @ self.sizes)
-            if self.error(trial) < self.error(at) * (1 + 1e-6) if lost_in_rounding else found <= 0.01 * expected:
-                at, radius = trial, max(radius, 3 * length) if lost_in_rounding or found <= 0.4 * expected else radius
+            linear_term = self.wanted @ step + self.slack @ _growth(at.dual.coefficients, step)
+            expected = linear_term - at.means @ step
+            found = linear_term + trial.log_total - at.log_total
+            if abs(found) < 1e-14 * (1 + abs(at.log_total) + np.abs(offsets) @ self.sizes):  # lost in rounding
+                accepted = as_expected = self.error(trial) < self.error(at) * (1 + 1e-6)
             else:
+                accepted = found <= 0.01 * expected
+                as_expected = found <= 0.4 * expected
+            if not accepted:
                 radius = min(radius, length) / 4
+                continue
+            at = trial
+            if as_expected:
+                radius = max(radius, 3 * length)
         return at
 
     def tangent(self, at: Moments) -> tuple[Array, float]:
@@ -167,8 +193,10 @@ class Newton:
         This is the regression of the net gain on the basis; the gain grows at the variance that it leaves.
         """
         idle = (self.slack > 0) & (at.dual.coefficients == 0)
-        change, free = np.where(idle, -at.dual.slopes, 0.0), self._movable & ~idle
-        hessian, cross = at.covariance[:-1, :-1], at.covariance[-1, :-1]
+        free = self._movable & ~idle
+        change = np.where(idle, -at.dual.slopes, 0.0)
+        hessian = at.covariance[:-1, :-1]
+        cross = at.covariance[-1, :-1]
         change[free] = self._solved(hessian, _RIDGE, free, cross - hessian @ change)
         return change, max(float(at.covariance[-1, -1] - 2 * cross @ change + change @ hessian @ change), 0.0)
 
@@ -199,11 +227,13 @@ class Newton:
 
     def _step(self, at: Moments, radius: float) -> tuple[Array, np.ndarray]:
         """The least damped step within `radius`, and the constraints whose coefficients it returns to 0."""
-        hessian, coefficients, damping = at.covariance[:-1, :-1], at.dual.coefficients, _RIDGE
+        hessian = at.covariance[:-1, :-1]
+        damping = _RIDGE
         while True:
             binding = self._binding(at, damping)
             released = (self.slack > 0) & (binding == 0)
-            step, free = np.where(released, -coefficients, 0.0), self._movable & ~released
+            free = self._movable & ~released
+            step = np.where(released, -at.dual.coefficients, 0.0)
             excess = at.means - self.wanted - binding * self.slack
             step[free] = self._solved(hessian, damping, free, excess - hessian @ step)
             if (length := np.abs(step).max()) <= radius or damping > 1e30:
@@ -212,7 +242,9 @@ class Newton:
 
     def _binding(self, at: Moments, damping: float) -> Array:
         """Which limit of each constraint binds after the step: 1 the upper, -1 the lower and 0 neither."""
-        binding, loose, free = np.zeros(len(self.slack)), self.slack > 0, self._movable
+        binding = np.zeros(len(self.slack))
+        loose = self.slack > 0
+        free = self._movable
         if loose.any():
             # A quadratic plus absolute values has as its dual a least-squares problem within a box.
             root = np.tril(self._factor(at.covariance[:-1, :-1], damping, free)[0])

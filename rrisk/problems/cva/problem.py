@@ -13,7 +13,7 @@ from rrisk.core.checks import Array, choice, count, number, numbers, sides, swit
 from rrisk.core.errors import InputError
 from rrisk.core.problem import Problem
 from rrisk.distributions.sample import probabilities as scaled_weights
-from rrisk.problems.cva.default_curves import DefaultCurve, first_to_default
+from rrisk.problems.cva.default_curves import DefaultCurve, default_law, first_to_default
 from rrisk.problems.cva.exposures import EXPOSURE, Cube, LossGrid, Paths, path_array
 from rrisk.problems.cva.schedule import calendar_date, label, years
 
@@ -97,9 +97,11 @@ class CVA(Problem):
     outcomes: pd.DataFrame = field(init=False)
     times: Array = field(init=False)
     curve: Array = field(init=False)  # the law of the counterparty's default date
+    own_curve: Array = field(init=False)
     outcome_given_date: Array = field(init=False)
     variables: dict[str, str] = field(init=False)  # each constraint's name, and that of its variable
     notes: tuple[str, ...] = field(init=False)
+    warnings: tuple[str, ...] = field(init=False)
 
     def __post_init__(self) -> None:
         self._check_questions()
@@ -142,6 +144,7 @@ class CVA(Problem):
             outcome_given_date=np.eye(len(grid.y)),
             variables={},
             notes=(),
+            warnings=(),
         )
 
     def _use_paths(self) -> None:
@@ -163,7 +166,7 @@ class CVA(Problem):
                 f"There are {size:,} default dates (a bilateral CVA counts each twice), and the limit is "
                 f"{MOST_DATES:,}. Keep fewer dates, and check that the paths are the rows."
             )
-        self._set(notes=(*cube.notes, *["Left out the first date, which is today."] * skipped))
+        self._set(notes=(*cube.notes, *["Left out the first date, which is today."] * skipped), warnings=cube.warnings)
         self._set_source(cube, len(times), skipped)
         labels = [label(date) for date in (dates if np.ndim(dates) else [dates])]
         self._set_outcomes(times[skipped:], labels[skipped:], today)
@@ -205,12 +208,15 @@ class CVA(Problem):
         self._set(**{name: _recovery(name, getattr(self, name)) for name in ("recovery", "own_recovery")})
         if not isinstance(default, DefaultCurve) or not isinstance(self.own_default, DefaultCurve | None):
             raise InputError("default and own_default take a curve, such as DefaultCurve(hazard=0.01).")
-        curve, notes = default.on(times, self.recovery, today)
+        curve, notes = default_law(default, times, self.recovery, today)
         notes = (f"Counterparty: {default!r}, recovery {self.recovery:g}, P(default) {1 - curve[-1]:.4g}.", *notes)
-        parties, given_date = ["counterparty"], np.eye(len(curve))
+        parties = ["counterparty"]
+        given_date = np.eye(len(curve))
         if self.own_default is not None:
-            own, own_notes = self.own_default.on(times, self.own_recovery, today)
-            parties, given_date = ["counterparty", "own"], first_to_default(own)
+            own, own_notes = default_law(self.own_default, times, self.own_recovery, today)
+            self._set(own_curve=own)
+            parties.append("own")
+            given_date = first_to_default(own)
             notes += (
                 f"Own default: {self.own_default!r}, recovery {self.own_recovery:g}, P(default) {1 - own[-1]:.4g}. "
                 "The two default times are held independent of each other; only their link to the market varies.",

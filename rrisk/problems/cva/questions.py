@@ -37,19 +37,23 @@ class Cells(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Answer:
-    """A joint law with its figures. `lower`, `upper` and `prices` are for sign x CVA; None is no bound."""
+    """A joint law with its figures. `lower`, `upper` and `multipliers` are for sign x CVA; None is no bound."""
 
     cva: float
+    gross: float  # the mean absolute loss, against which gaps and rounding are judged
     lower: float | None
-    upper: float | None
+    upper: float
     converged: bool
     theta: float
     entropy: float | None
     marginal_error: float
     contributions: Array  # to the CVA, by outcome
     means: Array  # of the constraints' variables
-    prices: Array  # the derivatives in each outcome's probability, up to a constant, then in each constraint's target
+    multipliers: (
+        Array  # the derivatives in each outcome's probability, up to a constant, then in each constraint's target
+    )
     path_variance: float  # of the estimate, from the sampling of paths
+    effective_paths: float  # how many equal shares of that variance would be as uneven as the paths' are
     cells: Callable[[], Iterator[Cells]]
     is_sparse: bool
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from rrisk.core.result import Point, Result, Tables, TableSource
+from rrisk.problems.cva.diagnostics import outlier_warnings, sampling_doubts, settings_of
 from rrisk.problems.cva.exposures import LossGrid
 from rrisk.problems.cva.problem import CVA
 from rrisk.problems.cva.questions import CURVE, Answer, Question, asked, at_theta, stress_of, theta_of
@@ -17,7 +18,7 @@ from rrisk.problems.cva.table import Table, copula_law
 
 MOST_LAW_ROWS = 2_000_000
 _MOST_COPULA_CELLS = 5_000_000
-_PATHS_A_DATE = 5
+_ROUNDING = 1e-13  # a gap, as a share of the mean absolute loss
 
 
 def assemble(problem: CVA, table: Table, answers: Mapping[Question, Answer], seed: int, remedy: str = "") -> Result:
@@ -25,7 +26,11 @@ def assemble(problem: CVA, table: Table, answers: Mapping[Question, Answer], see
     questions = asked(problem, table.scale)
     points = [_point(problem, table, at, question, answers[question]) for at, question in questions]
     chosen = [(question.sign, answers[question]) for _, question in questions]
-    notes = [*problem.notes, *_remarks(problem, table, points)]
+    notes = [*problem.notes, *_remarks(problem, points)]
+    warnings = [*problem.warnings, *outlier_warnings(problem, table)]
+    # Given paths are the user's model, and the bracket is exact for it. Drawn ones only stand in for a model.
+    doubts = notes if problem.source.simulator is None else warnings
+    doubts += sampling_doubts(problem, table, points, [answer for _, answer in chosen])
     tables: dict[str, TableSource] = {"by_date": _by_date(problem, table, chosen)}
     if table.names:
         tables["constraints"] = _constraints(table, chosen)
@@ -33,21 +38,20 @@ def assemble(problem: CVA, table: Table, answers: Mapping[Question, Answer], see
         tables["stress_curve"] = _curve(problem, table, answers, seed)
 
     exported = dict(enumerate(answer for _, answer in chosen))
-    rows = {point: table.paths * (1 if answer.is_sparse else len(table.live)) for point, answer in exported.items()}
-    if (
-        not problem.full_law
-        and sum(size for point, size in rows.items() if not exported[point].is_sparse) > MOST_LAW_ROWS
-    ):
+    dense_laws = sum(not answer.is_sparse for answer in exported.values())
+    if not problem.full_law and dense_laws * table.paths * len(table.live) > MOST_LAW_ROWS:
         exported = {point: answer for point, answer in exported.items() if answer.is_sparse}
         notes.append("The tempered joint laws are large and were not exported. For them, give problem.full_law=true.")
     if exported:
         tables["joint_law"] = partial(_joint_law, exported)
 
     if missed := [point for point, (_, answer) in zip(points, chosen, strict=True) if not answer.converged]:
-        where = "; ".join(f"{name}={value:g}" for point in missed for name, value in point.at.items())
-        notes.append(f"Did not converge at {where}: trust the bracket there, not the value. {remedy}".strip())
+        where = settings_of(missed)
+        warnings.append(f"Did not converge at {where}: trust the bracket there, not the value. {remedy}".strip())
     elif not all(answer.converged for answer in answers.values()):
-        notes.append(f"Parts of the stress curve did not converge: see its lower and upper columns. {remedy}".strip())
+        warnings.append(
+            f"Parts of the stress curve did not converge: see its lower and upper columns. {remedy}".strip()
+        )
     grid = problem.exposures if isinstance(problem.exposures, LossGrid) else None
     details: dict[str, Any] = {
         "paths": table.paths,
@@ -63,6 +67,7 @@ def assemble(problem: CVA, table: Table, answers: Mapping[Question, Answer], see
         status="converged" if all(answer.converged for answer in answers.values()) else "not_converged",
         points=tuple(points),
         notes=tuple(notes),
+        warnings=tuple(warnings),
         details=details,
         tables=Tables(tables),
     )
@@ -70,16 +75,18 @@ def assemble(problem: CVA, table: Table, answers: Mapping[Question, Answer], see
 
 def _bracket(sign: int, answer: Answer) -> dict[str, Any]:
     """The value and its bounds as a CVA. A law that misses a constraint gives no bound on its side."""
-    value = sign * answer.cva if answer.upper is None else min(sign * answer.cva, answer.upper)
-    attained = (value, "estimate") if answer.lower is None else (min(answer.lower, value), "proven")
-    ends = [(None if end is None else sign * end + 0.0, basis) for end, basis in (attained, (answer.upper, "proven"))]
-    (lower, lower_basis), (upper, upper_basis) = ends[::sign]
+    far = answer.upper
+    value = min(sign * answer.cva, far)
+    near = value if answer.lower is None else min(answer.lower, value)
+    if far - near <= _ROUNDING * answer.gross:
+        near = far = value
+    near_side, far_side = ("lower", "upper")[::sign]
     return {
         "value": sign * value + 0.0,
-        "lower": lower,
-        "lower_basis": lower_basis,
-        "upper": upper,
-        "upper_basis": upper_basis,
+        near_side: sign * near + 0.0,
+        f"{near_side}_basis": "estimate" if answer.lower is None else "proven",
+        far_side: sign * far + 0.0,
+        f"{far_side}_basis": "proven",
     }
 
 
@@ -93,21 +100,22 @@ def _share(problem: CVA, table: Table, cva: float) -> float | None:
 
 def _sensitivities(table: Table, sign: int, answer: Answer) -> np.ndarray:
     """The change in CVA for each unit of probability that moves from no default to an outcome."""
-    prices = sign * answer.prices[: len(table.live)]
-    return prices - prices[-1] + 0.0 if table.live[-1] else np.full(len(prices), np.nan)
+    multipliers = sign * answer.multipliers[: len(table.live)]
+    return multipliers - multipliers[-1] + 0.0 if table.live[-1] else np.full(len(multipliers), np.nan)
 
 
 def _point(problem: CVA, table: Table, at: dict[str, float], question: Question, answer: Answer) -> Point:
-    sign, bracket = question.sign, _bracket(question.sign, answer)
+    sign = question.sign
+    bracket = _bracket(sign, answer)
     theta = sign * (answer.theta if question.theta is None else question.theta) + 0.0
     penalty = answer.entropy / theta if answer.entropy and theta else 0.0
     counterparty = (problem.outcomes["party"] == "counterparty").to_numpy()
     shift = float(_sensitivities(table, sign, answer)[counterparty].sum()) if counterparty.any() else math.nan
     # At theta = 0 any departure from the reference costs infinitely much.
-    unpriced = theta == 0 and not table.reference_is_admissible
+    infinite_penalty = theta == 0 and not table.reference_is_admissible
     extra = {
         "cva": bracket["value"],
-        "penalised_objective": None if unpriced or not math.isfinite(penalty) else answer.cva - penalty,
+        "penalised_objective": None if infinite_penalty or not math.isfinite(penalty) else answer.cva - penalty,
         "share_of_independent": _share(problem, table, bracket["value"]),
         "theta": theta,
         "stress": at.get("stress", stress_of(theta, table.scale)),
@@ -115,7 +123,7 @@ def _point(problem: CVA, table: Table, at: dict[str, float], question: Question,
         "parallel_shift": None if math.isnan(shift) else shift,
         "marginal_error": answer.marginal_error,
     }
-    stderr = standard_error(problem, answer.path_variance, answer.prices[: len(table.live)])
+    stderr = standard_error(problem, answer.path_variance, answer.multipliers[: len(table.live)])
     side = "worst" if sign > 0 else "best"
     return Point(at=at, side=side, reference=table.reference_cva, stderr=stderr, extra=extra, **bracket)
 
@@ -143,7 +151,7 @@ def _constraints(table: Table, chosen: list[tuple[int, Answer]]) -> pd.DataFrame
     limits = {"name": table.names, "target": table.targets * scales, "tolerance": table.tolerances * scales}
     frames = [
         {"point": point, **limits, "value": answer.means * scales}
-        | {"sensitivity": sign * answer.prices[len(table.live) :] / scales + 0.0}
+        | {"sensitivity": sign * answer.multipliers[len(table.live) :] / scales + 0.0}
         for point, (sign, answer) in enumerate(chosen)
     ]
     return pd.concat(map(pd.DataFrame, frames), ignore_index=True)
@@ -153,19 +161,28 @@ def _curve(problem: CVA, table: Table, answers: Mapping[Question, Answer], seed:
     """The stress curve, and the Gaussian copula whose correlation equals each stress."""
     rows = []
     for stress in CURVE:
-        question = at_theta(theta := theta_of(stress, table.scale))
-        bracket, copula = _bracket(question.sign, answers[question]), math.nan
-        if table.paths * len(table.live) <= _MOST_COPULA_CELLS:
-            law, start, copula = copula_law(problem, seed, stress), 0, 0.0
-            for block in table.blocks():
-                copula += float(np.vdot(law[start : (start := start + len(block.weights))].T, block.losses))
+        theta = theta_of(stress, table.scale)
+        question = at_theta(theta)
+        bracket = _bracket(question.sign, answers[question])
         rows.append(
             {"stress": stress, "theta": theta, "cva": bracket["value"]}
             | {end: bracket[end] if bracket[f"{end}_basis"] == "proven" else None for end in ("lower", "upper")}
             | {"share_of_independent": _share(problem, table, bracket["value"]), "entropy": answers[question].entropy}
-            | {"gaussian_copula": copula}
+            | {"gaussian_copula": _copula_cva(problem, table, seed, stress)}
         )
     return pd.DataFrame(rows, dtype=float)
+
+
+def _copula_cva(problem: CVA, table: Table, seed: int, correlation: float) -> float:
+    if table.paths * len(table.live) > _MOST_COPULA_CELLS:
+        return math.nan
+    law = copula_law(problem, seed, correlation)
+    start = 0
+    cva = 0.0
+    for block in table.blocks():
+        cva += float(np.vdot(law[start : start + len(block.weights)].T, block.losses))
+        start += len(block.weights)
+    return cva
 
 
 def _joint_law(exported: Mapping[int, Answer]) -> Iterator[pd.DataFrame]:
@@ -175,17 +192,10 @@ def _joint_law(exported: Mapping[int, Answer]) -> Iterator[pd.DataFrame]:
             yield pd.DataFrame({"point": point, **columns})
 
 
-def _remarks(problem: CVA, table: Table, points: list[Point]) -> Iterator[str]:
+def _remarks(problem: CVA, points: list[Point]) -> Iterator[str]:
     if isinstance(problem.exposures, LossGrid):
         return
     if isinstance(problem.reference, float):
         yield f"The reference is a Gaussian copula with correlation {problem.reference:g}."
     if problem.reference is not None and any(math.isinf(point.extra["theta"]) for point in points):
         yield "An infinite theta is free of the reference law, and may put mass where that has none."
-    at_default = table.probabilities[:-1][table.live[:-1]]
-    typical = table.paths * float(np.median(at_default)) if len(at_default) else math.inf
-    if typical < _PATHS_A_DATE and any(abs(point.extra["stress"]) > 0.5 for point in points):
-        yield (
-            f"A typical date's default probability equals the weight of {typical:.2g} paths, so the extremes rest on "
-            "very few. They hold for these paths, but more paths tend to widen them, beyond the MC error."
-        )

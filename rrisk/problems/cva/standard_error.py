@@ -1,5 +1,7 @@
 """The standard error of an estimate, from the first-order effect of each path and each simulated default time."""
 
+import math
+
 import numpy as np
 
 from rrisk.core.checks import Array
@@ -15,30 +17,50 @@ class PathVariance:
     def __init__(self, table: Table, multipliers: Array) -> None:
         self._multipliers = multipliers * table.estimated_targets
         self._correction = table.paths / max(table.paths - 1, 1)
-        self._sums, self._mean, self._origin = np.zeros(3), 0.0, np.nan
+        self._unit = math.sqrt(table.loss_range * (table.small_loss or table.loss_range))  # keeps powers finite
+        self._origin = math.nan
+        self._mean = 0.0
+        self._power_sums = {2: np.zeros(3), 4: np.zeros(5)}
 
     def add(self, block: Block, influence: Array) -> None:
         if self._multipliers.any():  # Such a target moves with the paths too.
             influence = influence + self._multipliers @ (block.features * np.exp(block.log_reference)).sum(1)
-        self._origin = influence[0] if np.isnan(self._origin) else self._origin
-        influence, squares = influence - self._origin, block.weights**2
+        if math.isnan(self._origin):
+            self._origin = float(np.median(influence[:99]))
+        influence = (influence - self._origin) / self._unit
         self._mean += float(block.weights @ influence)
-        self._sums += (squares @ influence**2, squares @ influence, squares.sum())
+        squares = block.weights**2
+        for sums, terms in zip(self._power_sums.values(), (squares, squares**2), strict=True):
+            for power in range(len(sums)):
+                sums[power] += terms.sum()
+                terms = terms * influence
 
     def total(self) -> float:
-        return max(float(self._sums @ (1, -2 * self._mean, self._mean**2)), 0.0) * self._correction
+        return self._central(2) * self._correction * self._unit**2
+
+    def effective_paths(self) -> float:
+        """(Σ v)² / Σ v² over the paths' shares v of the variance; infinite if no path moves the estimate."""
+        fourth = self._central(4)
+        return self._central(2) ** 2 / fourth if fourth else math.inf
+
+    def _central(self, order: int) -> float:
+        """Σ (weight x (influence - mean)) ** order."""
+        binomials = [math.comb(order, power) * (-self._mean) ** (order - power) for power in range(order + 1)]
+        return max(float(self._power_sums[order] @ binomials), 0.0)
 
 
-def standard_error(problem: CVA, path_variance: float, prices: Array) -> float | None:
-    """`prices` are the derivatives in the outcomes' probabilities."""
+def standard_error(problem: CVA, path_variance: float, multipliers: Array) -> float | None:
+    """`multipliers` are the derivatives in the outcomes' probabilities."""
     if isinstance(problem.exposures, LossGrid) or problem.source.count == 1:
         return None
     variance = path_variance
     if problem.default is not None and problem.default.form == "default_times":
-        variance += _of_frequencies(problem.curve, problem.outcome_given_date @ prices, problem.default.default_times)
+        variance += _of_frequencies(
+            problem.curve, problem.outcome_given_date @ multipliers, problem.default.default_times
+        )
     if problem.own_default is not None and problem.own_default.form == "default_times":
-        own, _ = problem.own_default.on(problem.times, problem.own_recovery)
-        effects = np.array([problem.curve @ first_to_default(certain) @ prices for certain in np.eye(len(own))])
+        own = problem.own_curve
+        effects = np.array([problem.curve @ first_to_default(certain) @ multipliers for certain in np.eye(len(own))])
         variance += _of_frequencies(own, effects, problem.own_default.default_times)
     return float(np.sqrt(variance))
 

@@ -14,6 +14,8 @@ from rrisk.problems.cva.exposures import EXPOSURE, LossGrid, Variables
 from rrisk.problems.cva.problem import CVA
 
 NEGLIGIBLE = 1e-15  # an outcome less likely than this gets no mass in a tempered law
+ROUNDING = 4e-16  # of a sum, as a share of the sum of its terms' sizes
+_PROBED_CELLS = 20_000  # from which the usual size of a variable is judged
 _BYTES_A_PATH = 300  # the plans and the solver's indices
 _BYTES_A_CELL = 32  # the blocks, the linear programme's copy and its trees
 
@@ -43,12 +45,16 @@ class Table:
     reference_cva: float
     scale: float  # the standard deviation of the loss at default
     loss_limits: tuple[float, float]
+    small_loss: float  # the lower decile of the losses other than 0, which no outlier moves
+    large_loss: float  # their upper quartile
+    small_cva: float  # the CVA of such small losses
+    exposed_paths: int  # those with a loss other than 0
     names: tuple[str, ...]
     targets: Array
     tolerances: Array
     estimated_targets: np.ndarray  # whether each was taken from these paths
     feature_scales: Array
-    feature_sizes: Array  # E|Z| under independence, against which a constraint's error is judged
+    feature_sizes: Array  # E|Z| under independence without its outliers: the unit of a constraint's error
     reference_means: Array
 
     @property
@@ -70,17 +76,21 @@ class Table:
         live = self.live
         return self.blocks() if live.all() else (block.of_outcomes(live) for block in self.blocks())
 
-    def yardstick(self, value: float) -> float:
-        """What a gap in this value is compared with: a best case may well be 0."""
-        return max(abs(value), abs(self.independent_cva), 1e-6 * self.scale)
+    def gap_scale(self, gross: float) -> float:
+        """What a gap is compared with, for a law whose mean absolute loss is `gross`. A best case may well be 0."""
+        return max(abs(gross), self.small_cva)
 
     def weights(self) -> Array:
         return np.concatenate([block.weights for block in self.blocks()])
 
     def with_independence(self) -> "Table":
         """The same, for the linear programme, which may put mass where the reference law has none."""
-        blocks, logs = self.blocks, _log(self.probabilities)[:, None]
-        return replace(self, blocks=lambda: (b._replace(log_reference=logs) for b in blocks()), is_independent=True)
+        logs = _log(self.probabilities)[:, None]
+
+        def blocks() -> Iterator[Block]:
+            return (block._replace(log_reference=logs) for block in self.blocks())
+
+        return replace(self, blocks=blocks, is_independent=True)
 
     def thinned(self, stride: int) -> "Table":
         """Every so many paths, under independence and with no constraints."""
@@ -89,12 +99,12 @@ class Table:
         losses = np.concatenate([block.losses[:, stride // 2 :: stride] for block in blocks], axis=1)
         if not weights.any():
             return self
-        weights, size = weights / weights.sum(), len(blocks[0].weights)
-        parts = [
-            Block(weights[start : start + size], part := losses[:, start : start + size].copy(), part[None][:0], logs)
-            for logs in [blocks[0].log_reference]
-            for start in range(0, len(weights), size)
-        ]
+        weights = weights / weights.sum()
+        size = len(blocks[0].weights)
+        parts = []
+        for start in range(0, len(weights), size):
+            part = losses[:, start : start + size].copy()
+            parts.append(Block(weights[start : start + size], part, part[None][:0], blocks[0].log_reference))
         return replace(self, blocks=lambda: parts, paths=len(weights))
 
 
@@ -134,7 +144,8 @@ def build(problem: CVA, seed: int, in_memory: bool = True) -> Table:
 def losses_and_features(problem: CVA, variables: Variables, feature_scales: Array) -> tuple[Array, Array]:
     """The loss and each constraint's variable, by outcome and path."""
     values = variables[EXPOSURE].T
-    dates, outcomes = len(values), len(problem.outcomes)
+    dates = len(values)
+    outcomes = len(problem.outcomes)
     losses = np.zeros((outcomes, values.shape[1]))
     features = np.zeros((len(problem.constraints), *losses.shape))
     if isinstance(problem.exposures, LossGrid):
@@ -171,7 +182,8 @@ def _log_reference(problem: CVA, seed: int) -> Array | None:
     if problem.reference is None:
         return None
     law = copula_law(problem, seed, problem.reference) if isinstance(problem.reference, float) else problem.reference
-    probabilities, weights = problem.outcomes["probability"].to_numpy(), problem.source.shares(slice(0, len(law)))
+    probabilities = problem.outcomes["probability"].to_numpy()
+    weights = problem.source.shares(slice(0, len(law)))
     live = probabilities > NEGLIGIBLE
     given_path = np.where((law[:, live].sum(1) > 0)[:, None], law * live, probabilities * live)
     for _ in range(1000):
@@ -183,45 +195,83 @@ def _log_reference(problem: CVA, seed: int) -> Array | None:
     raise InputError("No rescaling of the reference law meets both marginals. Give its masses with more digits.")
 
 
+class _Survey:
+    """One pass's sums for the loss (index 0) and each constraint's variable, by outcome."""
+
+    def __init__(self, problem: CVA, blocks: Iterable[Block], live: np.ndarray) -> None:
+        shape = (1 + len(problem.constraints), len(live))
+        self.means, self.sizes, self.under_reference, squares, origin = np.zeros((5, *shape))
+        self.low = np.inf
+        self.high = -np.inf
+        self.exposed_paths = 0
+        self._probes: list[Array] = [np.zeros(0)] * shape[0]
+        for index, block in enumerate(blocks):
+            figures = np.concatenate([block.losses[None], block.features])
+            sizes = np.abs(figures)
+            if sizes.max() > 1e100:
+                raise InputError("The exposures or a constraint's values pass 1e100. Check them for placeholders.")
+            if index == 0:  # Squares about a typical value lose no digits to a large mean.
+                origin[:] = figures[:, :, np.argmax(block.weights)]
+            self.low = min(self.low, float(block.losses.min()))
+            self.high = max(self.high, float(block.losses.max()))
+            self.means += figures @ block.weights
+            self.sizes += sizes @ block.weights
+            squares += (figures - origin[:, :, None]) ** 2 @ block.weights
+            self.exposed_paths += np.count_nonzero((live @ sizes[0]) * block.weights)
+            if problem.reference is not None:
+                self.under_reference += (figures * np.exp(block.log_reference)) @ block.weights
+            for variable, probe in enumerate(self._probes):
+                if len(probe) < _PROBED_CELLS:
+                    cells = sizes[variable][np.ix_(live, block.weights > 0)]
+                    self._probes[variable] = np.append(probe, cells[cells > 0])
+        self.variances = np.maximum(squares - (self.means - origin) ** 2, 0)
+
+    def quantiles(self, level: float) -> Array:
+        """Of each variable's absolute values other than 0."""
+        return np.array([np.quantile(probe, level, method="lower") if len(probe) else 0.0 for probe in self._probes])
+
+
 def _measured(problem: CVA, blocks: Callable[[], Iterable[Block]], probabilities: Array) -> Table:
     """A table with the moments of the loss (index 0 below) and of each constraint's variable."""
-    means, squares, sizes, under_reference = np.zeros((4, 1 + len(problem.constraints), len(probabilities)))
-    low, high, origin = np.inf, -np.inf, np.zeros_like(means)
-    for index, block in enumerate(blocks()):
-        figures = np.concatenate([block.losses[None], block.features])
-        if index == 0:  # Squares about a typical value lose no digits to a large mean.
-            origin[:] = figures[:, :, np.argmax(block.weights)]
-        low, high = min(low, block.losses.min()), max(high, block.losses.max())
-        if max(-low, high, np.abs(block.features).max(initial=0)) > 1e100:
-            raise InputError("The exposures or a constraint's values pass 1e100. Check them for placeholders.")
-        means += figures @ block.weights
-        squares += (figures - origin[:, :, None]) ** 2 @ block.weights
-        sizes[1:] += np.abs(block.features) @ block.weights
-        if problem.reference is not None:
-            under_reference += (figures * np.exp(block.log_reference)) @ block.weights
-    independent = means @ probabilities
-    reference = independent if problem.reference is None else under_reference.sum(1)
+    survey = _Survey(problem, blocks(), probabilities > NEGLIGIBLE)
+    independent = survey.means @ probabilities
+    reference = independent if problem.reference is None else survey.under_reference.sum(1)
     at_default = probabilities if isinstance(problem.exposures, LossGrid) else np.append(probabilities[:-1], 0)
-    at_default = at_default / (at_default.sum() or 1)
-    scales = np.sqrt(np.maximum(squares - (means - origin) ** 2, 0) @ at_default)
-    scales[1:] = np.maximum(scales[1:], 1e-6 * sizes[1:].max(1))
+    scales = np.sqrt(survey.variances @ at_default / (at_default.sum() or 1))
+    scales[1:] = np.maximum(scales[1:], 1e-6 * survey.sizes[1:].max(1))
     scales[scales == 0] = 1.0
-    given = [(each.target, mean) for each, mean in zip(problem.constraints, reference[1:], strict=True)]
+    sizes = survey.sizes @ probabilities
+    small_loss = float(survey.quantiles(0.1)[0])
+
+    estimated = np.array([each.target is None for each in problem.constraints], dtype=bool)
+    targets = np.where(estimated, reference[1:], [each.target or 0.0 for each in problem.constraints])
+    tolerances = np.array([each.tolerance for each in problem.constraints])
+    usual = survey.quantiles(0.5)[1:] * ((survey.sizes[1:] > 0) @ probabilities) + np.abs(targets) + tolerances
+    for name, size, usual_size in zip(problem.variables, sizes[1:], usual, strict=True):
+        if size > 1e7 * usual_size > 0:
+            raise InputError(
+                f"The constraint {name!r} has a few values so large that a rounding error in their probability would "
+                "meet it or break it. Check them for placeholders, or cap them."
+            )
     return Table(
         blocks=blocks,
         paths=problem.source.count,
         probabilities=probabilities,
         is_independent=problem.reference is None,
-        mean_losses=means[0],
+        mean_losses=survey.means[0],
         independent_cva=float(independent[0]),
         reference_cva=float(reference[0]),
         scale=float(scales[0]),
-        loss_limits=(float(low), float(high)),
+        loss_limits=(survey.low, survey.high),
+        small_loss=small_loss,
+        large_loss=float(survey.quantiles(0.75)[0]),
+        small_cva=float(min(small_loss * at_default.sum(), sizes[0])),
+        exposed_paths=survey.exposed_paths,
         names=tuple(problem.variables),
-        targets=np.array([mean if target is None else target for target, mean in given]) / scales[1:],
-        tolerances=np.array([each.tolerance for each in problem.constraints]) / scales[1:],
-        estimated_targets=np.array([target is None for target, _ in given], dtype=bool),
+        targets=targets / scales[1:],
+        tolerances=tolerances / scales[1:],
+        estimated_targets=estimated,
         feature_scales=scales[1:],
-        feature_sizes=np.maximum(sizes[1:] @ probabilities / scales[1:], 1e-12),
+        feature_sizes=np.maximum(np.minimum(sizes[1:], 1e3 * usual) / scales[1:], 1e-12),
         reference_means=reference[1:] / scales[1:],
     )

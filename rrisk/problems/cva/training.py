@@ -6,7 +6,7 @@ import numpy as np
 
 from rrisk.core.checks import Array
 from rrisk.core.result import Result
-from rrisk.problems.cva.certificate import certify, linear_bound, require_entropy, require_feasible
+from rrisk.problems.cva.certificate import certify, require_entropy, require_feasible
 from rrisk.problems.cva.exact import annealing
 from rrisk.problems.cva.module import StreamedDual, StreamSettings
 from rrisk.problems.cva.newton import Dual, Moments, Newton
@@ -99,10 +99,4 @@ def _polished(newton: Newton, at: Moments, question: Question, gap: float) -> Mo
     at = newton.solve(at)
     if question.theta is None:
         return annealing.spend(newton, at, question.eta or 0.0)
-    while at.dual.theta < question.theta:
-        if linear_bound(newton, at) - at.gain <= gap * newton.table.yardstick(at.gain):
-            break
-        before, at = at.dual.theta, annealing.follow(newton, at, min(question.theta, 4 * at.dual.theta))
-        if at.dual.theta == before:
-            break
-    return at
+    return annealing.follow(newton, at, max(question.theta, at.dual.theta), gap=gap)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rrisk.core.checks import Array
-from rrisk.problems.quotes.market import Market, Optimum
+from rrisk.problems.quotes.market import FAR, Market, Optimum
 
 DUST = 1e-14  # of the whole portfolio; a smaller position is rounding
 
@@ -53,7 +53,20 @@ class Hedge:
         return replace(self, forwards=self.forwards + shortfall / self.market.forwards)
 
     def covering(self, points: Array, values: Array) -> Hedge:
-        """With the least cash that lifts it to the values at all of the points."""
+        """With the least cash that lifts it to the values at all of the points.
+
+        Far out, a few more forwards do that for less: cash would have to make up for the rounding of huge values.
+        """
+        moneyness = points / self.market.forwards
+        far = moneyness.max(1) > FAR
+        hedge = self._lifted(points[~far], values[~far])
+        if not far.any():
+            return hedge
+        shortfalls = values[far] - hedge.pays(points[far]) + 1e-14 * np.abs(np.nan_to_num(values[far], neginf=0))
+        more = (shortfalls / (moneyness[far] - 1).sum(1)).max(initial=0.0)
+        return replace(hedge, forwards=hedge.forwards + more / self.market.forwards)._lifted(points, values)
+
+    def _lifted(self, points: Array, values: Array) -> Hedge:
         return replace(self, cash=self.cash + float((values - self.pays(points)).max()))
 
     def table(self, sign: int) -> pd.DataFrame:

@@ -14,43 +14,53 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.optimize import linprog
+from scipy.optimize import OptimizeResult, linprog
 
 from rrisk.core.checks import Array
 from rrisk.core.errors import InputError
 
 TOLERANCE = 1e-10
+FAR = 1e3  # forwards; a point further out counts by the mean that it carries, since its mass is next to nothing
 
 
 class Book:
     """One asset's quotes. Each of the `offers` is a trade on offer: `way` is 1 to buy at `price`, and -1 to sell."""
 
     def __init__(self, name: str, quotes: pd.DataFrame, forward: float, discount: float) -> None:
-        self.name, self.quotes, self.forward, self.discount = name, quotes, forward, discount
+        self.name = name
+        self.quotes = quotes
+        self.forward = forward
+        self.discount = discount
         self.knots = np.unique(np.r_[0.0, quotes["strike"]])
         self.size = len(self.knots) + 1
-        asks, bids = quotes[np.isfinite(quotes["ask"])], quotes[quotes["bid"] > 0]
+        # An ask above all that the option can be worth, such as a placeholder, constrains nothing.
+        ceiling = discount * quotes["strike"].where(quotes["kind"] == "put", forward)
+        asks = quotes[quotes["ask"] <= 2 * ceiling]
+        bids = quotes[quotes["bid"] > 0]
         self.offers = pd.concat([asks.assign(way=1.0, price=asks["ask"]), bids.assign(way=-1.0, price=bids["bid"])])
         self.slack = 0.0  # by which every spread is widened, to forgive rounding in the quotes
 
-    def limits(self) -> tuple[Any, Array]:
+    def limits(self) -> tuple[sparse.csr_array, Array]:
         """A matrix on the call prices at the knots, and what it must not exceed. A put is call - forward + strike."""
         way, strike, price = (self.offers[name].to_numpy() for name in ("way", "strike", "price"))
-        put, rows = (self.offers["kind"] == "put").to_numpy(), np.arange(len(way))
+        put = (self.offers["kind"] == "put").to_numpy()
+        rows = np.arange(len(way))
         places = (np.r_[rows, rows], np.r_[np.searchsorted(self.knots, strike), 0 * rows])
         matrix = sparse.csr_array((np.r_[way, -way * put], places), shape=(len(way), len(self.knots)))
-        return matrix, way * (price / self.discount - put * strike) / self.forward + self.slack
+        limits = way * (price / self.discount - put * strike) / self.forward
+        return matrix, limits.clip(-FAR, FAR) + self.slack
 
-    def differences(self) -> Any:
+    def differences(self) -> sparse.sparray:
         """From call prices to the masses (that at zero less one) and the excess."""
-        size, widths = len(self.knots), np.diff(self.knots) / self.forward
+        size = len(self.knots)
+        widths = np.diff(self.knots) / self.forward
         steps = sparse.csr_array(sparse.eye_array(size - 1, size, k=1) - sparse.eye_array(size - 1, size))
         return sparse.vstack([-steps.T @ (steps / widths[:, None]), sparse.eye_array(1, size, k=size - 1)])
 
     def cells(self, prices: Array) -> np.ndarray:
         return np.searchsorted(self.knots, prices, side="right") - 1
 
-    def of_points(self, prices: Array) -> Any:
+    def of_points(self, prices: Array) -> sparse.csc_array:
         """A column for a unit of mass at each price."""
         cell = self.cells(prices)
         share = (prices - self.knots[cell]) / np.r_[np.diff(self.knots), self.forward][cell]
@@ -59,7 +69,7 @@ class Book:
         starts = np.arange(0, len(rows) + 1, 2, dtype=np.int32)
         return sparse.csc_array((entries, rows, starts), shape=(self.size, len(prices)))
 
-    def of_rays(self, lengths: Array) -> Any:
+    def of_rays(self, lengths: Array) -> sparse.csc_array:
         """A column for a vanishing mass that carries so much of the mean off to infinity."""
         places = (np.full(len(lengths), self.size - 1), np.arange(len(lengths)))
         return sparse.csc_array((lengths / self.forward, places), shape=(self.size, len(lengths)))
@@ -67,10 +77,10 @@ class Book:
 
 @dataclass(frozen=True)
 class Optimum:
-    """The columns' `weights`, and the dual: the price of each row, and for each book the trades and forwards held."""
+    """The columns' `weights`, and the dual: each row's multiplier, and each book's trades and forwards."""
 
     weights: Array
-    prices: Array
+    multipliers: Array
     trades: list[Array]
     forwards: Array
 
@@ -80,21 +90,25 @@ class Market:
         self.books = list(books)
         self.forwards = np.array([book.forward for book in books])
         matrices, limits = zip(*(book.limits() for book in books), strict=True)
-        self._offers, self._limits = sparse.block_diag(matrices), np.concatenate(limits)
+        self._offers = sparse.block_diag(matrices)
+        self._limits = np.concatenate(limits)
         self._differences = sparse.block_diag([book.differences() for book in books])
         self._means = sparse.block_diag([sparse.eye_array(1, len(book.knots)) for book in books])
         self._totals = np.concatenate([np.arange(book.size) == 0 for book in books])
 
-    def columns(self, points: Array, rays: Array) -> Any:
+    def columns(self, points: Array, rays: Array) -> sparse.csc_array:
         blocks = [[book.of_points(points[:, i]), book.of_rays(rays[:, i])] for i, book in enumerate(self.books)]
         return sparse.block_array(blocks, format="csc")
 
-    def maximise(self, values: Array, columns: Any, ties: Any = None, fee: float = 0.0) -> Optimum:
+    def maximise(
+        self, values: Array, columns: sparse.sparray, ties: sparse.sparray | None = None, fee: float = 0.0
+    ) -> Optimum:
         """The best weights >= 0 for the columns. `ties` are further rows on the weights, which must come to zero.
 
         Each option traded costs a further `fee`, in units of its forward.
         """
-        size, calls = len(values), self._means.shape[1]
+        size = len(values)
+        calls = self._means.shape[1]
         ties = sparse.csr_array((0, size)) if ties is None else ties
         found = run(
             np.r_[-values, np.zeros(calls)],
@@ -104,13 +118,13 @@ class Market:
             b_eq=np.r_[self._totals, np.ones(len(self.books)), np.zeros(ties.shape[0])],
             bounds=np.c_[np.r_[np.zeros(size), np.full(calls, -np.inf)], np.full(size + calls, np.inf)],
         )
-        prices, means = np.split(-found.eqlin.marginals, [len(self._totals)])
+        multipliers, means = np.split(-found.eqlin.marginals, [len(self._totals)])
         trades = np.split((-found.ineqlin.marginals).clip(0), np.cumsum([len(book.offers) for book in self.books])[:-1])
         trades = [amounts / book.forward for amounts, book in zip(trades, self.books, strict=True)]
-        return Optimum(found.x[:size].clip(0), prices, trades, means[: len(self.books)] / self.forwards)
+        return Optimum(found.x[:size].clip(0), multipliers, trades, means[: len(self.books)] / self.forwards)
 
 
-def run(costs: Array, **constraints: Any) -> Any:
+def run(costs: Array, **constraints: Any) -> OptimizeResult:
     """Minimise by HiGHS. Its presolve can lose the last digits and then call a tight program infeasible."""
     tight = {"primal_feasibility_tolerance": TOLERANCE, "dual_feasibility_tolerance": TOLERANCE, "presolve": False}
     for method, options in (("highs-ds", tight), ("highs-ipm", {"presolve": False})):

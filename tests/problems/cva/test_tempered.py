@@ -89,7 +89,7 @@ def test_budgets_of_nothing_and_of_plenty(solved, paths):
 def test_stalled_ipfp_says_so_and_its_bracket_still_holds(solved, paths):
     stalled, truth = (solved(paths, solver, theta=[-50, 50]) for solver in ("paper", "exact"))
     assert stalled.status == "not_converged"
-    assert "solver=exact" in stalled.notes[-1]
+    assert any("solver=exact" in warning for warning in stalled.warnings)
     for point, exact in zip(stalled.points, truth.points, strict=True):
         assert point.lower - 1e-9 <= exact.value <= point.upper + 1e-9
         assert point.extra["marginal_error"] < 1e-12

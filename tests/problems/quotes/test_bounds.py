@@ -178,3 +178,33 @@ def test_experiments_can_be_loaded_and_plotted(cli, tmp_path, experiment):
         [p.value for p in result.points]
     )
     assert result.summary() in done.stdout and result.plot("laws").axes[0].has_data()
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e12])
+def test_outliers_in_any_unit_leave_exact_answers_certified(unit):
+    placeholder = pd.DataFrame({"strike": [1.21], "call_bid": 0, "call_ask": 1e32, "put_bid": 0, "put_ask": 1e9})
+    chain = unit * pd.concat([CHAIN, placeholder])
+    axis = np.r_[np.arange(200) / 100, 1.05 - 1e-9, 3, 1e6]
+    for payoff, plain, size in [
+        (Digital(1.05 * unit), Digital(1.05), 1),
+        (Call(3 * unit), Call(3), unit),
+        (Call(1e20 * unit), Call(1.9e3), unit),
+        (BullSpread(unit, 1e20 * unit), BullSpread(1, 1.9), unit),
+    ]:
+        result = solve(Quotes(payoff, chain, forward=unit))
+        expected = brute_force(Quotes(plain, CHAIN, forward=1), axis)
+        if isinstance(payoff, BullSpread):  # With so high a cap, the worst case is the call's.
+            expected[0] = CHAIN["call_ask"][2]
+        assert [point.value / size for point in result.points] == pytest.approx(expected, abs=3e-5)
+        assert result.converged and not result.warnings and all(point.certified for point in result.points)
+    with pytest.raises(InputError, match="Leave out a placeholder"):
+        solve(Quotes(Call(unit), pd.concat([chain, unit * placeholder.assign(strike=1e15)]), forward=unit))
+
+
+def test_a_huge_payoff_that_the_best_law_avoids_does_not_blur_it():
+    def spiked(x):
+        return (x[:, 0] - 0.95).clamp(0, 0.25) + 1e30 * ((x[:, 0] - 1.4).abs() < 0.01).double()
+
+    best = solve(Quotes(spiked, CHAIN, forward=1, side="best")).points[0]
+    expected = solve(Quotes(BullSpread(0.95, 1.2), CHAIN, forward=1, side="best")).points[0].value
+    assert [best.lower, best.upper] == pytest.approx([expected] * 2, abs=1e-5)

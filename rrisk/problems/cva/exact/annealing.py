@@ -5,15 +5,30 @@ import math
 from rrisk.problems.cva.newton import PRECISION, Dual, Moments, Newton
 from rrisk.problems.cva.table import Table
 
-SATURATION = 1e12  # theta x the range of losses, past which the law no longer changes within rounding
+SATURATION = 1e12  # theta x a loss, past which that loss's effect on the law no longer changes within rounding
 ENTROPY_PRECISION = 1e-10
 _ON_THE_WAY = 1e-6
+_SATURATED_GAP = 1e-8
 _STRIDE = 7  # odd, so that a subsample takes both halves of antithetic pairs
 _FEWEST_PATHS = 1500
 
 
 def largest_theta(table: Table) -> float:
-    return SATURATION / table.loss_range
+    """Where even the small losses are saturated."""
+    return SATURATION / min(table.small_loss or math.inf, table.loss_range)
+
+
+def within_gap(newton: Newton, at: Moments, gap: float) -> bool:
+    """Whether no theta could gain more than this share."""
+    return newton.linear_bound(at) - at.gain + newton.rounding(at) <= gap * newton.table.gap_scale(at.gain)
+
+
+def saturated(newton: Newton, at: Moments) -> bool:
+    """Whether a larger theta would change nothing. Beside an outlier, the other losses saturate much later."""
+    table = newton.table
+    if at.dual.theta < SATURATION / table.loss_range:
+        return False
+    return at.dual.theta >= largest_theta(table) or within_gap(newton, at, _SATURATED_GAP)
 
 
 def start(newton: Newton, sign: int) -> Moments:
@@ -40,18 +55,32 @@ def from_scratch(newton: Newton, sign: int, theta: float) -> Moments:
     return follow(newton, newton.solve(newton.measure(dual), PRECISION if dual.theta == theta else _ON_THE_WAY), theta)
 
 
-def follow(newton: Newton, at: Moments, theta: float, precision: float = PRECISION) -> Moments:
-    """From a solution to that at `theta`, in strides that lengthen while they are easy. May stop short."""
-    theta, growth = min(theta, largest_theta(newton.table)), 4.0
+def follow(newton: Newton, at: Moments, theta: float, precision: float = PRECISION, gap: float = 0.0) -> Moments:
+    """From a solution to that at `theta`, in strides that lengthen while they are easy.
+
+    May stop short, and does so once no theta could gain more than the share `gap`.
+    """
+    table = newton.table
+    growth = 4.0
     while at.dual.theta != theta and growth > 1.01 and newton.passes < newton.budget:
-        now, before = at.dual.theta, newton.passes
-        ahead = max(min(theta, growth * now or growth / 4 / newton.table.scale), now / growth if now > theta else 0)
+        now = at.dual.theta
+        if now > theta:
+            ahead = max(theta, now / growth)
+        elif saturated(newton, at) or (gap and within_gap(newton, at, gap)):
+            break
+        else:
+            stop = SATURATION / table.loss_range
+            ahead = min(theta, growth * now or growth / 4 / table.scale, stop if now < stop else largest_theta(table))
         wanted = precision if ahead == theta else max(precision, _ON_THE_WAY)
+        passes_before = newton.passes
         trial = newton.solve(newton.measure(newton.predict(at, ahead)), wanted, most_passes=60)
         if newton.error(trial) <= max(wanted, _ON_THE_WAY):
-            at, growth = trial, min(growth**2, 1e3) if newton.passes - before <= 3 else min(growth, 4.0)
+            at = trial
+            easy = newton.passes - passes_before <= 3
+            growth = min(growth**2, 1e3) if easy else min(growth, 4.0)
         else:
-            growth = math.sqrt(min(growth, max(ahead / now, now / ahead) if now else growth))
+            tried = max(ahead / now, now / ahead) if now else growth
+            growth = math.sqrt(min(growth, tried))
     return newton.solve(at, precision)
 
 
@@ -64,12 +93,18 @@ def entropy(newton: Newton, at: Moments) -> float:
 
 def spend(newton: Newton, at: Moments, eta: float) -> Moments:
     """The solution whose entropy is `eta`, or the saturated one if none has that much: Newton's method in a bracket."""
-    low, high, largest = 0.0, math.inf, largest_theta(newton.table)
+    low = 0.0
+    high = math.inf
+    largest = largest_theta(newton.table)
     for _ in range(200):
-        theta, spent = at.dual.theta, entropy(newton, at)
+        theta = at.dual.theta
+        spent = entropy(newton, at)
         if abs(spent - eta) <= ENTROPY_PRECISION * eta + 1e-15 * (theta > 0) or newton.passes >= newton.budget:
             break
-        low, high = (theta, high) if spent < eta else (low, theta)
+        if spent < eta:
+            low = theta
+        else:
+            high = theta
         if low >= min(largest, high * (1 - 1e-14)):
             break
         variance = newton.tangent(at)[1]  # the entropy grows at this rate in theta**2 / 2

@@ -13,9 +13,10 @@ MOST_SWEEPS = 20_000
 
 def fit(newton: Newton, sign: int, theta: float) -> Moments:
     """The last iterate that stayed within floating point, as a dual."""
-    blocks, wanted = list(newton.table.live_blocks()), newton.wanted
-    theta, weights = min(theta, largest_theta(newton.table)), newton.table.weights()
-    kernel = np.hstack([sign * theta * block.losses + block.log_reference for block in blocks])
+    wanted = newton.wanted
+    weights = newton.table.weights()
+    theta = min(theta, largest_theta(newton.table))
+    kernel = np.hstack([sign * theta * block.losses + block.log_reference for block in newton.table.live_blocks()])
     kernel = np.exp(kernel - kernel.max(0))  # The first row step would cancel this factor.
     scaling = np.ones(len(wanted))
     with np.errstate(all="ignore"):

@@ -5,7 +5,7 @@ gain[row, j] - gain[row, k], and the edge j -> k costs the least of these over t
 those minima in a tournament tree over blocks of its pieces.
 
 Gains and masses are integers, so the method ends exactly. The lowest bits of each gain are pseudo-random. That breaks
-ties evenly, which lets prices found on a subsample carry over even when most exposures are zero.
+ties evenly, which lets potentials found on a subsample carry over even when most exposures are zero.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-GAIN_BITS = 58  # leaves room in an int64 for sums of gains and prices
+GAIN_BITS = 58  # leaves room in an int64 for sums of gains and potentials
 NOISE_SHIFT = np.uint64(64 - 10)  # ten bits of noise: 2**-48 of the largest gain
 BLOCK = 16
 FAR = 2**62
@@ -59,13 +59,13 @@ def gainful_rows(matrix: np.ndarray) -> np.ndarray:
 
 
 @njit(cache=True)
-def best_columns(gains: Gains, rows: np.ndarray, prices: np.ndarray) -> np.ndarray:
-    """The column that each row prefers at these prices."""
+def best_columns(gains: Gains, rows: np.ndarray, potentials: np.ndarray) -> np.ndarray:
+    """The column that each row prefers at these potentials."""
     columns = np.empty(len(rows), np.int64)
     for index, row in enumerate(rows):
         best, choice = -FAR, 0
-        for column in range(len(prices)):
-            net = _gain(gains, row, column) - prices[column]
+        for column in range(len(potentials)):
+            net = _gain(gains, row, column) - potentials[column]
             if net > best:
                 best, choice = net, column
         columns[index] = choice
@@ -164,9 +164,11 @@ def _retire(gains: Gains, forest: Forest, slot: int, column: int) -> None:
 
 
 @njit(cache=True)
-def _nearest_deficit(forest: Forest, prices: np.ndarray, excess: np.ndarray, source: int, parent: np.ndarray) -> int:
-    """Dijkstra's search from a full column. Raises the prices so that the path found costs nothing."""
-    size = len(prices)
+def _nearest_deficit(
+    forest: Forest, potentials: np.ndarray, excess: np.ndarray, source: int, parent: np.ndarray
+) -> int:
+    """Dijkstra's search from a full column. Raises the potentials so that the path found costs nothing."""
+    size = len(potentials)
     distance = np.full(size, FAR)
     settled = np.zeros(size, np.int64)  # FAR once a column is settled, which hides it from the search
     distance[source], column = 0, source
@@ -174,9 +176,9 @@ def _nearest_deficit(forest: Forest, prices: np.ndarray, excess: np.ndarray, sou
         settled[column] = FAR
         edges = forest.cost[_tree(forest.start, column)[0] + 1]
         if edges[column] < FAR:  # the column holds a piece
-            base = distance[column] - prices[column]
+            base = distance[column] - potentials[column]
             for target in range(size):
-                through = base + edges[target] + prices[target]
+                through = base + edges[target] + potentials[target]
                 parent[target] = column if through < distance[target] else parent[target]
                 distance[target] = min(through, distance[target])
         least = FAR
@@ -187,19 +189,19 @@ def _nearest_deficit(forest: Forest, prices: np.ndarray, excess: np.ndarray, sou
             column += 1
     for other in range(size):
         if settled[other]:
-            prices[other] += distance[column] - distance[other]
+            potentials[other] += distance[column] - distance[other]
     return column
 
 
 @njit(cache=True)
-def balance(gains: Gains, forest: Forest, prices: np.ndarray, excess: np.ndarray) -> bool:
+def balance(gains: Gains, forest: Forest, potentials: np.ndarray, excess: np.ndarray) -> bool:
     """Move mass until no column has an excess. False if a column ran out of slots first."""
-    parent = np.zeros(len(prices), np.int64)
+    parent = np.zeros(len(potentials), np.int64)
     while True:
         source = int(np.argmax(excess))
         if excess[source] == 0:
             return True
-        sink = _nearest_deficit(forest, prices, excess, source, parent)
+        sink = _nearest_deficit(forest, potentials, excess, source, parent)
         mass, column = min(excess[source], -excess[sink]), sink
         while column != source:
             if forest.end[column] == forest.start[column + 1]:
@@ -233,12 +235,12 @@ def cheapest_moves(matrix: np.ndarray, rows: np.ndarray, columns: np.ndarray) ->
 
 
 @njit(cache=True)
-def row_potentials(matrix: np.ndarray, prices: np.ndarray) -> np.ndarray:
-    """max over j of matrix[i, j] - prices[j], for each row."""
-    potentials = np.empty(len(matrix))
+def row_potentials(matrix: np.ndarray, potentials: np.ndarray) -> np.ndarray:
+    """max over j of matrix[i, j] - potentials[j], for each row."""
+    found = np.empty(len(matrix))
     for row in range(len(matrix)):
         best = -np.inf
-        for column in range(len(prices)):
-            best = max(best, matrix[row, column] - prices[column])
-        potentials[row] = best
-    return potentials
+        for column in range(len(potentials)):
+            best = max(best, matrix[row, column] - potentials[column])
+        found[row] = best
+    return found

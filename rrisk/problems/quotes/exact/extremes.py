@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +12,7 @@ from rrisk.core.errors import InputError
 from rrisk.functions.payoffs import Payoff
 from rrisk.problems.quotes.certificate import Hedge
 from rrisk.problems.quotes.exact.candidates import candidates, require_size
-from rrisk.problems.quotes.market import TOLERANCE, Market, Optimum, comonotone
+from rrisk.problems.quotes.market import FAR, TOLERANCE, Market, Optimum, comonotone
 
 MOST_ROUNDS = 300
 DIRECT_COLUMNS = 5000
@@ -31,6 +30,7 @@ class Extreme:
     escapes: bool
     hedge: Hedge
     proven: bool
+    unit: float  # the payoff's usual size, against which rounding is judged
 
 
 def extreme(payoff: Payoff, sign: int, market: Market) -> Extreme | float:
@@ -44,9 +44,11 @@ def extreme(payoff: Payoff, sign: int, market: Market) -> Extreme | float:
 def _split_by_piece(payoff: Payoff, market: Market, slopes: Array, intercepts: Array) -> Extreme:
     """For a maximum of affine pieces, split the law by which piece pays. Within a part only the marginals matter, so
     the program grows with the number of assets, and not with the number of their joint prices."""
-    books, count = market.books, len(intercepts)
+    books = market.books
+    count = len(intercepts)
     require_size(10 * count * sum(book.size for book in books) / len(books), len(books))
-    rays, ray_slopes = np.diag(market.forwards), slopes.max(0) * market.forwards
+    rays = np.diag(market.forwards)
+    ray_slopes = slopes.max(0) * market.forwards
     at_knots = sparse.block_diag([book.of_points(book.knots) for book in books])
     totals = sparse.block_diag([np.ones((1, len(book.knots))) for book in books] * count)
     values = np.concatenate([slope * book.knots for row in slopes for slope, book in zip(row, books, strict=True)])
@@ -59,26 +61,30 @@ def _split_by_piece(payoff: Payoff, market: Market, slopes: Array, intercepts: A
     found = market.maximise(np.r_[values, ray_slopes, intercepts] / unit, columns, ties)
 
     knots = [book.knots for book in books]
-    masses, escaped = found.weights[: len(values)].reshape(count, -1), found.weights[len(values) : -count]
+    masses = found.weights[: len(values)].reshape(count, -1)
+    escaped = found.weights[len(values) : -count]
     laws = [comonotone(knots, np.split(row, np.cumsum([len(own) for own in knots])[:-1])) for row in masses]
     points, weights = map(np.concatenate, zip(*laws, strict=True))
     hedge = Hedge.of(market, found, unit).steep_enough(rays, ray_slopes)
     # Each piece less the hedge is a sum over the assets, so it peaks where each term does.
     peaks = np.stack([own[(slopes[:, [i]] * own - hedge.leg(i, own)).argmax(1)] for i, own in enumerate(knots)], 1)
-    law = _with_escapes(payoff, 1, market, points, weights, rays * escaped[:, None], ray_slopes * escaped)
-    return Extreme(*law, hedge.covering(peaks, payoff.values(peaks)), proven=True)
+    law = _with_escapes(payoff, 1, market, points, weights, rays * escaped[:, None], ray_slopes * escaped, FAR_MASS)
+    return Extreme(*law, hedge.covering(peaks, payoff.values(peaks)), proven=True, unit=unit)
 
 
 def _among_candidates(payoff: Payoff, sign: int, market: Market) -> Extreme | float:
-    offered, (start, start_weights) = candidates(payoff, sign, market), _any_law(market)
-    points, rays = np.concatenate([start, offered.points]), offered.rays
+    offered = candidates(payoff, sign, market)
+    start = _any_law(market)
+    points = np.concatenate([start, offered.points])
+    rays = offered.rays
     values = sign * np.r_[payoff.values(points), offered.slopes]
     if np.isnan(values).any():
         raise InputError(
             f"The payoff is not a number at {points[np.isnan(values[: len(points)])][0]}. Define it for all prices of "
             "zero and above."
         )
-    columns = market.columns(points, rays)
+    reach = np.r_[(points / market.forwards).max(1).clip(FAR) / FAR, np.ones(len(rays))]
+    columns = market.columns(points, rays) @ sparse.diags_array(1 / reach)
     cells = [book.cells(prices) for book, prices in zip(market.books, points.T, strict=True)]
     active = np.r_[: len(start) if len(points) > DIRECT_COLUMNS else len(points), len(points) : len(values)]
     if (infinite := values == np.inf).any():
@@ -86,17 +92,24 @@ def _among_candidates(payoff: Payoff, sign: int, market: Market) -> Extreme | fl
         if reached.weights @ infinite[chosen] > 10 * TOLERANCE:
             return np.inf
         values[infinite] = -np.inf  # The quotes leave no mass for them.
-    unit = _usual_size(values[: len(points)], points, market, start_weights)
-    scaled = (values / unit).clip(-LARGEST_VALUE, LARGEST_VALUE)
-    found, active = _generate(market, scaled, columns, cells, active)
+    unit = _usual_size(values[: len(points)], points, market, len(start)) or _largest(offered.slopes)
+    while True:
+        scaled = (values / reach / unit).clip(-LARGEST_VALUE, LARGEST_VALUE)
+        found, active = _generate(market, scaled, columns, cells, active)
+        size = found.weights @ np.abs(np.nan_to_num(values / reach, neginf=0))[active]
+        if size <= 1e3 * unit:
+            break
+        unit = size  # The law rests on values that dwarf the usual ones.
 
     if found.weights[values[active] == -np.inf].sum() > 10 * TOLERANCE:
         return -np.inf
     on_points = active < len(points)
     escaped = np.where(np.isfinite(values[len(points) :]), found.weights[~on_points], 0.0)
     gains = np.where(escaped > 0, values[len(points) :], 0.0) * escaped
+    weights = (found.weights / reach[active])[on_points]
+    carried = rays * escaped[:, None]
     law = _with_escapes(
-        payoff, sign, market, points[active[on_points]], found.weights[on_points], rays * escaped[:, None], gains
+        payoff, sign, market, points[active[on_points]], weights, carried, gains, FAR_MASS / reach.max()
     )
 
     def covering(optimum: Optimum) -> Hedge:
@@ -108,31 +121,41 @@ def _among_candidates(payoff: Payoff, sign: int, market: Market) -> Extreme | fl
         # Real chains have spreads that cost nothing. A tiny fee keeps them out of the hedge unless they are needed.
         lean = covering(market.maximise(scaled, columns, fee=TIE_FEE))
         hedge = lean if lean.cost() <= hedge.cost() + 1e-12 * unit else hedge
-    return Extreme(*law, hedge, offered.complete)
+    return Extreme(*law, hedge, offered.complete, unit)
 
 
-def _usual_size(values: Array, points: Array, market: Market, weights: Array) -> float:
-    """The payoff's size where the law lives; or, if it is zero there, among prices of the forwards' order."""
+def _usual_size(values: Array, points: Array, market: Market, start: int) -> float:
+    """A small size that the payoff has near the forwards or at the first `start` points, which no outlier moves.
+
+    If it is zero there: what a law could make of it further out.
+    """
     sizes = np.abs(np.nan_to_num(values, posinf=0, neginf=0))
-    nearby = sizes[(np.abs(points / market.forwards - 1) <= 0.5).all(1)]
-    return float(max(weights @ sizes[: len(weights)], nearby.mean() if len(nearby) else 0.0) or sizes.max() or 1.0)
+    moneyness = points / market.forwards
+    nearby = (np.abs(moneyness - 1) <= 0.5).all(1) | (np.arange(len(points)) < start)
+    if (usual := sizes[nearby & (sizes > 0)]).size:
+        return float(np.quantile(usual, 0.25, method="lower"))
+    return float((sizes / moneyness.max(1).clip(1)).max())
 
 
-def _any_law(market: Market) -> tuple[Array, Array]:
+def _largest(slopes: Array) -> float:
+    return float(np.abs(slopes[np.isfinite(slopes)]).max(initial=0.0)) or 1.0
+
+
+def _any_law(market: Market) -> Array:
     """Points that, with the rays along the axes, can meet the quotes."""
     sizes = [book.size for book in market.books]
     weights = market.maximise(np.zeros(sum(sizes)), sparse.eye_array(sum(sizes))).weights
     masses = [own[:-1] for own in np.split(weights, np.cumsum(sizes)[:-1])]
-    return comonotone([book.knots for book in market.books], masses)
+    return comonotone([book.knots for book in market.books], masses)[0]
 
 
 def _generate(
-    market: Market, values: Array, columns: Any, cells: list[np.ndarray], active: np.ndarray
+    market: Market, values: Array, columns: sparse.sparray, cells: list[np.ndarray], active: np.ndarray
 ) -> tuple[Optimum, np.ndarray]:
     """Column generation: between each two strikes, bring in the point where the hedge falls furthest short."""
     for round_number in range(MOST_ROUNDS + 1):
         found = market.maximise(values[active], columns[:, active])
-        shortfall = values - found.prices @ columns
+        shortfall = values - found.multipliers @ columns
         shortfall[active] = 0.0
         short = np.flatnonzero(shortfall > 10 * TOLERANCE)
         if not len(short) or round_number == MOST_ROUNDS:
@@ -145,13 +168,23 @@ def _generate(
 
 
 def _with_escapes(
-    payoff: Payoff, sign: int, market: Market, points: Array, weights: Array, carried: Array, gains: Array
+    payoff: Payoff,
+    sign: int,
+    market: Market,
+    points: Array,
+    weights: Array,
+    carried: Array,
+    gains: Array,
+    far_mass: float,
 ) -> tuple[Array, Array, bool]:
     """A true law, from one in which the means `carried` go off to infinity and earn `gains` there.
 
     A point beyond the last strikes can carry such a mean instead. Where that earns less, a tiny mass goes far out.
     """
-    points, weights, escapes = points[weights > 1e-15], weights[weights > 1e-15], False
+    counts = weights * (points / market.forwards).max(1).clip(1) > 1e-15
+    points = points[counts]
+    weights = weights[counts]
+    escapes = False
     last = np.array([book.knots[-1] for book in market.books])
     for mean, gain in zip(carried, gains, strict=True):
         if (mean / market.forwards).max() < 1e-15:
@@ -162,7 +195,8 @@ def _with_escapes(
         if len(hosts) and earned.max() >= gain - 1e-12 * abs(gain):
             points[hosts[earned.argmax()]] = moved[earned.argmax()]
         else:
-            points, weights = np.r_[points, [market.forwards + mean / FAR_MASS]], np.r_[weights, FAR_MASS]
+            points = np.r_[points, [market.forwards + mean / far_mass]]
+            weights = np.r_[weights, far_mass]
             escapes = True
     points, inverse = np.unique(points, axis=0, return_inverse=True)
     return points, np.bincount(inverse.ravel(), weights).astype(float), escapes

@@ -19,6 +19,7 @@ from rrisk.problems.quotes.market import Book, Market
 from rrisk.problems.quotes.problem import Quotes
 
 MOST_STRIKES = 5000
+WIDEST_MONEYNESS = 1e7
 _BOUNDS = {"worst": "upper", "best": "lower"}
 
 
@@ -29,8 +30,10 @@ def obstacle(problem: Quotes) -> str | None:
 def solve(problem: Quotes, seed: int) -> Result:
     market = _market(problem)
     points: list[Point] = []
-    notes, statuses, tables = list(problem.chain.notes), {"converged"}, defaultdict(list)
-    notes += [note for book in market.books for note in free_spreads(book)]
+    notes = [*problem.chain.notes, *(note for book in market.books for note in free_spreads(book))]
+    warnings: list[str] = []
+    statuses = {"converged"}
+    tables = defaultdict(list)
     signs = {side: 1 if side == "worst" else -1 for side in sides(problem.side)}
     # The lower bound comes first, since it is the one that can pass the size limit.
     extremes = {sign: extreme(problem.payoff, sign, market) for sign in sorted(signs.values())}
@@ -40,18 +43,23 @@ def solve(problem: Quotes, seed: int) -> Result:
         else:
             own = _tables(problem, market, found, sign)
             point, status, said = _point(problem, side, sign, found, own)
+            if found.escapes:
+                notes.append(
+                    f"The {side} law has a point of negligible weight far out, which carries part of the mean."
+                )
             for name, table in own.items():
                 table.insert(0, "point", len(points))
                 tables[name].append(table)
         points.append(point)
         statuses.add(status)
-        notes += said
+        warnings += said
     return Result(
         problem=problem.family,
         status=next(status for status in ("unbounded", "not_converged", "converged") if status in statuses),
         points=tuple(points),
         title=f"No-arbitrage price of {problem.payoff!r}: worst is the upper bound, best the lower",
         notes=tuple(dict.fromkeys(notes)),
+        warnings=tuple(warnings),
         details={
             "forward": dict(zip(problem.chain.assets, problem.forward, strict=True)),
             "discount": problem.discount,
@@ -67,6 +75,12 @@ def _market(problem: Quotes) -> Market:
         if not 1 <= len(book.knots) - 1 <= MOST_STRIKES:
             raise InputError(
                 f"{name} has quotes at {len(book.knots) - 1:,} strikes above zero. Give from 1 to {MOST_STRIKES:,}."
+            )
+        moneyness = book.knots[1:] / forward
+        if (absurd := book.knots[1:][(moneyness > WIDEST_MONEYNESS) | (moneyness < 1 / WIDEST_MONEYNESS)]).size:
+            raise InputError(
+                f"{name} has a strike of {absurd[0]:g} beside a forward of {forward:g}. Leave out a placeholder, and "
+                "give the strikes and the forward in one unit."
             )
         books.append(without_arbitrage(book, named=len(problem.forward) > 1))
     return Market(books)
@@ -100,21 +114,22 @@ def _tables(problem: Quotes, market: Market, found: Extreme, sign: int) -> dict[
 def _point(
     problem: Quotes, side: str, sign: int, found: Extreme, tables: dict[str, pd.DataFrame]
 ) -> tuple[Point, str, list[str]]:
-    values, cost = problem.payoff.values(found.points), float(tables["hedge"]["cost"].sum())
+    values = problem.payoff.values(found.points)
+    cost = float(tables["hedge"]["cost"].sum())
     attained = problem.discount * float(found.weights @ values)
     if not math.isfinite(attained) or not math.isfinite(cost):
         raise InputError(
             f"The {_BOUNDS[side]} bound has no finite law: the payoff is infinite at prices that the quotes call for. "
             "Cap the payoff."
         )
-    quotes, forwards = tables["quotes"], dict(zip(problem.chain.assets, problem.forward, strict=True))
-    outside = np.maximum(quotes["bid"] - quotes["model"], quotes["model"] - quotes["ask"]) / quotes["asset"].map(
-        forwards
-    )
+    quotes = tables["quotes"]
+    forwards = quotes["asset"].map(dict(zip(problem.chain.assets, problem.forward, strict=True)))
+    outside = np.maximum(quotes["bid"] - quotes["model"], quotes["model"] - quotes["ask"]) / forwards
     means = np.r_[found.weights.sum(), found.weights @ found.points / problem.forward]
     misfit = max(float(outside.max()), float(np.abs(means - 1).max()))
-    size = float(found.weights @ np.abs(values) + tables["hedge"]["cost"].abs().sum())
-    fits, closed = misfit <= 10 * ROUNDING, abs(cost - attained) <= 1e-6 * size + 1e-12 * max(problem.forward)
+    size = problem.discount * float(found.weights @ np.abs(values))
+    fits = misfit <= 10 * ROUNDING
+    closed = abs(cost - attained) <= 1e-6 * size + 10 * ROUNDING * found.unit
     if not closed and sign * (attained - cost) > 0:
         raise InputError(
             f"A law that fits prices the payoff at {attained:.10g}, beyond its hedge's cost of {cost:.10g}. "
@@ -122,17 +137,16 @@ def _point(
         )
     near, far = ("lower", "upper")[::sign]
     ends: dict[str, Any] = {
-        near: attained if sign * (cost - attained) >= 0 else cost,
+        near: cost if sign * (cost - attained) <= ROUNDING * found.unit else attained,
         far: cost,
         f"{near}_basis": "proven" if fits else "estimate",
         f"{far}_basis": "proven" if found.proven else "estimate",
     }
-    notes = {
+    warnings = {
         f"The {side} law misses a quote by {misfit:.1e} of the forward: its price is an estimate.": not fits,
         f"For the {side} case the hedge's cost and the law's price do not meet. Try fewer strikes.": not closed,
-        f"The {side} law has a point of negligible weight far out, which carries part of the mean.": found.escapes,
         "The payoff is known only by its values, so a hedge marked ~ was checked on a grid and may fail between its "
         "points. The true range may be wider than shown, but not narrower.": not found.proven,
     }
     point = Point(at={}, side=side, reference=None, value=cost if found.proven else ends[near], **ends)
-    return point, "converged" if fits and closed else "not_converged", [note for note, due in notes.items() if due]
+    return point, "converged" if fits and closed else "not_converged", [text for text, due in warnings.items() if due]

@@ -1,0 +1,110 @@
+"""No outlier, unit, subclass or simulator makes a label untrue."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import rrisk
+from experiments.cva.coverage import MODELS, coverage
+from experiments.cva.coverage import solved as simulated
+from rrisk import InputError
+from rrisk.io.exposures import read_exposures
+from rrisk.problems.cva import DefaultCurve, Expectation
+from tests.problems.cva.peers import flat_curve, linear_bound, losses_of
+
+INF = np.inf
+CASES = Path(__file__).parent / "cases"
+
+
+@pytest.mark.parametrize("solver", ["exact", "paper", "neural"])
+def test_one_huge_cell_leaves_the_best_case_alone(solver):
+    cube = read_exposures(CASES / "huge_exposure.csv")
+    asked = {"hazard": 0.05, "theta": [-INF, -1e-3, INF], "eta": 0.01, "side": "best", "stress_curve": False}
+    settings = {"steps": 30, "batch_size": 64} if solver == "neural" else {}
+    result = rrisk.solve(rrisk.CVA(cube, **asked), solver, progress=False, **settings)
+    best, tempered, worst, budgeted = result.points
+    assert result.converged and all(point.certified for point in result.points)
+    assert best.lower == 0 and best.upper == pytest.approx(0, abs=1e-4 if solver == "neural" else 0)
+    assert worst.value == pytest.approx(0.6e32 / 30)
+    # A cell of a million is shunned just as fully, and drowns nothing.
+    tame = rrisk.solve(rrisk.CVA(np.minimum(cube.values, 1e6), dates=cube.dates, **asked)).points
+    assert [tempered.value, budgeted.value] == pytest.approx([tame[1].value, tame[3].value], rel=1e-6)
+    (warning,) = result.warnings
+    assert warning.startswith("Path 3 (counting from 0) has a loss of 6e+31 at 3Y")
+
+
+def test_an_open_gap_beside_a_huge_cell_is_not_converged():
+    problem = rrisk.CVA(read_exposures(CASES / "huge_exposure.csv"), hazard=0.05, theta=-INF)
+    result = rrisk.solve(problem, "neural", progress=False, steps=30, batch_size=64, polish_passes=0)
+    assert result.status == "not_converged" and result.points[0].lower == 0 < result.points[0].upper
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_outliers_in_any_unit_give_the_general_solvers_best_case(solved, seed):
+    rng = np.random.default_rng(seed)
+    values = (rng.standard_normal((16, 4)).cumsum(1) + 3).round(seed % 3)
+    cells = (rng.choice(16, 3, replace=False), rng.integers(4, size=3))
+    curve = flat_curve(0.1, 4) if seed % 2 else np.array([1, 1, 1, 1, 12]) / 16
+    variable = rng.standard_normal(values.shape)
+    constraints = [Expectation(variable, 0, 0.01)] if seed % 5 == 0 else []
+    limits = [(np.column_stack([variable, np.zeros(16)]), -0.01, 0.01)] * len(constraints)
+    values[cells] = 1e4
+    expected = linear_bound(losses_of(values), curve, -1, limits=limits)
+    values[cells] = 10.0 ** rng.choice([9, 15, 32, 80], 3)
+    unit = 10.0 ** rng.integers(-6, 13)
+    default = DefaultCurve(default_probabilities=curve[:-1])
+    result = solved(unit * values, default=default, constraints=constraints, theta=[-INF, -1e9 / unit, INF])
+    assert result.converged and all(point.certified for point in result.points)
+    for point in result.points[:2]:
+        assert [point.lower / unit, point.upper / unit] == pytest.approx([expected] * 2, abs=1e-6)
+
+
+def test_a_constraint_on_a_huge_cell_is_refused(solved, paths):
+    paths[3, 2] = 1e32
+    with pytest.raises(InputError, match=r"'exposure' has a few values so large"):
+        solved(paths, constraints=[Expectation("exposure", 0, 1)])
+
+
+@pytest.mark.parametrize("shift", [0, -1e6], ids=["exposed", "never exposed"])
+def test_a_clean_run_is_certified_with_no_warning(solved, paths, shift):
+    result = solved(paths + shift, theta=[-INF, -1, 0, 0.01, INF], eta=[0, 0.1], side="both")
+    assert result.converged and not result.warnings and all(point.certified for point in result.points)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Scaled(DefaultCurve):
+    factor: float = 2.0
+    keeps_total: bool = True
+
+    def on(self, times, recovery, today=None):
+        law, notes = super().on(times, recovery, today)
+        defaults = self.factor * law[:-1]
+        return np.append(defaults, 1 - defaults.sum() if self.keeps_total else law[-1]), notes
+
+
+def test_a_subclassed_curve_is_what_gets_used_and_must_be_a_law(solved, paths):
+    defaults = 2 * flat_curve(0.1, 4)[:-1]
+    (worst,) = solved(paths, default=Scaled(hazard=0.1), theta=INF).points
+    assert worst.value == pytest.approx(linear_bound(losses_of(paths), np.append(defaults, 1 - defaults.sum()), 1))
+    for curve in (Scaled(hazard=0.1, keeps_total=False), Scaled(hazard=0.1, factor=9)):
+        with pytest.raises(InputError, match=r"Scaled\.on gave"):
+            solved(paths, default=curve)
+
+
+def test_a_simulator_that_ignores_the_seed_is_held_to_one_draw():
+    own = np.random.default_rng(0)
+    problem = rrisk.CVA(lambda rng, size: own.standard_normal((size, 2)), dates=[1, 2], paths=500, hazard=0.1, theta=1)
+    streamed = rrisk.solve(problem, "neural", progress=False, steps=20, batch_size=64)
+    assert streamed.converged and "cannot be repeated" in streamed.warnings[0]
+    assert streamed.points[0].value == pytest.approx(rrisk.solve(problem).points[0].value, rel=1e-8)
+
+
+@pytest.mark.parametrize("theta", [0, INF])
+def test_the_error_covers_the_truth_or_the_run_warns(theta):
+    for name, warned_share in (("FX forward", 0), ("exposed on 0.03% of paths", 1)):
+        (truth,) = simulated(MODELS[name], 200_000, theta, 0).points
+        held, warned = coverage(MODELS[name], 3000, theta, truth, 40)
+        assert warned.mean() == warned_share
+        assert held.mean() < 0.8 if warned_share else held.mean() >= 0.85
