@@ -1,8 +1,14 @@
 """Small jobs, and ways to run them and read what they wrote."""
 
 import json
+import multiprocessing
+import runpy
 import subprocess
 import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+from tests.processes import start
 
 RRISK = (sys.executable, "-m", "rrisk")
 EXACT = ("solver=exact", "problem.scenarios=256")
@@ -13,6 +19,37 @@ def run(*command, cwd, ok=True):
     done = subprocess.run(command, cwd=cwd, capture_output=True, text=True, stdin=subprocess.DEVNULL, timeout=500)
     assert (done.returncode == 0) == ok, done.stdout + done.stderr
     return done
+
+
+def mostly_warm_ranks():
+    """Stands in for `subprocess`. One rank starts afresh, and the others skip the imports, which take most of a job."""
+    started = []
+
+    def popen(command, **options):
+        started.append(command)
+        fresh = len(started) == 2
+        return subprocess.Popen(command, **options) if fresh else _WarmRank(command[-1], options["env"])
+
+    return SimpleNamespace(Popen=popen, PIPE=subprocess.PIPE)
+
+
+class _WarmRank:
+    def __init__(self, module, environment):
+        reader, self._writer = multiprocessing.Pipe(duplex=False)
+        self.stdin = open(self._writer.fileno(), "wb", closefd=False)  # noqa: SIM115
+        process = start(_run_rank, module, reader, **environment)
+        self.poll = lambda: process.exitcode
+        self.terminate = process.terminate
+        self.kill = process.kill
+        self.communicate = process.join
+
+
+def _run_rank(module, reader):
+    import rrisk.cli.job
+
+    rrisk.cli.job._write_report = lambda *arguments: []
+    sys.stdin = open(reader.fileno(), closefd=False)  # noqa: SIM115
+    runpy.run_module(module, run_name="__main__")
 
 
 def wandb_runs(folder):
@@ -32,6 +69,8 @@ def wandb_runs(folder):
                 found["history"].append(values(record.history.item))
             elif record.HasField("summary"):
                 found["summary"].update(values(record.summary.update))
+            elif record.HasField("artifact"):
+                found["staged"] = [Path(entry.local_path) for entry in record.artifact.manifest.contents]
             elif record.HasField("exit"):
                 found["exit_code"] = record.exit.exit_code
         runs.append(found)
