@@ -1,4 +1,4 @@
-# One CUDA device.
+# One CUDA device. For several, set trainer.devices to a number, a list of indices, or -1 for all.
 accelerator: cuda
 strategy: auto
 devices: 1

@@ -2,18 +2,22 @@
 
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
 import time
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
+
+from omegaconf import OmegaConf
 
 from rrisk.cli.main import Reported
 from rrisk.core.checks import count
 from rrisk.core.errors import InputError
 
 OWN_RANKS_VARIABLE = "RRISK_OWN_RANKS"
+_DDP = ("ddp", "ddp_find_unused_parameters_true")
 
 
 def launched_as() -> tuple[int, int]:
@@ -29,16 +33,11 @@ def launched_as() -> tuple[int, int]:
 def check_trainer(trainer: Mapping[str, Any], world_size: int) -> int:
     """The number of ranks that the trainer config asks for, if they can be had."""
     nodes = count("trainer.num_nodes", trainer["num_nodes"])
-    wanted = count("trainer.devices", trainer["devices"]) * nodes
-    if trainer["accelerator"] != "cpu":
-        import torch
-
-        if (found := torch.cuda.device_count()) < trainer["devices"]:
-            raise InputError(
-                f"The trainer asks for {trainer['devices']} CUDA device(s), and this machine has {found}. "
-                "Use trainer=cpu, or trainer=ddp for CPU processes."
-            )
-    if wanted > 1 and trainer["strategy"] not in ("ddp", "ddp_find_unused_parameters_true"):
+    accelerator, devices = _placement(trainer)
+    if accelerator != "cpu":
+        _check_gpus(devices)
+    wanted = _size(devices) * nodes
+    if wanted > 1 and trainer["strategy"] not in ("auto", *_DDP):
         raise InputError(f"trainer.strategy={trainer['strategy']} cannot run on {wanted} devices. Use trainer=ddp.")
     if world_size not in (1, wanted):
         raise InputError(
@@ -51,10 +50,78 @@ def check_trainer(trainer: Mapping[str, Any], world_size: int) -> int:
 
 
 def trainer_arguments(trainer: Mapping[str, Any]) -> dict[str, Any]:
+    """The trainer config as Lightning takes it, with `auto` and -1 decided as `check_trainer` counted them."""
     arguments = {key: value for key, value in trainer.items() if value is not None}
-    if launched_as()[1] == 1:
+    arguments["accelerator"], arguments["devices"] = _placement(trainer)
+    alone = launched_as()[1] == 1
+    if alone:
         arguments["strategy"] = "auto"
-    return {**arguments, "own_ranks": launched_as()[1] == 1 or OWN_RANKS_VARIABLE in os.environ}
+    elif arguments["strategy"] == "auto":
+        arguments["strategy"] = "ddp"
+    return {**arguments, "own_ranks": alone or OWN_RANKS_VARIABLE in os.environ}
+
+
+def _placement(trainer: Mapping[str, Any]) -> tuple[str, int | list[int]]:
+    """The accelerator, and the devices of one node: a number, or the GPUs' indices."""
+    accelerator = trainer["accelerator"]
+    if accelerator == "auto":  # Never MPS, which has no float64.
+        accelerator = "cuda" if _gpus() else "cpu"
+    elif accelerator == "gpu":
+        accelerator = "cuda"
+    devices = _read_devices(trainer["devices"])
+    if isinstance(devices, list) and accelerator == "cpu":
+        return accelerator, len(devices)
+    if not isinstance(devices, str):
+        return accelerator, devices
+    if (world_size := launched_as()[1]) > 1:
+        return accelerator, max(world_size // count("trainer.num_nodes", trainer["num_nodes"]), 1)
+    if accelerator != "cpu":
+        return accelerator, max(_gpus(), 1)
+    # One process uses all the cores through its threads, so there are several only where DDP is asked for.
+    return accelerator, _cores() if trainer["strategy"] in _DDP else 1
+
+
+def _read_devices(devices: Any) -> int | list[int] | Literal["all"]:
+    """`trainer.devices` in any of Lightning's spellings: 2, [0,2], "0,2", -1 or auto."""
+    if devices in ("auto", -1, "-1"):
+        return "all"
+    if isinstance(devices, str) and re.fullmatch(r"\d[\d, ]*", devices):
+        numbers = [int(number) for number in re.findall(r"\d+", devices)]
+        devices = numbers if "," in devices else numbers[0]
+    if isinstance(devices, list) and devices:
+        indices = [count("An index in trainer.devices", index, at_least=0) for index in devices]
+        if len(set(indices)) == len(indices):
+            return indices
+    if isinstance(devices, list | str):
+        raise InputError(
+            f"trainer.devices is {devices!r}. Give a number, auto or -1 for all, "
+            "or different indices as in 'trainer.devices=[0,2]'."
+        )
+    return count("trainer.devices", devices)
+
+
+def _size(devices: int | list[int]) -> int:
+    return len(devices) if isinstance(devices, list) else devices
+
+
+def _check_gpus(devices: int | list[int]) -> None:
+    needed = max(devices) + 1 if isinstance(devices, list) else devices
+    if (found := _gpus()) < needed:
+        raise InputError(
+            f"The trainer needs {needed} CUDA device(s), and this machine has {found}. "
+            "Use trainer=cpu, or trainer=ddp for CPU processes."
+        )
+
+
+def _gpus() -> int:
+    import torch
+
+    return torch.cuda.device_count()
+
+
+def _cores() -> int:
+    """Those that this process may use, which under Slurm are fewer than the machine's."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def refuse_sweep_in_launched_rank() -> None:
@@ -67,16 +134,19 @@ def refuse_sweep_in_launched_rank() -> None:
 
 def refuse_impossible_launcher(trainer: Any, launcher: Any) -> None:
     name = str(launcher.get("_target_", "")).rpartition(".")[2]
-    nodes, tasks = launcher.get("nodes", 1), launcher.get("tasks_per_node", 1)
+    nodes = launcher.get("nodes", 1)
+    tasks = launcher.get("tasks_per_node", 1)
     if name != "SlurmLauncher" and (trainer.num_nodes > 1 or nodes * tasks > 1):
         raise InputError(
             f"{name} runs each job as one task on this machine. Leave trainer.num_nodes and the launcher's nodes and "
             "tasks_per_node at 1 (trainer=ddp starts the job's ranks), or use hydra/launcher=submitit_slurm."
         )
-    if nodes != trainer.num_nodes or (nodes * tasks > 1 and tasks != trainer.devices):
+    devices = _read_devices(list(trainer.devices) if OmegaConf.is_list(trainer.devices) else trainer.devices)
+    wanted = tasks if isinstance(devices, str) else _size(devices)
+    if nodes != trainer.num_nodes or (nodes * tasks > 1 and tasks != wanted):
         raise InputError(
             f"Slurm would start {nodes} node(s) of {tasks} task(s). Set hydra.launcher.nodes={trainer.num_nodes} and "
-            f"hydra.launcher.tasks_per_node={trainer.devices}, to match the trainer."
+            f"hydra.launcher.tasks_per_node={wanted}, to match the trainer."
         )
 
 
@@ -89,7 +159,7 @@ def run_on_local_ranks(job: Mapping[str, Any], ranks: int) -> None:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     shared = {
-        "OMP_NUM_THREADS": str(max((os.cpu_count() or 1) // ranks, 1)),
+        "OMP_NUM_THREADS": str(max(_cores() // ranks, 1)),
         **os.environ,
         OWN_RANKS_VARIABLE: "1",
         "MASTER_ADDR": "127.0.0.1",

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import rrisk
+from rrisk.cli.devices import check_trainer, trainer_arguments
 from rrisk.functions.losses import Variance
-from tests.cli.jobs import LEARNED, run, wandb_runs
+from tests.cli.jobs import LEARNED, mostly_warm_ranks, run, wandb_runs
 from tests.ddp import on_two_ranks
 
 
@@ -50,9 +51,10 @@ def test_ranks_draw_different_rows_of_one_global_batch():
     assert not first & second and first | second == set(sampler.batch(3).tolist()) != set(sampler.batch(4).tolist())
 
 
-def test_sweep_under_ddp_with_wandb(cli, no_report, tmp_path):
-    cli("-m", "seed=3,4", "trainer=ddp", "trainer.devices=2", "logger=wandb", *LEARNED, "output=sweep")
-    cli("seed=3", *LEARNED, "output=alone")
+def test_sweep_under_ddp_with_wandb(cli, no_report, tmp_path, monkeypatch):
+    monkeypatch.setattr("rrisk.cli.devices.subprocess", mostly_warm_ranks())
+    cli("-m", "seed=3,4", "trainer=ddp", "trainer.devices=[0,1]", "logger=wandb", *LEARNED, "output=sweep")
+    cli("seed=3", *LEARNED, "trainer.devices=auto", "output=alone")
     assert sorted(path.parent.name for path in tmp_path.glob("sweep/**/result.json")) == ["0", "1"]
     assert sorted(path.name for path in tmp_path.iterdir()) == ["alone", "sweep"]
     runs = wandb_runs(tmp_path)
@@ -74,16 +76,43 @@ def test_torchrun(tmp_path):
         "--local-addr=127.0.0.1",
         "--nproc-per-node=2",
     )
-    done = run(*launcher, "-m", "rrisk", "trainer=ddp", *LEARNED, cwd=tmp_path)
+    done = run(*launcher, "-m", "rrisk", "trainer=ddp", "trainer.devices=-1", *LEARNED, cwd=tmp_path)
     (folder,) = (tmp_path / "outputs").iterdir()
     assert done.stdout.count("Report:") == 1 and rrisk.load(folder).points[0].width < 0.01
-    assert "deprecated" not in done.stderr
+    assert "deprecated" not in done.stderr and "Gloo" not in done.stdout + done.stderr
+
+
+@pytest.mark.parametrize(
+    ("keys", "ranks", "placed"),
+    [
+        ({"devices": "auto"}, 1, ("cpu", 1)),
+        ({"devices": -1}, 1, ("cpu", 1)),
+        ({"devices": -1, "strategy": "ddp"}, 3, ("cpu", 3)),
+        ({"devices": [0, 1]}, 2, ("cpu", 2)),
+        ({"devices": "auto", "accelerator": "auto"}, 4, ("cuda", 4)),
+        ({"devices": -1, "accelerator": "gpu"}, 4, ("cuda", 4)),
+        ({"devices": [3], "accelerator": "cuda"}, 1, ("cuda", [3])),
+        ({"devices": "0,2", "accelerator": "cuda"}, 2, ("cuda", [0, 2])),
+    ],
+)
+def test_lightnings_spellings_of_devices(monkeypatch, keys, ranks, placed):
+    monkeypatch.setattr("torch.cuda.device_count", lambda: 4)
+    monkeypatch.setattr("os.sched_getaffinity", lambda process: {0, 1, 2}, raising=False)
+    trainer = {"accelerator": "cpu", "strategy": "auto", "num_nodes": 1, **keys}
+    assert check_trainer(trainer, 1) == ranks
+    monkeypatch.setenv("LOCAL_RANK", "0")
+    monkeypatch.setenv("WORLD_SIZE", str(ranks))
+    arguments = trainer_arguments(trainer)
+    assert (arguments["accelerator"], arguments["devices"]) == placed
+    assert arguments["strategy"] == ("ddp" if ranks > 1 else "auto")
 
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
         (["trainer=gpu", "trainer.devices=64"], "trainer=cpu"),
+        (["trainer=gpu", "trainer.devices=[63]"], "needs 64"),
+        (["trainer.devices=[1,1]"], "different indices"),
         (["trainer=multi_node", "trainer.accelerator=cpu"], "torchrun or srun"),
         (["trainer=ddp", "trainer.strategy=ddp_spawn"], "Use trainer=ddp"),
         (["-m", "hydra/launcher=joblib", "hydra.launcher.n_jobs=1", "trainer=multi_node"], "submitit_slurm"),
