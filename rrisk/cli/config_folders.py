@@ -16,7 +16,8 @@ USER_FOLDER_VARIABLE = "RRISK_CONFIG_DIR"
 
 def take_user_folder(arguments: list[str]) -> tuple[list[str], Path | None]:
     """The arguments without `--config-dir DIR`, and a folder from which Hydra can read that folder's configs."""
-    rest, folder = [], os.environ.get(USER_FOLDER_VARIABLE)
+    rest = []
+    folder = os.environ.get(USER_FOLDER_VARIABLE)
     words = iter(arguments)
     for word in words:
         if word in ("--config-dir", "-cd"):

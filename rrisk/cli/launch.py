@@ -1,6 +1,7 @@
 """Run one job, or a sweep of them, through Hydra."""
 
 import os
+import shlex
 import sys
 import traceback
 from pathlib import Path
@@ -11,9 +12,10 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from rrisk.cli.config_folders import BUILT_IN, USER_FOLDER_VARIABLE, add_user_code, take_user_folder
-from rrisk.cli.main import Reported, report, run_and_exit
+from rrisk.cli.main import EXPECTED_ERRORS, Reported, report, run_and_exit
 from rrisk.cli.overrides import fresh_output, key_of, plain_config_errors, prepared
-from rrisk.core.errors import InputError, TrainingError
+from rrisk.cli.paths import parsed
+from rrisk.cli.quiet import quiet_libraries
 
 _FLAGS_WITH_VALUE = ("--cfg", "-c", "--package", "-p", "--info", "-i")
 
@@ -24,11 +26,15 @@ def command(arguments: list[str]) -> None:
     overrides: list[str] = []
     for before, word in zip(["", *arguments], arguments, strict=False):
         is_flag = word.startswith("-") or (before in _FLAGS_WITH_VALUE and "=" not in word)
-        (flags if is_flag else overrides).append(word)
-    overrides = prepared([word for word in overrides if word != "output=null"])
+        if is_flag:
+            flags.append(word)
+        else:
+            overrides.append(word)
+    sweeping = bool({"-m", "--multirun"} & set(flags)) or "hydra.mode=MULTIRUN" in overrides
+    overrides = prepared([word for word in overrides if word != "output=null"], sweeping)
     if "output" not in map(key_of, overrides):
         overrides.append(f"output={fresh_output()}")
-    if {"-m", "--multirun"} & set(flags):
+    if sweeping:
         from rrisk.cli.devices import refuse_sweep_in_launched_rank
 
         refuse_sweep_in_launched_rank()
@@ -38,13 +44,15 @@ def command(arguments: list[str]) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors instead of printing them.
     with plain_config_errors():
         hydra.main(config_path=str(BUILT_IN), config_name="config", version_base="1.3")(task)()
+    if sweeping and not any(flag.partition("=")[0] in _FLAGS_WITH_VALUE for flag in flags):
+        output = next(parsed(word) for word in reversed(overrides) if key_of(word) == "output")
+        assert output is not None
+        print(f"\nCompare the jobs with: {shlex.join(['rrisk', 'compare', os.path.expanduser(str(output.value()))])}")
 
 
 def task(config: DictConfig) -> None:
     """What Hydra calls for each job, perhaps in another process or on another machine."""
-    from rrisk.cli.devices import refuse_impossible_launcher
     from rrisk.cli.job import Job, run_job
-    from rrisk.io.run_folder import AlreadyFinished
 
     if USER_FOLDER_VARIABLE in os.environ:
         add_user_code(Path(os.environ[USER_FOLDER_VARIABLE]))
@@ -54,21 +62,38 @@ def task(config: DictConfig) -> None:
     if context.mode != RunMode.MULTIRUN:
         # Ending here keeps Hydra from adding its own lines to the message.
         run_and_exit(lambda: run_job(Job.of(config, output, experiment)))
+    with quiet_libraries():
+        _run_in_sweep(config, output, experiment)
+
+
+def _run_in_sweep(config: DictConfig, sweep: Path, experiment: str | None) -> None:
+    from rrisk.cli.devices import refuse_impossible_launcher
+    from rrisk.cli.job import Job, run_job
+    from rrisk.io.run_folder import AlreadyFinished
+
+    context = HydraConfig.get()
+    number = context.job.num
+    folder = sweep / str(number)
+    settings = [word for word in context.overrides.task if key_of(word) != "output"]
+    print(f"\nJob {number}: {shlex.join(settings)}", flush=True)
     try:
         refuse_impossible_launcher(config.trainer, context.launcher)
-        run_job(Job.of(config, output / str(context.job.num), experiment, sweep=output.resolve().name))
+        run_job(Job.of(config, folder, experiment, sweep=sweep.resolve().name))
     except AlreadyFinished:
-        print(f"Job {context.job.num} has finished before, in {output / str(context.job.num)}.")
-        return
-    except (InputError, TrainingError, OSError, MemoryError) as error:
-        code, cause = report(error, f"job {context.job.num}: "), str(error)
-    except Reported as failure:
-        code, cause = failure.code, "a rank failed."
+        print(f"Job {number} has finished before, in {folder}.")
     except Exception as error:
-        traceback.print_exc()
-        code, cause = 1, repr(error)
-    else:
-        return
-    logs = context.launcher.get("submitit_folder")
-    # Hydra lets the other jobs finish, then raises the first of these.
-    raise Reported(code, f"job {context.job.num}: {cause} The jobs' logs are in {Path(logs).parent}." if logs else "")
+        code, cause = _explain(error, number)
+        logs = context.launcher.get("submitit_folder")
+        repeat = f"job {number}: {cause} The jobs' logs are in {Path(logs).parent}." if logs else ""
+        # Hydra lets the other jobs finish, then raises the first of these.
+        raise Reported(code, repeat) from None
+
+
+def _explain(error: Exception, job: int) -> tuple[int, str]:
+    """Print why a job failed. Returns the exit code and the cause."""
+    if isinstance(error, Reported):
+        return error.code, "a rank failed."
+    if isinstance(error, EXPECTED_ERRORS):
+        return report(error, f"job {job}: "), str(error)
+    traceback.print_exception(error)
+    return 1, repr(error)

@@ -8,27 +8,34 @@ from importlib import import_module
 from typing import NoReturn
 
 from rrisk import __version__
+from rrisk.cli.config_folders import BUILT_IN
+from rrisk.cli.quiet import quiet_libraries
 from rrisk.core.errors import InputError, TrainingError
 
-HELP = """\
+_HELP = """\
 rrisk: how bad can a risk figure get if the model is only partly right?
 
 usage:
-  rrisk                                  train the bank example, with the exact value beside the bracket
-  rrisk experiment=NAME [KEY=VALUE ...]  run a built-in experiment
+  rrisk                                    train the bank example, with the exact value beside the bracket
+  rrisk experiment=NAME [KEY=VALUE ...]    run a built-in experiment
   rrisk problem=FAMILY data.file=FILE [KEY=VALUE ...]
-                                         aggregation, marginals_only, shift, martingale, quotes, sharing or cva
-  rrisk -m KEY=A,B [KEY=VALUE ...]       a sweep, with one run folder for each job
-  rrisk search [KEY=VALUE ...]           search the settings for the narrowest bracket
-  rrisk resume DIR                       go on with an interrupted run
-  rrisk compare DIR ... [--output FILE]  compare runs in a table and an HTML page
-  rrisk list                             list the experiments
+                                           aggregation, marginals_only, shift, martingale, quotes, sharing or cva
+  rrisk inspect FILE [data.KEY=VALUE ...]  show how a file is read, and the command to run
+  rrisk -m KEY=A,B [KEY=VALUE ...]         a sweep, with one run folder for each job
+  rrisk search [KEY=VALUE ...]             search the settings for the narrowest bracket
+  rrisk resume DIR                         go on with an interrupted run
+  rrisk compare DIR ... [--output FILE]    compare runs in a table and an HTML page
+  rrisk list                               list the experiments
 
 common keys:
-  solver=auto|exact|neural|paper   seed=0   output=DIR   overwrite=true
-  'data.columns=[A,B]'   problem.level=0.99   'problem.radius=[0,0.1]'   problem.side=worst|best|both
-  solver.target_gap=0.01   solver.max_seconds=60
-  trainer=cpu|gpu|ddp|multi_node   trainer.devices=2   logger=csv|wandb
+  the table     'data.columns=[A,B]'   data.scenario=Year   data.scenarios=10000   data.risk=Line
+                data.rates=Rate   data.values=gains   'data.where={Line: Fire}'
+  the question  problem.level=0.99   'problem.radius=[0,0.1]'   problem.side=both
+  the run       seed=0   output=DIR   overwrite=true   solver.target_gap=0.01   solver.max_seconds=60
+                trainer.devices=2
+
+groups, chosen as in solver=neural:
+{groups}
 
 options:
   --cfg job         show every key of the chosen problem, without running
@@ -38,7 +45,9 @@ options:
 example:
   rrisk problem=aggregation data.file=losses.csv problem.level=0.99 'problem.radius=[0.01,0.05]'
 """
-_COMMANDS = {"compare": "compare", "list": "catalogue", "resume": "resume", "search": "search"}
+_GROUPS = ("solver", "network", "optimizer", "scheduler", "callbacks", "trainer", "logger")
+EXPECTED_ERRORS = (InputError, TrainingError, OSError, MemoryError)  # These get a message, and no traceback.
+_COMMANDS = {"compare": "compare", "inspect": "inspect", "list": "catalogue", "resume": "resume", "search": "search"}
 
 
 class Reported(Exception):
@@ -46,20 +55,30 @@ class Reported(Exception):
 
     def __init__(self, code: int, repeat: str = "") -> None:
         super().__init__(code, repeat)
-        self.code, self.repeat = code, repeat
+        self.code = code
+        self.repeat = repeat
 
 
 def main() -> NoReturn:
     arguments = sys.argv[1:]
     if {"-h", "--help"} & set(arguments) or arguments == ["help"]:
-        print(HELP, end="")
+        print(_HELP.replace("{groups}", _groups()), end="")
         sys.exit(0)
     if arguments == ["--version"]:
         print(f"rrisk {__version__}")
         sys.exit(0)
-    module = _COMMANDS.get(arguments[0]) if arguments else None
-    rest = arguments[1:] if module else arguments
-    run_and_exit(lambda: import_module(f"rrisk.cli.{module or 'launch'}").command(rest))
+    module = "launch"
+    if arguments and arguments[0] in _COMMANDS:
+        module = _COMMANDS[arguments.pop(0)]
+    run_and_exit(lambda: import_module(f"rrisk.cli.{module}").command(arguments))
+
+
+def _groups() -> str:
+    lines = []
+    for group in _GROUPS:
+        if names := sorted(file.stem for file in (BUILT_IN / group).glob("[!_]*.yaml")):
+            lines.append(f"  {group:<12}  {', '.join(names)}")
+    return "\n".join(lines)
 
 
 def run_and_exit(command: Callable[[], object]) -> NoReturn:
@@ -68,7 +87,8 @@ def run_and_exit(command: Callable[[], object]) -> NoReturn:
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     try:
-        command()
+        with quiet_libraries():
+            command()
         sys.stdout.flush()
     except Reported as failure:
         if failure.repeat:
@@ -79,7 +99,7 @@ def run_and_exit(command: Callable[[], object]) -> NoReturn:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(1)
-    except (InputError, TrainingError, OSError, MemoryError) as error:
+    except EXPECTED_ERRORS as error:
         sys.exit(report(error))
     sys.exit(0)
 

@@ -1,32 +1,34 @@
 """The words of a command line, made ready for Hydra, and Hydra's complaints made ready for a person."""
 
+import os
 import re
 import secrets
+import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import datetime
-from pathlib import Path
 
-from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from yaml import YAMLError
 
+from rrisk.cli.paths import parsed, quoted, with_paths_quoted
 from rrisk.core.errors import InputError
 
 DEFAULT_EXPERIMENT = "aggregation/bank"
 
 
-def prepared(overrides: list[str]) -> list[str]:
+def prepared(overrides: list[str], sweeping: bool = False) -> list[str]:
     """Quote what Hydra's grammar would trip on, and fall back on the main job if nothing else is named."""
     for word in overrides:
         if "=" not in word and not word.startswith("~"):
-            hint = f"data.file={word}" if Path(word).is_file() else "KEY=VALUE"
+            hint = shlex.quote(f"data.file={word}") if os.path.isfile(word) else "KEY=VALUE"
             raise InputError(f"{word!r} is neither a command nor a setting. Write {hint}, or see rrisk --help.")
-    named = {key_of(word).partition(".")[0] for word in overrides} & {"experiment"}
-    named |= {key_of(word) for word in overrides} & {"problem", "data.file"}
-    return [*([] if named else [f"experiment={DEFAULT_EXPERIMENT}"]), *map(_quoted_if_needed, overrides)]
+    words = [_as_typed(word, sweeping) for word in overrides]
+    names_a_job = any(
+        key in ("problem", "data.file") or key.partition(".")[0] == "experiment" for key in map(key_of, words)
+    )
+    return words if names_a_job else [f"experiment={DEFAULT_EXPERIMENT}", *words]
 
 
 def key_of(override: str) -> str:
@@ -47,7 +49,8 @@ def plain_config_errors() -> Iterator[None]:
     except MissingMandatoryValue as error:
         raise InputError(f"{error.full_key} has no default. Add {error.full_key}=VALUE.") from None
     except OverrideParseException as error:
-        raise InputError(f"Cannot read {error.override!r}. Write KEY=VALUE, a list as [A,B], text in quotes.") from None
+        remedy = """Write KEY=VALUE, a list as 'KEY=[A,B]', and text as "KEY='TEXT'"."""
+        raise InputError(f"Cannot read {error.override!r}. {remedy}") from None
     except (HydraException, OmegaConfBaseException, YAMLError) as error:
         if unknown := re.match(r"Could not override '(.+?)'", str(error)):
             raise InputError(
@@ -59,22 +62,21 @@ def plain_config_errors() -> Iterator[None]:
 
 def _hint(key: str) -> str:
     if key.startswith(("marginals.", "marginal.", "trainer.")):
-        return "Put + before a new key, and ~ before one to remove. "
+        return "Add a new key with +KEY=VALUE, and remove one with '~KEY'. "
     return "" if "." in key else f"Did you mean problem.{key} or data.{key}? "
 
 
-def _quoted_if_needed(override: str) -> str:
+def _as_typed(override: str, sweeping: bool) -> str:
     """File and column names may hold accents, brackets and other marks that the grammar reserves."""
-    try:
-        OverridesParser.create().parse_overrides([override])
-    except HydraException:
-        key, _, value = override.partition("=")
-        if key.lstrip("+") == "data.columns" and value.startswith("[") and value.endswith("]"):
-            return f"{key}=[{','.join(_quoted(name.strip()) for name in value[1:-1].split(','))}]"
-        if key.lstrip("+") == "output" or key.lstrip("+").startswith("data.") or key.endswith("file"):
-            return f"{key}={_quoted(value)}"
-    return override
-
-
-def _quoted(text: str) -> str:
-    return QuotedString(text.strip("'\""), Quote.single).with_quotes()
+    prefix, sign, value = override.partition("=")
+    key = key_of(override)
+    if not sign:
+        return override
+    value = with_paths_quoted(key, value, sweeping)
+    if key.startswith("data.") and parsed(f"{prefix}={value}") is None:
+        if key == "data.columns" and value.startswith("[") and value.endswith("]"):
+            names = [quoted(name.strip().strip("'\"")) for name in value[1:-1].split(",")]
+            value = f"[{','.join(names)}]"
+        else:
+            value = quoted(value.strip("'\""))
+    return f"{prefix}={value}"

@@ -3,6 +3,7 @@
 The space is written in Hydra's sweep grammar. Hydra's Optuna plugin is not used, as it pins Optuna 2.
 """
 
+import shlex
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +12,14 @@ from hydra import compose, initialize_config_dir
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import IntervalSweep, Override, Transformer
 from omegaconf import DictConfig
-from optuna.storages.journal import JournalFileBackend, JournalStorage
+from optuna.storages.journal import JournalFileBackend, JournalFileOpenLock, JournalStorage
 
 from rrisk.cli.config_folders import BUILT_IN, take_user_folder
 from rrisk.cli.devices import refuse_sweep_in_launched_rank
 from rrisk.cli.job import Job, run_job
 from rrisk.cli.main import Reported, report
 from rrisk.cli.overrides import fresh_output, plain_config_errors, prepared
+from rrisk.cli.paths import quoted
 from rrisk.core.checks import count
 from rrisk.core.errors import InputError, TrainingError
 from rrisk.io.saved_result import load, write_json
@@ -30,11 +32,12 @@ def command(arguments: list[str]) -> None:
     arguments, user_folder = take_user_folder(arguments)
     with plain_config_errors(), initialize_config_dir(str(BUILT_IN), version_base="1.3"):
         parser = OverridesParser.create()
-        parsed = parser.parse_overrides(prepared(arguments))
+        parsed = parser.parse_overrides(prepared(arguments, sweeping=True))
         space = [entry for entry in parsed if entry.is_sweep_override()] or parser.parse_overrides(DEFAULT_SPACE)
         fixed = [str(entry.input_line) for entry in parsed if not entry.is_sweep_override()]
         if user_folder is not None:
-            fixed.append(f"hydra.searchpath=['file://{user_folder.as_posix()}']")
+            address = quoted(f"file://{user_folder.as_posix()}")
+            fixed.append(f"hydra.searchpath=[{address}]")
         base = compose("config", fixed, return_hydra_config=True)
         if base.solver.name == "exact":
             raise InputError("The exact solver has nothing to tune. Search with solver=neural.")
@@ -47,10 +50,12 @@ def _search(base: DictConfig, fixed: list[str], space: list[Override]) -> None:
     output = Path(str(base.output or fresh_output())).expanduser()
     output.mkdir(parents=True, exist_ok=True)
     optuna.logging.set_verbosity(optuna.logging.ERROR)
-    storage = JournalStorage(JournalFileBackend(str(output / "study.log")))
+    journal = str(output / "study.log")
+    # The default lock is a symlink, which Windows and many network shares refuse.
+    storage = JournalStorage(JournalFileBackend(journal, lock_obj=JournalFileOpenLock(journal)))
     study = optuna.create_study(study_name="rrisk", storage=storage, load_if_exists=True, direction="minimize")
-    asked = sorted([*(word for word in fixed if not word.startswith(("search.", "output=")))])
-    if study.user_attrs.setdefault("fixed", asked) != asked:
+    asked = sorted(word for word in fixed if not word.startswith(("search.", "output=")))
+    if study.user_attrs.get("fixed", asked) != asked:
         raise InputError(f"{output} holds a search with other settings. Choose another output.")
     study.set_user_attr("fixed", asked)
     # Further trials on an earlier study must not repeat its first draws.
@@ -59,8 +64,9 @@ def _search(base: DictConfig, fixed: list[str], space: list[Override]) -> None:
     def widest(trial: optuna.Trial) -> float:
         chosen = [f"{entry.get_key_element()}={_suggest(trial, entry)}" for entry in space]
         trial.set_user_attr("overrides", chosen)
-        print(f"\nTrial {trial.number}: {' '.join(chosen)}", flush=True)
-        folder, experiment = output / str(trial.number), base.hydra.runtime.choices.get("experiment")
+        print(f"\nTrial {trial.number}: {shlex.join(chosen)}", flush=True)
+        folder = output / str(trial.number)
+        experiment = base.hydra.runtime.choices.get("experiment")
         try:
             run_job(Job.of(compose("config", fixed + chosen), folder, experiment, output.resolve().name))
         except (InputError, TrainingError) as error:
@@ -75,11 +81,13 @@ def _search(base: DictConfig, fixed: list[str], space: list[Override]) -> None:
         raise InputError("Every trial failed; see the messages above.")
     best = study.best_trial
     write_json(output / "best.json", {"trial": best.number, "width": best.value, **best.user_attrs})
-    print(f"\nNarrowest bracket: {best.value:.3%} in {output / str(best.number)}, with", *best.user_attrs["overrides"])
+    settings = shlex.join(best.user_attrs["overrides"])
+    print(f"\nNarrowest bracket: {best.value:.3%} in {output / str(best.number)}, with {settings}")
 
 
 def _suggest(trial: optuna.Trial, entry: Override) -> Any:
-    name, sweep = entry.get_key_element(), entry.value()
+    name = entry.get_key_element()
+    sweep = entry.value()
     if not isinstance(sweep, IntervalSweep):
         return trial.suggest_categorical(name, [str(value) for value in entry.sweep_iterator(Transformer.encode)])
     if isinstance(sweep.start, int) and isinstance(sweep.end, int):
