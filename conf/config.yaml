@@ -29,6 +29,7 @@ data:
   scenarios: null  # How many there are in all, or how many years to draw. Those with no row have no loss.
   risk: null  # A long table: this column names the risk.
   rates: null  # An event-loss table: years are drawn from this column's yearly Poisson rates.
+  uncertainty: null  # Its columns of a loss's deviation and largest value, if their names do not show it. Or false.
   values: null  # losses, gains or prices.
   # The rest is detected. Set a key when a message asks for it.
   sheet: null

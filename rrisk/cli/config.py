@@ -11,9 +11,11 @@ from scipy import stats
 from rrisk.core.checks import choice
 from rrisk.core.errors import InputError
 from rrisk.distributions.marginals import GPD, Empirical, Lognormal, Marginal, Scipy, as_marginal
-from rrisk.distributions.sample import Sample
+from rrisk.distributions.sample import Sample, sample_of
 from rrisk.io import losses
-from rrisk.tables.files import ReadOptions
+from rrisk.tables.files import ReadOptions, read_table
+from rrisk.tables.keys import TableKeys
+from rrisk.tables.scenarios import Losses, read_scenarios
 
 
 def plain(node: Any) -> Any:
@@ -39,12 +41,18 @@ def read_options(config: DictConfig) -> ReadOptions:
     return ReadOptions(**{entry.name: config.data.get(entry.name) for entry in fields(ReadOptions)})
 
 
-def read_sample(config: DictConfig) -> Sample:
-    """The scenarios in `data.file`, with notes on which columns and rows were used."""
+def read_losses(config: DictConfig, ragged: bool = False) -> Losses:
+    """What `data.file` holds, as the `data` keys say. With `ragged`, its columns may differ in length."""
     if config.data.file is None:
         raise InputError(f"problem={config.problem.name} needs data. Give data.file=FILE, or pick one of: rrisk list.")
     data = plain(config.data)
-    return losses.read_sample(data["file"], data["columns"], data["weights"], **asdict(read_options(config)))
+    keys = TableKeys(**{entry.name: data.get(entry.name) for entry in fields(TableKeys)})
+    return read_scenarios(read_table(str(data["file"]), read_options(config)), keys, config.seed, ragged)
+
+
+def read_sample(config: DictConfig) -> Sample:
+    """The scenarios in `data.file`, with their notes, warnings and origin."""
+    return sample_of(read_losses(config))
 
 
 def build_marginal(node: Any, config: DictConfig) -> Marginal:

@@ -6,20 +6,29 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from rrisk.core.checks import Array
 from rrisk.core.errors import InputError
-from rrisk.tables.columns import losses_from_frame
+from rrisk.tables.keys import TableKeys
 from rrisk.tables.origin import Origin
+from rrisk.tables.scenarios import Losses, read_scenarios
+from rrisk.tables.sources import Frame
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Sample:
     """Scenarios from an array or a DataFrame, with optional weights of any positive total.
 
-    For a DataFrame, `names` picks the columns and `weights` may name one. `values` is a read-only float64 copy with
-    shape (scenarios, risks), and `weights` sums to 1. Rows of weight zero stay, so row numbers match the input.
-    `notes` says what was used and left out, and `warnings` what is doubtful; solvers pass both on to the result.
+    For a DataFrame, `names` picks the columns and `weights` may name one. It gets the refusals and warnings of a
+    file; `read_sample` takes the keys that settle them. An array is taken as it is.
+
+    `values` is a read-only float64 copy with shape (scenarios, risks), and `weights` sums to 1. Rows of weight zero
+    stay, so row numbers match the input. `notes` says what was used and left out, `warnings` what is doubtful, and
+    `origin` how the table was mapped and what its scenarios are called. All three reach the result.
+
+    >>> Sample(pd.DataFrame({"Year": [2023, 2024], "Fire": [3.0, 8.0], "Flood": [1.0, 2.0]}))
+    Sample(2 scenarios of Fire, Flood)
     """
 
     values: Array
@@ -31,8 +40,8 @@ class Sample:
 
     def __init__(
         self,
-        values: Any,
-        weights: Any = None,
+        values: ArrayLike | pd.DataFrame | pd.Series,
+        weights: ArrayLike | str | None = None,
         names: Sequence[str] | None = None,
         notes: Sequence[str] = (),
         *,
@@ -40,12 +49,18 @@ class Sample:
         origin: Origin | None = None,
     ) -> None:
         if isinstance(values, pd.Series):
-            values, names = values.to_numpy(), names or (None if values.name is None else [str(values.name)])
-        elif isinstance(values, pd.DataFrame):
+            names = list(names or ["X1" if values.name is None else str(values.name)])
+            values = values.to_frame(names[0])
+        if isinstance(values, pd.DataFrame):
             by_name = isinstance(weights, str)
-            found = losses_from_frame(values, names, weights if by_name else None)
-            values, names, notes = found.values, found.names, (*notes, *found.notes)
-            weights = found.weights if by_name else weights
+            found = read_scenarios(Frame(values), TableKeys(columns=names, weights=weights if by_name else None))
+            if by_name or weights is None:
+                weights = found.weights
+            values = found.values
+            names = found.names
+            notes = (*notes, *found.notes)
+            warnings = (*warnings, *found.warnings)
+            origin = origin or found.origin
         table = _table(values)
         labels = tuple(map(str, names)) if names is not None else tuple(f"X{i + 1}" for i in range(table.shape[1]))
         if len(labels) != table.shape[1] or len(set(labels)) != len(labels):
@@ -58,10 +73,9 @@ class Sample:
             )
         shares = probabilities(weights, len(table))
         table.flags.writeable = shares.flags.writeable = False
-        for name, value in (("values", table), ("weights", shares), ("names", labels), ("notes", tuple(notes))):
+        fields = {"values": table, "weights": shares, "names": labels, "notes": tuple(notes)}
+        for name, value in (fields | {"warnings": tuple(warnings), "origin": origin or Origin()}).items():
             object.__setattr__(self, name, value)
-        object.__setattr__(self, "warnings", tuple(warnings))
-        object.__setattr__(self, "origin", origin or Origin())
 
     def __len__(self) -> int:
         return len(self.values)
@@ -74,7 +88,11 @@ class Sample:
         return self.values.shape[1]
 
 
-def as_sample(data: Any) -> Sample:
+def sample_of(found: Losses) -> Sample:
+    return Sample(found.values, found.weights, found.names, found.notes, warnings=found.warnings, origin=found.origin)
+
+
+def as_sample(data: Sample | ArrayLike | pd.DataFrame | pd.Series) -> Sample:
     return data if isinstance(data, Sample) else Sample(data)
 
 

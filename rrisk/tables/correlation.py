@@ -1,5 +1,6 @@
 """Read a correlation matrix from a file."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -7,8 +8,12 @@ import numpy as np
 
 from rrisk.core.checks import Array, correlation_matrix
 from rrisk.core.errors import InputError
+from rrisk.tables.columns import is_monotone
 from rrisk.tables.files import ReadOptions, Table, read_table
 from rrisk.tables.sources import listed
+
+_TENOR = re.compile(r"(\d+(?:[.,]\d+)?) ?(d|days?|w|wks?|weeks?|m|mo|mths?|months?|y|yrs?|years?)?")
+_PER_YEAR = {"d": 365, "w": 52, "m": 12, "y": 1}
 
 
 def read_correlation(path: str | Path, options: ReadOptions | None = None) -> tuple[Array, tuple[str, ...] | None]:
@@ -22,7 +27,12 @@ def read_correlation(path: str | Path, options: ReadOptions | None = None) -> tu
         and len(table) > len(table.columns)
     ):
         table = read_table(path, replace(options, header=True))
-    size, labels = len(table), None
+    return correlations_in(table)
+
+
+def correlations_in(table: Table) -> tuple[Array, tuple[str, ...] | None]:
+    size = len(table)
+    labels = None
     texts = [name for name in table.columns if table.kind(name) == "text"]
     columns = [name for name in table.columns if name not in texts]
     if size and len(columns) == size + 1 and not texts:
@@ -61,9 +71,10 @@ def _is_count(names: tuple[str, ...]) -> bool:
 
 def _labels(table: Table, column: str) -> tuple[str, ...] | None:
     labels = tuple(table.text(column))
-    if _is_count(labels):
+    if _is_count(labels) and not (table.has_header and _are_tenors(table, labels)):
         return None
-    if table.kind(column) == "number" and not (table.has_header and all(map(table.find, labels))):
+    is_named = table.has_header and (all(map(table.find, labels)) or _are_tenors(table, labels))
+    if table.kind(column) == "number" and not is_named:
         raise InputError(
             f"{table.source} has {len(table)} rows and {len(table.columns)} columns of numbers. A correlation matrix "
             "is square. Add the missing row, or if the first row is data, give data.header=false."
@@ -73,9 +84,28 @@ def _labels(table: Table, column: str) -> tuple[str, ...] | None:
     return labels
 
 
+def tenor_years(label: str) -> float | None:
+    """The length of a tenor such as 6M, 5Y, "10 years" or a bare number of years."""
+    found = _TENOR.fullmatch(label.strip().lower())
+    return None if found is None else round(float(found[1].replace(",", ".")) / _PER_YEAR[(found[2] or "y")[0]], 2)
+
+
+def _are_tenors(table: Table, labels: tuple[str, ...]) -> bool:
+    """Whether a first column of numbers names the rows: it repeats the header, or rises beside a unit diagonal."""
+    tenors = [tenor_years(label) for label in labels]
+    if None in tenors:
+        return False
+    is_repeated = set(tenors) == {tenor_years(name) for name in table.columns[1:]}
+    diagonal = np.diag(table.numbers(table.columns[1:], allow_missing=True))
+    return is_repeated or (bool(np.isin(diagonal, (1, 100)).all()) and is_monotone(np.array(tenors)))
+
+
 def _row_order(table: Table, labels: tuple[str, ...], columns: list[str]) -> np.ndarray:
     """For each column, the row of the same risk."""
+    by_tenor = {tenor_years(column): column for column in columns if tenor_years(column) is not None}
     found = [table.find(label) for label in labels]
+    if set(found) != set(columns) and {tenor_years(label) for label in labels} == by_tenor.keys():
+        found = [by_tenor[tenor_years(label)] for label in labels]
     if set(found) == set(columns):
         return np.array([found.index(column) for column in columns])
     if all(name not in columns or name == column for name, column in zip(found, columns, strict=True)):

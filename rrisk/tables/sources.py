@@ -35,35 +35,48 @@ class Source(Protocol):
 
 
 class Frame:
-    """A DataFrame as a `Source`."""
+    """A DataFrame as a `Source`. An index that labels the rows counts as further columns, which are never risks."""
 
     source = "the DataFrame"
     has_header = True
     notes: tuple[str, ...] = ()
 
     def __init__(self, frame: pd.DataFrame) -> None:
-        self.columns = tuple(map(str, frame.columns))
+        self._index = _index_labels(frame)
+        self.columns = (*map(str, frame.columns), *self._index)
         if len(set(self.columns)) < len(self.columns):
             raise InputError(f"The DataFrame has the columns {listed(self.columns)}. Give each a different name.")
-        self._frame = frame.set_axis(self.columns, axis=1)
+        self._frame = (
+            frame.set_axis(self.columns[: frame.shape[1]], axis=1).reset_index(drop=True).assign(**self._index)
+        )
         self._rows: Any = range(len(frame))
+        self._kinds: dict[str, str] = {}
 
     def __len__(self) -> int:
         return len(self._frame)
 
     def require(self, name: str) -> str:
-        found = [name] if name in self.columns else [c for c in self.columns if words(c) == words(name)]
+        found = (
+            [name] if name in self.columns else [column for column in self.columns if folded(column) == folded(name)]
+        )
         if len(found) != 1:
             raise InputError(f"The DataFrame has no column {name!r}. Choose from: {listed(self.columns, 30)}.")
         return found[0]
 
     def kind(self, column: str) -> str:
+        if column not in self._kinds:
+            self._kinds[column] = self._kind(column)
+        return self._kinds[column]
+
+    def _kind(self, column: str) -> str:
         cells = self._frame[column].dropna()
         content = pd.api.types.infer_dtype(cells)
         if cells.empty:
             return "empty"
         if content in ("datetime64", "datetime", "date", "period", "time", "timedelta64", "timedelta"):
             return "date"
+        if column in self._index:
+            return "index"
         if content == "boolean":
             return "text"
         if pd.api.types.is_numeric_dtype(cells):
@@ -115,14 +128,31 @@ class Frame:
         cells = self._frame[column]
         if cells.dtype.kind != "O":
             return np.empty(0, dtype=int)
-        return np.flatnonzero(cells.astype(str).str.fullmatch(pattern, case=False, na=False))
+        labels, codes = self.labels(column)
+        matches = pd.Series(labels).astype(str).str.fullmatch(f"(?:{pattern})", case=False).to_numpy(dtype=bool)
+        return np.flatnonzero(matches[codes])
 
     def where(self, row: int) -> str:
         return f"row {self._rows[row]} (counting from 0) of the DataFrame"
 
 
+def _index_labels(frame: pd.DataFrame) -> dict[str, pd.Index]:
+    found = {}
+    for level, name in enumerate(frame.index.names):
+        labels = frame.index.get_level_values(level)
+        title = "index" if name is None else str(name)
+        if (name is not None or labels.dtype.kind not in "iu") and title not in map(str, frame.columns):
+            found[title] = labels
+    return found
+
+
 def distinct_numbers(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct values in rising order, as integers if they are whole, and each row's position among them."""
+    if values.size and 0 <= values.min() <= values.max() <= 4 * len(values):
+        whole = values.astype(np.intp)
+        if (whole == values).all():  # Years and the like: counting them needs neither hashing nor sorting.
+            present = np.bincount(whole) > 0
+            return np.flatnonzero(present), (np.cumsum(present, dtype=np.int32) - 1)[whole]
     codes, found = pd.factorize(values)  # Hashing is linear, and then only the distinct values are sorted.
     order = np.argsort(found)
     if found.dtype.kind == "f" and (found == np.round(found)).all() and np.abs(found).max(initial=0) < 2**53:
@@ -145,6 +175,11 @@ def distinct_texts(texts: Any, codes: np.ndarray) -> tuple[np.ndarray, np.ndarra
 def listed(names: Sequence[str], most: int = 12) -> str:
     """Names for a message."""
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def folded(name: str) -> str:
+    """A name without its case, spaces and leading #, for telling whether two are the same."""
+    return words(name).removeprefix("# ").replace(" ", "")
 
 
 def words(name: str) -> str:

@@ -30,7 +30,7 @@ def total_columns(values: Array, names: Sequence[str]) -> dict[str, list[str]]:
     if not filled.size:
         return {}
     probe = values[filled[np.unique(np.linspace(0, len(filled) - 1, _PROBE_ROWS).astype(int))]]
-    steps = np.array([_rounding_step(column) for column in probe.T])
+    steps = np.array([rounding_step(column) for column in probe.T])
     left, found = list(range(len(names))), {}
     named = [is_total_name(name) for name in names]
     # A grand total shows only once the subtotals are gone, hence the rounds.
@@ -55,7 +55,7 @@ def total_rows(values: Array, labelled: Callable[[str], list[Any]]) -> tuple[lis
     """
     if len(values) < 3:
         return [], []
-    steps = np.array([_rounding_step(column[:_PROBE_ROWS]) for column in values.T])
+    steps = np.array([rounding_step(column[:_PROBE_ROWS]) for column in values.T])
 
     def rows_labelled(pattern: str) -> list[int]:
         return sorted({int(row) for rows in labelled(pattern) for row in rows})
@@ -91,7 +91,7 @@ def _marked_totals(values: Array, steps: Array, marked: list[int]) -> list[int]:
     return found if 2 * len(found) > len(marked) else []
 
 
-def _rounding_step(column: Array) -> float:
+def rounding_step(column: Array) -> float:
     """The last decimal place that the numbers were rounded to, or 0."""
     scales = 10.0 ** np.arange(10)
     scaled = np.outer(scales, np.minimum(np.abs(column), 1e100))

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 
 
@@ -10,3 +12,9 @@ def save(tmp_path):
         return tmp_path / name
 
     return write
+
+
+@pytest.fixture
+def cases():
+    """The folder of small made-up files, each in the shape of a kind that people publish."""
+    return Path(__file__).parent / "cases"

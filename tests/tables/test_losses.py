@@ -4,7 +4,13 @@ import pytest
 
 from rrisk import InputError, Sample
 from rrisk.io.losses import read_losses
-from rrisk.tables.columns import losses_from_frame
+from rrisk.tables.keys import TableKeys
+from rrisk.tables.scenarios import read_scenarios
+from rrisk.tables.sources import Frame
+
+
+def losses_from_frame(frame, *arguments):
+    return read_scenarios(Frame(frame), TableKeys(*arguments))
 
 
 @pytest.fixture
@@ -81,13 +87,13 @@ def test_named_columns_are_honoured(risks, choose):
     frame = risks.assign(Total=risks["A"] + risks["B"], id=range(40))
     found = choose(frame, ["total", "B", "A", "id"])
     assert found.names == ("Total", "B", "A", "id")
-    assert "Warning: Total is the sum of B, A" in found.notes[1]
+    assert "Total is the sum of B, A" in found.warnings[0]
     with pytest.raises(InputError, match="only once"):
         choose(frame, ["A", "a"])
 
 
 def test_a_total_that_does_not_add_up_is_queried(risks, choose):
-    with pytest.raises(InputError, match=r"Total of .* data\.columns"):
+    with pytest.raises(InputError, match=r"Total of .*data\.columns"):
         choose(risks.rename(columns={"D": "Total"}))
 
 
@@ -105,7 +111,7 @@ def test_weights_are_not_a_risk(risks, choose, name):
 
 
 def test_unused_and_negative_weights(save):
-    assert "rows count equally" in read_losses(save("a,weight|1,2|3,4"), ["a"]).notes[1]
+    assert "rows count equally" in read_losses(save("a,weight|1,2|3,4"), ["a"]).warnings[0]
     with pytest.raises(InputError, match=r"row 3 of file\.csv is -4"):
         read_losses(save("a,weight|1,2|3,-4"), weights="weight")
 
@@ -132,7 +138,7 @@ def test_a_totals_row_without_a_label(risks, tmp_path):
     risks.round(1).to_csv(tmp_path / "losses.csv", index=False)
     assert len(read_losses(tmp_path / "losses.csv").values) == 40
     sample = Sample(risks)  # Its rows must still match the caller's.
-    assert len(sample) == 41 and "Warning: row 40" in sample.notes[1]
+    assert len(sample) == 41 and "row 40" in sample.warnings[0]
 
 
 def test_rows_that_resemble_totals_are_kept(save):
@@ -144,6 +150,7 @@ def test_rows_that_resemble_totals_are_kept(save):
 def test_danish_fire(shared_data):
     found = read_losses(shared_data / "danish_fire.csv")
     assert (found.names, len(found.values)) == (("Building", "Contents", "Profits"), 2167)
+    assert not found.warnings
     assert "Skipped column Total: the sum of Building, Contents, Profits." in found.notes
     unnamed = pd.read_csv(shared_data / "danish_fire.csv").rename(columns={"Total": "X"})
     assert losses_from_frame(unnamed).names == found.names

@@ -112,6 +112,10 @@ class Table:
         cells = self._cells[self.require(column)]
         if cells.codes is None and not np.isnan(stored := cells.numbers(".")).any():
             return distinct_numbers(stored)
+        if cells.kind == "number" and not cells.matching(r"^0\d|\d{16}").any():
+            with suppress(InputError):  # Whole numbers such as 1,000 or 7.0 are the same labels as 1000 and 7.
+                if ((values := self.numbers(column)) == np.round(values)).all():
+                    return distinct_numbers(values)
         return distinct_texts(*cells.distinct())
 
     def take(self, rows: np.ndarray) -> Self:

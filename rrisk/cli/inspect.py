@@ -1,0 +1,127 @@
+"""`rrisk inspect FILE`: how a file is read, what each column is taken for, and the command to run."""
+
+import textwrap
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+from hydra.core.override_parser.overrides_parser import OverridesParser
+
+from rrisk.cli.overrides import plain_config_errors, prepared
+from rrisk.core.checks import choice
+from rrisk.core.errors import InputError
+from rrisk.tables.files import ReadOptions, Table, read_table
+from rrisk.tables.keys import KeysNeeded, TableKeys, spelled
+from rrisk.tables.other_kinds import OtherKind, other_kind
+from rrisk.tables.scenarios import Losses, read_scenarios
+from rrisk.tables.sources import listed
+
+_MOST_COLUMNS = 40
+_MOST_ATTEMPTS = 6
+_OPTIONS = [entry.name for entry in fields(ReadOptions)]
+_KEYS = [entry.name for entry in fields(TableKeys)]
+
+
+def command(arguments: list[str]) -> None:
+    file, data = _parsed(arguments)
+    options = {key: value for key, value in data.items() if key in _OPTIONS}
+    keys = {key: value for key, value in data.items() if key in _KEYS}
+    table = read_table(file, ReadOptions(**options))
+    print(f"{table.source}: {len(table):,} rows and {len(table.columns):,} columns.")
+    other = None if keys.keys() - {"where"} else other_kind(table)
+    if other is not None:
+        _show_other(table, other, file, data)
+    if other is None or not other.is_sure:
+        _show_losses(table, file, options, keys)
+
+
+def _parsed(arguments: list[str]) -> tuple[str, dict[str, Any]]:
+    if not arguments:
+        raise InputError("Name the file: rrisk inspect FILE [data.KEY=VALUE ...]")
+    file = arguments[0].removeprefix("data.file=")
+    with plain_config_errors():
+        overrides = OverridesParser.create().parse_overrides(prepared(["data.file=x", *arguments[1:]])[1:])
+    known = [f"data.{key}" for key in (*_KEYS, *_OPTIONS)]
+    given = {choice("A key of rrisk inspect", entry.key_or_group, known): entry for entry in overrides}
+    if sweep := [key for key, entry in given.items() if entry.is_sweep_override()]:
+        raise InputError(f"{sweep[0]} has several values. Give one, or a list in brackets.")
+    return file, {key.removeprefix("data."): entry.value() for key, entry in given.items() if entry.value() is not None}
+
+
+def _show_other(table: Table, other: OtherKind, file: str, data: dict[str, Any]) -> None:
+    _say(f"It {'is' if other.is_sure else 'may be'} {other.title}.")
+    _show_columns(table, other.roles)
+    _say(*table.notes)
+    print(f"\nRun:\n  {_command(other.words, other.file_key, file, data)}")
+    _say(other.remark)
+    if not other.is_sure:
+        print("\nIf it holds losses instead:")
+
+
+def _show_losses(table: Table, file: str, options: dict[str, Any], keys: dict[str, Any]) -> None:
+    """Follow the refusals and warnings to the likeliest reading, saying why each key is added."""
+    found, ragged = None, False
+    for _ in range(_MOST_ATTEMPTS):
+        try:
+            found = read_scenarios(table, TableKeys(**keys), ragged=ragged)
+        except InputError as error:
+            needed = error.keys if isinstance(error, KeysNeeded) else {}
+            if not needed and not ragged and _has_unequal_columns(table):
+                ragged = True
+                continue
+            _say(f"Refused: {error}")
+            found = None
+        else:
+            needed = found.suggested
+            _say(*(f"Warning: {warning}" for warning in found.warnings))
+        if all(keys.get(key) == value for key, value in needed.items()):
+            break
+        keys = keys | needed
+        print(f"Going on with {' '.join(spelled(f'data.{key}', value) for key, value in needed.items())}.")
+    if found is None:
+        _show_columns(table, {name: table.kind(name) for name in table.columns})
+        return
+    _show_reading(table, found)
+    family = "marginals_only" if np.isnan(found.values).any() else "aggregation"
+    print(f"\nRun:\n  {_command([f'problem={family}'], 'data.file', file, options | keys)}")
+
+
+def _has_unequal_columns(table: Table) -> bool:
+    numeric = [name for name in table.columns if table.kind(name) == "number"]
+    try:
+        empty = np.isnan(table.numbers(numeric, allow_missing=True))
+    except InputError:
+        return False
+    return bool(empty.any() and (empty[1:] >= empty[:-1]).all())
+
+
+def _show_reading(table: Table, found: Losses) -> None:
+    _show_columns(table, found.roles)
+    _say(*(note for note in found.notes if not note.startswith("Skipped column")))
+    if np.isnan(found.values).any():
+        _say("The columns differ in length, so each is a sample of one risk, and the rows are no scenarios.")
+    else:
+        _say(f"That gives {len(found.values):,} scenarios of {listed(found.names)}.")
+
+
+def _show_columns(table: Table, roles: dict[str, str]) -> None:
+    shown = table.columns[:_MOST_COLUMNS]
+    head = table.take(np.arange(min(len(table), 3)))
+    rows = [("Column", "Taken for", "First values")]
+    rows += [(name, roles.get(name, "not used"), ", ".join(head.text(name))[:48]) for name in shown]
+    rows = [tuple("".join(filter(str.isprintable, cell)) for cell in row) for row in rows]  # type: ignore[misc]
+    widths = [max(len(row[position]) for row in rows) for position in (0, 1)]
+    print()
+    for name, role, values in rows:
+        print(f"  {name:<{widths[0]}}  {role:<{widths[1]}}  {values}")
+    print(f"  and {len(table.columns) - len(shown):,} more\n" if len(shown) < len(table.columns) else "")
+
+
+def _command(words: list[str], file_key: str, file: str, data: dict[str, Any]) -> str:
+    keys = [spelled(f"data.{key}", value) for key, value in data.items()]
+    return " ".join(["rrisk", words[0], spelled(file_key, file), *keys, *words[1:]])
+
+
+def _say(*sentences: str) -> None:
+    for sentence in filter(None, sentences):
+        print(textwrap.fill(sentence, 118, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False))

@@ -1,0 +1,119 @@
+"""Warnings about a reading that is doubtful but may be meant. Giving the key that each names ends it."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from rrisk.core.checks import Array
+from rrisk.tables import vocabulary as names_of
+from rrisk.tables.columns import Reading, is_monotone, is_whole
+from rrisk.tables.keys import typed
+from rrisk.tables.sources import listed, words
+from rrisk.tables.vocabulary import is_named, named
+
+_PROBE_ROWS = 5000
+_AS_THEY_ARE = "To keep the values as they are, give data.values=losses."
+
+
+def doubt_columns(reading: Reading, amounts: Sequence[str]) -> None:
+    """Warn of columns that were taken for risks, and are probably something else."""
+    if reading.keys.columns is not None or len(amounts) < 2:
+        return
+    table = reading.table
+    found: dict[str, str] = {}
+    for name in amounts:
+        if is_named(name, names_of.NOT_A_LOSS) and not is_named(name, names_of.LOSS_AMOUNT):
+            found[name] = "is not named like a loss"
+        elif is_named(name, names_of.DEVIATION):
+            found[name] = "is named like a deviation"
+        elif is_named(name, names_of.MAYBE_RATE) and reading.keys.rates is None and _is_dwarfed(reading, name, amounts):
+            found[name] = f"may hold yearly rates ({typed(rates=name)})"
+    if len(named(names_of.BAR, amounts)) >= 2 and named(names_of.CLOSE, amounts):
+        found |= dict.fromkeys(set(amounts) - {named(names_of.CLOSE, amounts)[-1]}, "describes the same asset")
+    head = table.take(np.arange(_PROBE_ROWS)) if len(table) > _PROBE_ROWS else table
+    probe = dict(zip(amounts, np.nan_to_num(head.numbers(amounts, allow_missing=True)).T, strict=True))
+    # Among default indicators or small counts, 0 and 1 are amounts like the others.
+    if any(not is_whole(values) or np.abs(values).max() > 20 for values in probe.values()):
+        for name in (name for name, values in probe.items() if np.isin(values, (0, 1)).all()):
+            values = np.nan_to_num(table.numbers([name], allow_missing=True))
+            if values.any() and np.isin(values, (0, 1)).all():
+                found[name] = "holds only 0 and 1"
+    if rest := [name for name in amounts if name not in found]:
+        if found:
+            causes = listed([f"{name} {found[name]}" for name in amounts if name in found], 6).replace(", ", "; ")
+            reading.warnings.append(f"Taken for a risk, and perhaps none: {causes}. {_choose(reading, rest)}")
+        views = [names[0] for pattern in names_of.PERSPECTIVES if (names := named(pattern, rest))]
+        if len(set(views)) > 1:
+            reading.warnings.append(
+                f"{listed(views)} were taken for separate risks, but are named like views of the same loss. "
+                + _choose(
+                    reading, [name for name in rest if name == views[-1] or not is_named(name, *names_of.PERSPECTIVES)]
+                )
+            )
+
+
+def _choose(reading: Reading, names: list[str]) -> str:
+    keys = reading.suggest(columns=names)
+    return f"Name the risks, as with {keys}." if len(names) <= 12 else "Name the risks with data.columns."
+
+
+def _is_dwarfed(reading: Reading, name: str, amounts: Sequence[str]) -> bool:
+    values = np.nan_to_num(reading.table.numbers(amounts, allow_missing=True))
+    own = values[:, list(amounts).index(name)]
+    return bool(own.min() >= 0 and np.median(own) < 1 and 100 * own.mean() < values.mean(axis=0).max())
+
+
+def doubt_values(reading: Reading, amounts: Sequence[str], names: Sequence[str], values: Array) -> None:
+    """Warn if the scenarios' values look like gains or prices. `amounts` are the columns that they came from."""
+    if reading.keys.values is not None:
+        return
+    table = reading.table
+    has_negatives = bool(np.nanmin(values) < 0)
+    titles = [name for name in dict.fromkeys([*amounts, *names]) if not is_named(name, names_of.RETURN_PERIOD)]
+    gains = named(names_of.GAINS, titles)
+    if has_negatives:
+        negative = {name for name, low in zip(names, np.nanmin(values, axis=0), strict=True) if low < 0}
+        signed = [name for name in titles if name in negative or name not in names]
+        gains += [name for name in named(names_of.SIGNED_GAINS, signed) if "loss" not in words(name)]
+        if not gains and is_named(table.source, names_of.GAINS) and not named(names_of.LOSS_AMOUNT, titles):
+            gains = [table.source]
+    is_dated = any(table.kind(name) == "date" for name in (*reading.labels, *reading.keys.scenario_columns))
+    if gains:
+        reading.warnings.append(
+            f"{listed(list(dict.fromkeys(gains)), 4)}: the name suggests that gains are positive, but the values were "
+            f"taken for losses, which gives the wrong tail. If so, give {reading.suggest(values='gains')}. "
+            + _AS_THEY_ARE
+        )
+    elif not reading.keys.rates and (prices := _price_columns(names, values, is_dated)):
+        reading.warnings.append(
+            f"{listed(prices, 4)}: the values look like prices, but were taken for losses. For the fall from one row "
+            f"to the next, give {reading.suggest(values='prices')}. {_AS_THEY_ARE}"
+        )
+    elif is_dated and has_negatives and np.mean(values < 0) > 0.25:
+        reading.notes.append("Positive values are losses. If they are gains, give data.values=gains.")
+
+
+def _price_columns(names: Sequence[str], values: Array, is_dated: bool) -> list[str]:
+    head = values[:_PROBE_ROWS]
+    # Sorted scenarios move in small steps too.
+    if not is_dated and any(is_monotone(column) and np.ptp(column) > 0 for column in (head.sum(axis=1), *head.T)):
+        return []
+    return [
+        name
+        for name, column in zip(names, head.T, strict=True)
+        if _wanders(column[~np.isnan(column)]) or (is_dated and is_named(name, names_of.CLOSE) and column.min() > 0)
+    ]
+
+
+def _wanders(column: Array) -> bool:
+    """Whether positive values move in small steps, both ways, and stay near the one before."""
+    if len(column) < 12 or column.min() <= 0 or is_monotone(column):
+        return False
+    logs = np.log(column)
+    steps = np.diff(logs)
+    # Von Neumann's ratio is 2 for independent draws, give or take 2 / √n, and near 0 for a random walk.
+    ratio = np.mean(steps**2) / np.var(logs)
+    limit = np.clip(2 - 8 / math.sqrt(len(column)), 0.5, 0.8) if len(column) < 100 else 0.3
+    rises = np.mean(steps[steps != 0] > 0)
+    return bool(ratio < limit and np.median(np.abs(steps)) < 0.1 and np.mean(steps != 0) > 0.5 and 0.15 < rises < 0.85)

@@ -1,0 +1,105 @@
+"""Tell from its header that a table holds no losses, but an option chain, exposures or correlations."""
+
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rrisk.core.errors import InputError
+from rrisk.tables.columns import numbers_or_none
+from rrisk.tables.correlation import correlations_in, tenor_years
+from rrisk.tables.files import Table
+from rrisk.tables.sources import Source, folded, words
+
+_CUBE = {
+    "id": "the trade or netting set",
+    "nettingset": "the netting set",
+    "dateindex": "the date's number",
+    "date": "the date",
+    "sample": "the path",
+    "depth": "valuation or close-out",
+    "value": "the portfolio's value",
+}
+_QUOTED = {"bid", "ask", "call", "calls", "put", "puts", "mid", "premium"}
+_CHAIN = {"strike": "the strike", "bid": "a bid", "ask": "an ask", "symbol": "the contract", "type": "call or put"}
+_CVA = ["problem=cva", "problem.hazard=0.01", "problem.recovery=0.4"]
+_CVA_REMARK = "The hazard rate and the recovery are examples: give the counterparty's own."
+_MOST_CORRELATED = 2000
+
+
+@dataclass(frozen=True)
+class OtherKind:
+    """`words` are those of a command that reads the table as `file_key`. Unless `is_sure`, it may hold losses too."""
+
+    title: str
+    words: list[str]
+    remark: str
+    roles: dict[str, str] = field(default_factory=dict)
+    is_sure: bool = True
+    file_key: str = "data.file"
+
+
+def named_kind(table: Source) -> OtherKind | None:
+    """The kind that the columns' names show beyond doubt."""
+    spelled = {name: words(name) for name in table.columns}
+    cube = {name: role for name in table.columns if (role := _CUBE.get(folded(name)))}
+    if len(cube) >= len(_CUBE) - 1:
+        return OtherKind("an ORE cube of exposures", _CVA, _CVA_REMARK, cube)
+    parts = {word for name in spelled.values() for word in name.split()}
+    strikes = [name for name, text in spelled.items() if {"strike", "strikes"} & set(text.split())]
+    if not strikes or not parts & _QUOTED:
+        return None
+    roles = {name: "the expiry" for name, text in spelled.items() if text.startswith(("expir", "maturity"))}
+    roles |= {name: "a contract or its quote" for name, text in spelled.items() if _QUOTED & set(text.split())}
+    roles |= {name: _CHAIN[word] for name, text in spelled.items() for word in text.split() if word in _CHAIN}
+    listed = numbers_or_none(table, strikes[0])
+    middle = 100.0 if listed is None or not listed.size else float(np.quantile(listed, 0.5, method="lower"))
+    remark = "The payoff is an example. Add problem.forward unless the chain has both calls and puts."
+    return OtherKind(
+        "an option chain", ["problem=quotes", "payoff=call", f"payoff.strike={middle:.10g}"], remark, roles
+    )
+
+
+def other_kind(table: Table) -> OtherKind | None:
+    """`named_kind`, or a kind that the table's shape suggests."""
+    return named_kind(table) or _correlations(table) or _paths(table)
+
+
+def _correlations(table: Table) -> OtherKind | None:
+    if not 2 <= len(table) <= min(len(table.columns), _MOST_CORRELATED):
+        return None
+    try:
+        matrix, names = correlations_in(table)
+    except InputError:
+        return None
+    names = names or tuple(f"X{number + 1}" for number in range(len(matrix)))
+    remark = "Give each of its risks a marginal too, as in '+marginals={NAME: {kind: norm}}'."
+    roles = {name: "correlations" if name in names or not table.has_header else "labels" for name in table.columns}
+    command = ["problem=aggregation", "copula=gaussian"]
+    return OtherKind("a correlation matrix", command, remark, roles, file_key="copula.correlation")
+
+
+def _paths(table: Table) -> OtherKind | None:
+    """Times along the header with a path in each row, or times down the first column with a path in each other."""
+    if not table.has_header or len(table.columns) < 3:
+        return None
+    first, *rest = table.columns
+    across = [name for name in table.columns if table.header_kind(name) == "date" or tenor_years(name) is not None]
+    is_count = rest in ([str(start + number) for number in range(len(rest))] for start in (0, 1))
+    is_paths = all(words(name).startswith(("path", "sample", "sim", "scenario")) for name in rest)
+    if (is_count or is_paths) and len(rest) >= 5 and _are_times(table, first):
+        roles = {first: "the date"} | dict.fromkeys(rest, "a path")
+        return OtherKind("a table of exposures, with a path in each column", _CVA, _CVA_REMARK, roles, is_sure=False)
+    if len(across) >= len(rest) and not is_count and not all(map(str.isdigit, across)):
+        roles = {first: "the path's name"} | dict.fromkeys(across, "a date")
+        return OtherKind("a table of exposures, with a path in each row", _CVA, _CVA_REMARK, roles, is_sure=False)
+    return None
+
+
+def _are_times(table: Table, name: str) -> bool:
+    if table.kind(name) == "date":
+        return True
+    with suppress(TypeError, ValueError):
+        times = np.array([float(tenor_years(label)) for label in table.text(name)[:200]])  # type: ignore[arg-type]
+        return bool((np.diff(times) > 0).all() and (np.diff(times) != 1).any())
+    return False

@@ -1,0 +1,54 @@
+"""From price levels to the losses on one unit of each asset."""
+
+import numpy as np
+import pandas as pd
+
+from rrisk.core.errors import InputError
+from rrisk.tables import vocabulary as names_of
+from rrisk.tables.columns import Reading, is_monotone
+from rrisk.tables.vocabulary import is_named
+
+
+def time_order(reading: Reading, rows: np.ndarray) -> np.ndarray:
+    """The positions in `rows` from the oldest to the newest: many downloads put the newest first."""
+    table = reading.table
+    if len(rows) < 2:
+        raise InputError(f"{table.source} has one row of prices, and a loss is the fall between two. Give more.")
+    as_given = np.arange(len(rows))
+    candidates = reading.keys.scenario_columns or reading.labels
+    dated = [name for name in candidates if table.kind(name) == "date" or is_named(name, names_of.DATE)]
+    years = names_of.named(names_of.YEAR, candidates)
+    times = _times(reading, (dated or years)[0]) if dated or years else None
+    if times is None:
+        return as_given
+    name, times = (dated or years)[0], times[rows]
+    if is_monotone(times):
+        if times[0] <= times[-1]:
+            return as_given
+        order = as_given[::-1]
+    elif len(np.unique(times)) == len(times):
+        order = np.argsort(times)
+    else:
+        raise InputError(
+            f"{name} in {table.source} is out of order and repeats, so the rows are not one series of prices. Sort "
+            "them, choose with data.where, or give data.scenario and data.risk."
+        )
+    reading.notes.append(f"Put the prices in the order of {name}, oldest first.")
+    return order
+
+
+def _times(reading: Reading, name: str) -> np.ndarray | None:
+    table = reading.table
+    if table.kind(name) == "number":
+        return table.numbers([name])[:, 0]
+    try:
+        days = table.dates(name)
+    except InputError:
+        # Months and quarters, or days whose order no date shows, still tell which way time runs.
+        days = pd.to_datetime(table.text(name), errors="coerce", format="mixed").to_numpy()
+        if not np.isnat(days).any() and not is_monotone(days):
+            raise
+    if np.isnat(days).any():
+        reading.warnings.append(f"{name} could not be read as dates, so the first row was taken for the oldest.")
+        return None
+    return days

@@ -1,0 +1,120 @@
+"""What is surely misread is refused with the keys that read it, what is doubtful is warned of, and the rest passes."""
+
+import shlex
+
+import numpy as np
+import pandas as pd
+import pytest
+from hydra.core.override_parser.overrides_parser import OverridesParser
+
+from experiments.files.false_alarms import ORDINARY, alarm
+from rrisk import Aggregation, InputError, Sample, read_sample
+from rrisk.cli.overrides import prepared
+from rrisk.tables.keys import spelled
+from rrisk.tables.selection import conditions
+
+RNG = np.random.default_rng(0)
+LOSSES = RNG.lognormal(3, 1, 60).round(2)
+YEARS = np.sort(RNG.integers(1, 41, 60))
+DAYS = pd.bdate_range("2024-01-01", periods=60)
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("long_format", "data.scenario=scenario data.risk=line"),
+        ("year_loss", "data.scenario=sim data.scenarios=40"),
+        ("elt_rates", "data.rates=Rate"),
+        ("ep_curve", "exceedance curve.*year-loss table"),
+        ("two_roots", "problem=quotes"),
+    ],
+)
+def test_cases_refused(cases, name, message):
+    with pytest.raises(InputError, match=message):
+        read_sample(cases / f"{name}.csv")
+    with pytest.raises(InputError, match=message):
+        Aggregation(pd.read_csv(cases / f"{name}.csv"))
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [("pnl_sign", "data.values=gains"), ("price_levels", "data.values=prices"), ("limit_and_flag", "[loss,expense]")],
+)
+def test_cases_warned_of(cases, name, message):
+    assert message in read_sample(cases / f"{name}.csv").warnings[0]
+    assert message in Aggregation(pd.read_csv(cases / f"{name}.csv")).reference.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("columns", "message", "settled"),
+    [
+        ({"YearID": YEARS}, "data.scenario=YearID", {"scenario": False}),
+        ({"TRIAL": YEARS[::-1]}, "data.scenario=TRIAL", {"scenario": False}),
+        ({"Year": 1980 + YEARS, "EventId": range(60)}, "data.scenario=Year", {"scenario": False}),
+        ({"COB": np.repeat(DAYS[:20], 3), "Desk": list("abc") * 20}, "=COB data.risk=Desk", {"scenario": False}),
+        ({"Annual frequency": 1 / LOSSES}, "data.rates='Annual frequency'", {"rates": False}),
+        ({"Exceedance probability": LOSSES**-0.7 / 9}, "exceedance curve", {"scenario": False}),
+    ],
+)
+def test_naming_the_risks_does_not_end_a_refusal(columns, message, settled):
+    frame = pd.DataFrame({**columns, "Loss": LOSSES})
+    with pytest.raises(InputError, match=message):
+        read_sample(frame, "Loss")
+    assert len(read_sample(frame, "Loss", **settled)) == 60
+
+
+@pytest.mark.parametrize(
+    ("columns", "message", "settled"),
+    [
+        ({"PLAmount": LOSSES[::-1] - 20}, "values=gains", {"values": "losses"}),
+        ({"P&L": LOSSES[::-1] - 20}, "values=gains", {"values": "gains"}),
+        ({"Equity return": RNG.normal(size=60)}, "values=gains", {"values": "losses"}),
+        ({"DAX": 100 * np.exp(RNG.normal(0, 0.01, 60).cumsum())}, "values=prices", {"values": "losses"}),
+        ({"SumInsured": 1e6 + LOSSES[::-1]}, "SumInsured", {"columns": "Loss"}),
+        ({"Open": LOSSES > 20, "Litigated": 1 * (LOSSES > 30)}, "Litigated", {"columns": ["Loss", "Litigated"]}),
+        ({"GrossLoss": LOSSES[::-1], "NetLoss": LOSSES[::-1] ** 0.9}, "views", {"columns": "NetLoss"}),
+        ({"Return period": 60 / pd.Series(-LOSSES).rank()}, "return period", {"columns": "Loss"}),
+        ({"Desk": ["All", *"abcde"] * 10}, "subtotals", {"where": {"Desk": "All"}}),
+        ({"k": YEARS}, "data.scenario=k", {"scenario": "k", "scenarios": 40}),
+        ({"Year": 1980 + YEARS}, "data.scenario=Year", {"scenario": False}),
+    ],
+)
+def test_a_key_ends_the_warning(columns, message, settled):
+    frame = pd.DataFrame({**columns, "Loss": LOSSES})
+    (warning,) = Sample(frame).warnings
+    assert message in warning
+    assert not read_sample(frame, **settled).warnings
+
+
+def test_a_risk_engines_report_by_portfolio_and_class():
+    rows = pd.MultiIndex.from_product([["All", "Book"], ["All", "FX", "Rates"], DAYS[:10].astype(str)])
+    frame = rows.to_frame(name=["#Portfolio", "RiskClass", "PLDate1"], index=False).assign(PLAmount=20 - LOSSES)
+    with pytest.raises(InputError, match=r"data\.scenario=PLDate1"):
+        Sample(frame)
+    sample = read_sample(frame, where={"Portfolio": "All", "RiskClass": "All"}, values="gains")
+    assert sample.values.ravel() == pytest.approx(LOSSES[:10] - 20) and not sample.warnings
+
+
+@pytest.mark.parametrize("kind", ORDINARY)
+def test_ordinary_tables_pass(kind):
+    for size in (30, 400):
+        assert alarm(ORDINARY[kind](np.random.default_rng(size), size)) is None
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        "P&L $ 'x'",
+        "2024",
+        "true",
+        "a,b",
+        "C:\\x\\",
+        ["Fire, UK", "é"],
+        {"Line of business": ["A B", "C"]},
+        {"P&L": "it's"},
+    ],
+)
+def test_printed_keys_survive_the_shell_and_hydra(value):
+    (word,) = shlex.split(spelled("data.where", value))
+    found = OverridesParser.create().parse_overrides(prepared(["data.file=x", word]))[1].value()
+    assert (conditions(found) if isinstance(value, dict) else found) == value
