@@ -16,7 +16,7 @@ from rrisk.tables.other_kinds import OtherKind, other_kind
 from rrisk.tables.scenarios import Losses, read_scenarios
 from rrisk.tables.sources import listed
 
-_MOST_COLUMNS = 40
+_MOST_COLUMNS = 25
 _MOST_ATTEMPTS = 6
 _OPTIONS = [entry.name for entry in fields(ReadOptions)]
 _KEYS = [entry.name for entry in fields(TableKeys)]
@@ -31,7 +31,7 @@ def command(arguments: list[str]) -> None:
     other = None if keys.keys() - {"where"} else other_kind(table)
     if other is not None:
         _show_other(table, other, file, data)
-    if other is None or not other.is_sure:
+    else:
         _show_losses(table, file, options, keys)
 
 
@@ -52,10 +52,10 @@ def _show_other(table: Table, other: OtherKind, file: str, data: dict[str, Any])
     _say(f"It {'is' if other.is_sure else 'may be'} {other.title}.")
     _show_columns(table, other.roles)
     _say(*table.notes)
-    print(f"\nRun:\n  {_command(other.words, other.file_key, file, data)}")
+    print(f"Run:\n  {_command(other.words, other.file_key, file, data)}")
     _say(other.remark)
     if not other.is_sure:
-        print("\nIf it holds losses instead:")
+        _say("If it holds losses instead, add data.values=losses to rrisk inspect.")
 
 
 def _show_losses(table: Table, file: str, options: dict[str, Any], keys: dict[str, Any]) -> None:
@@ -83,7 +83,7 @@ def _show_losses(table: Table, file: str, options: dict[str, Any], keys: dict[st
         return
     _show_reading(table, found)
     family = "marginals_only" if np.isnan(found.values).any() else "aggregation"
-    print(f"\nRun:\n  {_command([f'problem={family}'], 'data.file', file, options | keys)}")
+    print(f"Run:\n  {_command([f'problem={family}'], 'data.file', file, options | keys)}")
 
 
 def _has_unequal_columns(table: Table) -> bool:

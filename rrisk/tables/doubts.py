@@ -29,6 +29,8 @@ def doubt_columns(reading: Reading, amounts: Sequence[str]) -> None:
             found[name] = "is named like a deviation"
         elif is_named(name, names_of.MAYBE_RATE) and reading.keys.rates is None and _is_dwarfed(reading, name, amounts):
             found[name] = f"may hold yearly rates ({typed(rates=name)})"
+    if named(names_of.UNNAMED, amounts) == [table.columns[0]]:
+        found[table.columns[0]] = "has no name, like an index"
     if len(named(names_of.BAR, amounts)) >= 2 and named(names_of.CLOSE, amounts):
         found |= dict.fromkeys(set(amounts) - {named(names_of.CLOSE, amounts)[-1]}, "describes the same asset")
     head = table.take(np.arange(_PROBE_ROWS)) if len(table) > _PROBE_ROWS else table

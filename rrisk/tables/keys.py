@@ -17,7 +17,7 @@ from rrisk.tables.sources import Source, listed
 MOST_SCENARIOS = 20_000_000
 VALUES = ("losses", "gains", "prices")
 Names: TypeAlias = str | Sequence[str]
-_BARE = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_./-]*")
+_BARE = re.compile(r"[A-Za-z0-9_./][A-Za-z0-9_./-]*")
 _RESERVED = re.compile(r"true|false|null|inf|nan|[\d._]+(e-?\d+)?", re.I)
 
 
@@ -117,7 +117,7 @@ def spelled(key: str, value: Any) -> str:
 def _for_hydra(value: Any) -> str:
     if isinstance(value, dict):
         value = {key.removeprefix("#") or key: item for key, item in value.items()}
-        if not all(re.fullmatch(r"[A-Za-z_][A-Za-z0-9_ ]*", key) for key in value):
+        if not all(re.fullmatch(r"[A-Za-z0-9_ ]*[A-Za-z][A-Za-z0-9_ ]*", key) for key in value):
             return json.dumps(value, ensure_ascii=False)  # Hydra cannot quote a key, so this reaches us as text.
         return "{" + ", ".join(f"{key}: {_for_hydra(item)}" for key, item in value.items()) + "}"
     if isinstance(value, list):

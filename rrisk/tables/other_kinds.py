@@ -9,6 +9,7 @@ from rrisk.core.errors import InputError
 from rrisk.tables.columns import numbers_or_none
 from rrisk.tables.correlation import correlations_in, tenor_years
 from rrisk.tables.files import Table
+from rrisk.tables.keys import spelled
 from rrisk.tables.sources import Source, folded, words
 
 _CUBE = {
@@ -41,17 +42,17 @@ class OtherKind:
 
 def named_kind(table: Source) -> OtherKind | None:
     """The kind that the columns' names show beyond doubt."""
-    spelled = {name: words(name) for name in table.columns}
+    texts = {name: words(name) for name in table.columns}
     cube = {name: role for name in table.columns if (role := _CUBE.get(folded(name)))}
     if len(cube) >= len(_CUBE) - 1:
         return OtherKind("an ORE cube of exposures", _CVA, _CVA_REMARK, cube)
-    parts = {word for name in spelled.values() for word in name.split()}
-    strikes = [name for name, text in spelled.items() if {"strike", "strikes"} & set(text.split())]
+    parts = {word for name in texts.values() for word in name.split()}
+    strikes = [name for name, text in texts.items() if {"strike", "strikes"} & set(text.split())]
     if not strikes or not parts & _QUOTED:
         return None
-    roles = {name: "the expiry" for name, text in spelled.items() if text.startswith(("expir", "maturity"))}
-    roles |= {name: "a contract or its quote" for name, text in spelled.items() if _QUOTED & set(text.split())}
-    roles |= {name: _CHAIN[word] for name, text in spelled.items() for word in text.split() if word in _CHAIN}
+    roles = {name: "the expiry" for name, text in texts.items() if text.startswith(("expir", "maturity"))}
+    roles |= {name: "a contract or its quote" for name, text in texts.items() if _QUOTED & set(text.split())}
+    roles |= {name: _CHAIN[word] for name, text in texts.items() for word in text.split() if word in _CHAIN}
     listed = numbers_or_none(table, strikes[0])
     middle = 100.0 if listed is None or not listed.size else float(np.quantile(listed, 0.5, method="lower"))
     remark = "The payoff is an example. Add problem.forward unless the chain has both calls and puts."
@@ -73,9 +74,13 @@ def _correlations(table: Table) -> OtherKind | None:
     except InputError:
         return None
     names = names or tuple(f"X{number + 1}" for number in range(len(matrix)))
-    remark = "Give each of its risks a marginal too, as in '+marginals={NAME: {kind: norm}}'."
+    remark = "The standard normal marginals are an example: give each risk its own."
     roles = {name: "correlations" if name in names or not table.has_header else "labels" for name in table.columns}
-    command = ["problem=aggregation", "copula=gaussian"]
+    command = [
+        "problem=aggregation",
+        "copula=gaussian",
+        spelled("+marginals", {name: {"kind": "norm"} for name in names}),
+    ]
     return OtherKind("a correlation matrix", command, remark, roles, file_key="copula.correlation")
 
 
