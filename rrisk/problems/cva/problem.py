@@ -97,7 +97,7 @@ class CVA(Problem):
     outcomes: pd.DataFrame = field(init=False)
     times: Array = field(init=False)
     curve: Array = field(init=False)  # the law of the counterparty's default date
-    own_curve: Array = field(init=False)
+    own_curve: Array = field(init=False, default_factory=lambda: np.ones(1))
     outcome_given_date: Array = field(init=False)
     variables: dict[str, str] = field(init=False)  # each constraint's name, and that of its variable
     notes: tuple[str, ...] = field(init=False)
