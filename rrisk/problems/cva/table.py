@@ -92,6 +92,12 @@ class Table:
 
         return replace(self, blocks=blocks, is_independent=True)
 
+    def first_block(self) -> "Table":
+        """The first paths that have any weight, as a table of their own."""
+        block = next(block for block in self.blocks() if block.weights.any())
+        block = block._replace(weights=block.weights / block.weights.sum())
+        return replace(self, blocks=partial(iter, [block]), paths=len(block.weights))
+
     def thinned(self, stride: int) -> "Table":
         """Every so many paths, under independence and with no constraints."""
         blocks = list(self.blocks())
@@ -123,13 +129,7 @@ def build(problem: CVA, seed: int, in_memory: bool = True) -> Table:
             f"A table of {problem.source.count:,} paths by {len(probabilities)} outcomes",
             "Use solver=neural with the independent reference, which streams the paths.",
         )
-    reference = _log_reference(problem, seed)
-
-    def stream(feature_scales: Array) -> Iterator[Block]:
-        for rows, variables in problem.source.batches(seed):
-            logs = _log(probabilities)[:, None] if reference is None else reference[:, rows]
-            yield Block(problem.source.shares(rows), *losses_and_features(problem, variables, feature_scales), logs)
-
+    stream = partial(_stream, problem, seed, _log_reference(problem, seed))
     unscaled = partial(stream, np.ones(len(problem.constraints)))
     if not in_memory:
         table = _measured(problem, unscaled, probabilities)
@@ -139,6 +139,13 @@ def build(problem: CVA, seed: int, in_memory: bool = True) -> Table:
     for block in blocks:
         block.features[:] /= table.feature_scales[:, None, None]
     return table
+
+
+def _stream(problem: CVA, seed: int, log_reference: Array | None, feature_scales: Array) -> Iterator[Block]:
+    independent = _log(problem.outcomes["probability"].to_numpy())[:, None]
+    for rows, variables in problem.source.batches(seed):
+        logs = independent if log_reference is None else log_reference[:, rows]
+        yield Block(problem.source.shares(rows), *losses_and_features(problem, variables, feature_scales), logs)
 
 
 def losses_and_features(problem: CVA, variables: Variables, feature_scales: Array) -> tuple[Array, Array]:

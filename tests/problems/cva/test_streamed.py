@@ -1,12 +1,17 @@
+import pickle
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pytest
+import torch
+from lightning.pytorch import Trainer
 
 import rrisk
 from rrisk.distributions.cva_examples import FXForward
 from rrisk.io.exposures import read_exposures
 from rrisk.problems.cva import DefaultCurve, Expectation
+from rrisk.problems.cva.module import StreamedDual
 from tests.ddp import on_two_ranks
 
 INF = np.inf
@@ -38,11 +43,42 @@ def test_brackets_hold_the_exact_value_and_close_with_polishing(arguments, polis
     assert streamed.converged == bool(polish_passes)
 
 
+def small_network(inputs, outputs):
+    return torch.nn.Sequential(torch.nn.Linear(inputs, 16), torch.nn.Tanh(), torch.nn.Linear(16, outputs))
+
+
 def test_training_alone_comes_within_half_a_percent(solved):
     values = np.random.default_rng(0).standard_normal((4000, 5)).cumsum(1)
     learned = solved(values, "neural", {"polish_passes": 0}, stress=[0.5, 0.9])
     for point, exact in zip(learned.points, solved(values, stress=[0.5, 0.9]).points, strict=True):
         assert point.extra["learned_cva"] == point.value == pytest.approx(exact.value, rel=5e-3)
+
+
+@pytest.mark.parametrize(
+    "parts", [{"optimizer": partial(torch.optim.AdamW, lr=0.05)}, {"network": small_network}], ids=["AdamW", "network"]
+)
+def test_under_a_plain_trainer_it_is_training_that_closes_the_bracket(parts):
+    values = np.random.default_rng(0).standard_normal((1000, 4)).cumsum(1)
+    problem = rrisk.CVA(values, dates=[1, 2, 3, 4], hazard=0.05, theta=INF, stress_curve=False)
+    (exact,) = rrisk.solve(problem).points
+    module = pickle.loads(pickle.dumps(StreamedDual(problem, polish_passes=0, batch_size=512, **parts)))
+    assert not module.certify().points[0].certified
+    quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
+    Trainer(max_steps=300, **quiet).fit(module, datamodule=module.datamodule())
+    (point,) = module.certify().points
+    assert point.certified and point.lower <= exact.value <= point.upper
+    assert module.monitor()["attained"] == pytest.approx(point.value)
+    law = module(*module.datamodule().batch(0))[0].detach()
+    assert law.mean(0).tolist() == pytest.approx(problem.curve, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("asked", "message"),
+    [({}, "has 3 settings"), ({"eta": 0.1, "side": "both"}, "one side"), ({"theta": 0}, "nothing to learn")],
+)
+def test_a_module_takes_one_setting(asked, message):
+    with pytest.raises(rrisk.InputError, match=message):
+        StreamedDual(forward(**asked))
 
 
 def test_a_mapped_cube_is_never_loaded_whole(tmp_path, solved):
