@@ -5,8 +5,9 @@ import pytest
 from lightning.pytorch import Trainer
 
 import rrisk
+from rrisk.functions.budgets import Penalty
+from rrisk.functions.losses import Variance
 from rrisk.modules import DualTransport, GammaSchedule
-from tests.training.small_problems import exact_point, small_module
 from tests.training.test_modules import QUIET
 
 UNIFORMS = np.random.default_rng(0).random((400, 2))
@@ -57,7 +58,17 @@ def test_the_published_waits_shrink_with_a_short_trainer():
 
 
 def test_only_trained_potentials_prove_a_close_bound():
-    exact = exact_point("DualTransport")
-    untrained = small_module("DualTransport").certify().points[0]
-    trained = fitted(small_module("DualTransport"), 150).certify().points[0]
-    assert trained.upper - exact.value < 0.05 * (exact.value - exact.reference) < untrained.upper - exact.value
+    problem = rrisk.Aggregation(UNIFORMS, level=0.7, radius=np.inf)
+    untrained = DualTransport(problem).certify().points[0]
+    trained = fitted(DualTransport(problem, batch_size=256), 150).certify().points[0]
+    assert trained.certified and not untrained.certified
+    assert trained.upper - trained.lower < 0.2 * (untrained.upper - trained.lower)
+
+
+@pytest.mark.parametrize("unit", [1e6, 1e12])
+def test_the_variance_trains_under_a_penalty_in_any_unit(unit):
+    """So light a penalty leaves the comonotone law, whose variance is known."""
+    risks = UNIFORMS[:60] * unit
+    problem = rrisk.Aggregation(risks, loss=Variance(), measure="mean", penalty=Penalty(2, 1))
+    point = fitted(DualTransport(problem, batch_size=256), 30).certify().points[0]
+    assert point.value == pytest.approx(np.sort(risks, axis=0).sum(1).var(), rel=1e-3)

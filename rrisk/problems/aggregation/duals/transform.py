@@ -77,7 +77,9 @@ class TransformDual(Dual):
         case = self.case
         reach = np.sqrt(case.weights @ (case.places - case.weights @ case.places) ** 2) ** case.cost.exponent
         multipliers = (half_spans * case.deviations)[reach > 0] / reach[reach > 0]
-        return float(np.median(multipliers)) if len(multipliers) else 1.0
+        guess = float(np.median(multipliers)) if len(multipliers) else 1.0
+        # The best λ is the penalty's slope at some cost. A start far above the largest would overflow φ*(λ).
+        return min(guess, self.budget.marginal_charge(case.largest_cost) or guess)
 
 
 def tail_shares(values: Tensor, weights: Tensor, mass: float) -> tuple[Tensor, Tensor]:
