@@ -10,7 +10,17 @@ result = module.certify()
 from rrisk.problems.aggregation.callbacks import GammaSchedule, LambdaUpdate, TauUpdate
 from rrisk.problems.aggregation.module import DualTransport
 from rrisk.training.module import RiskModule
+from rrisk.training.networks import Network
 from rrisk.training.sampler import Sampler
 from rrisk.training.settings import Settings
 
-__all__ = ["DualTransport", "GammaSchedule", "LambdaUpdate", "RiskModule", "Sampler", "Settings", "TauUpdate"]
+__all__ = [
+    "DualTransport",
+    "GammaSchedule",
+    "LambdaUpdate",
+    "Network",
+    "RiskModule",
+    "Sampler",
+    "Settings",
+    "TauUpdate",
+]

@@ -1,0 +1,5 @@
+# @package _global_
+imports: [tilt]  # Importing it registers the family.
+problem:
+  name: tilt
+  eta: 0.1
