@@ -9,6 +9,7 @@ result = module.certify()
 
 from rrisk.problems.aggregation.callbacks import GammaSchedule, LambdaUpdate, TauUpdate
 from rrisk.problems.aggregation.module import DualTransport
+from rrisk.problems.cva.module import StreamedDual
 from rrisk.training.module import RiskModule
 from rrisk.training.networks import Network
 from rrisk.training.sampler import Sampler
@@ -22,5 +23,6 @@ __all__ = [
     "RiskModule",
     "Sampler",
     "Settings",
+    "StreamedDual",
     "TauUpdate",
 ]

@@ -19,6 +19,7 @@ def _losses(rows, columns):
 
 PROBLEMS = {
     "DualTransport": lambda: rrisk.Aggregation(_losses(300, 3) * [1, 2, 6], level=0.9, radius=0.1),
+    "StreamedDual": lambda: rrisk.CVA(_losses(1000, 4).cumsum(1) - 2, dates=[1, 2, 3, 4], hazard=0.05, stress=0.9),
 }
 
 

@@ -14,6 +14,7 @@ from tests.ddp import on_two_ranks
 from tests.training.small_problems import PROBLEMS, assert_near_exact, make_network, small_module
 
 QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
+OWN_PARTS = {"network": make_network, "optimizer": partial(torch.optim.AdamW, lr=0.01)}
 every_module = pytest.mark.parametrize("name", PROBLEMS)
 
 
@@ -22,14 +23,9 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def own_parts(name):
-    parts = {"optimizer": partial(torch.optim.AdamW, lr=0.01)}
-    return {} if name == "StreamedDual" else {**parts, "network": make_network}
-
-
 @every_module
 def test_own_network_under_a_plain_trainer_with_stock_callbacks(name):
-    module = small_module(name, **own_parts(name))
+    module = small_module(name, **OWN_PARTS)
     best = ModelCheckpoint(monitor="gap")
     trainer = Trainer(
         max_steps=600, callbacks=[best, EarlyStopping("gap"), LearningRateMonitor()], logger=CSVLogger(".")
@@ -41,8 +37,7 @@ def test_own_network_under_a_plain_trainer_with_stock_callbacks(name):
     assert {"train_loss", "val_loss", "attained", "gap"} <= set(logged)
     assert result.history["step"].iloc[-1] == trainer.global_step
 
-    network = own_parts(name).get("network")
-    restored = type(module).load_from_checkpoint(best.best_model_path, problem=module.problem, network=network)
+    restored = type(module).load_from_checkpoint(best.best_model_path, problem=module.problem, network=make_network)
     assert restored.settings == module.settings
     figures = Trainer(**QUIET).validate(restored, datamodule=restored.datamodule(), verbose=False)[0]
     assert figures["gap"] == pytest.approx(float(best.best_model_score), rel=1e-3, abs=1e-7)
@@ -63,7 +58,7 @@ def test_certify_gives_what_solve_gives(name):
 def fitted_with_stock_callbacks(trainer_options):
     found = {}
     for name in PROBLEMS:
-        module = small_module(name, **own_parts(name))
+        module = small_module(name, **OWN_PARTS)
         callbacks = [ModelCheckpoint(f"{name}", monitor="gap"), EarlyStopping("gap")]
         options = {**QUIET, "enable_checkpointing": True, **trainer_options}
         Trainer(max_steps=40, callbacks=callbacks, **options).fit(module, datamodule=module.datamodule())
