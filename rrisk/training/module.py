@@ -17,7 +17,7 @@ from rrisk.core.errors import InputError
 from rrisk.core.problem import Problem
 from rrisk.core.result import Result
 from rrisk.training.completion import completed
-from rrisk.training.optimizers import made_optimizer, made_scheduler
+from rrisk.training.optimizers import keep_pace, made_optimizer, made_scheduler
 from rrisk.training.sampler import Sampler
 from rrisk.training.settings import NetworkFactory, OptimizerFactory, SchedulerFactory, Settings, chosen_settings
 from rrisk.training.supervisor import Supervisor
@@ -114,6 +114,10 @@ class RiskModule(LightningModule):
 
     def own_callbacks(self) -> list[Callback]:
         """The callbacks without which this module does not train correctly."""
+        return []
+
+    def multipliers(self) -> list[nn.Parameter]:
+        """Parameters that have far to go, and so learn at `learning_rate` even if the user's optimiser is slower."""
         return []
 
     def default_optimizer(self) -> torch.optim.Optimizer:
@@ -218,6 +222,7 @@ class RiskModule(LightningModule):
             optimizer = getattr(self, "make_optimizer", self.default_optimizer)()  # TRANSITION
         else:
             optimizer = made_optimizer(self.optimizer_factory, self.parameters(), self.settings.learning_rate)
+            keep_pace(optimizer, self.multipliers(), self.settings.learning_rate)
         if self.scheduler_factory is None:
             # A bound method would put the whole module into the scheduler's state.
             scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self.rate_factor(step))

@@ -17,6 +17,16 @@ def made_optimizer(factory: OptimizerFactory, parameters: Iterable[nn.Parameter]
     return optimizer
 
 
+def keep_pace(optimizer: optim.Optimizer, parameters: list[nn.Parameter], rate: float) -> None:
+    """Give those of `parameters` that would learn more slowly than `rate` a group of their own, at that rate."""
+    wanted = set(parameters)
+    for group in list(optimizer.param_groups):
+        slow = [each for each in group["params"] if each in wanted]
+        if slow and (group.get("lr") or rate) < rate and not isinstance(optimizer, optim.LBFGS):
+            group["params"] = [each for each in group["params"] if each not in wanted]
+            optimizer.add_param_group({**group, "params": slow, "lr": rate})
+
+
 def made_scheduler(factory: SchedulerFactory, optimizer: optim.Optimizer, steps: int) -> Any:
     known: dict[str, Any] = dict.fromkeys(("T_max", "total_steps", "total_iters"), steps)
     known["max_lr"] = [group["lr"] for group in optimizer.param_groups]

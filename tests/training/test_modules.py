@@ -94,6 +94,12 @@ def test_a_torch_scheduler_gets_the_trainers_length():
     assert (group["initial_lr"], group["lr"]) == pytest.approx((module.settings.learning_rate, 0))
 
 
+def test_lambda_keeps_pace_under_a_slow_optimiser():
+    module = small_module("DualTransport", optimizer=partial(torch.optim.Adam, lr=1e-3))
+    Trainer(max_steps=600, limit_val_batches=0, **QUIET).fit(module, datamodule=module.datamodule())
+    assert_near_exact("DualTransport", module.certify())
+
+
 def test_a_module_refuses_several_radii_or_sides():
     for asked in ({"radius": [0.1, 0.2]}, {"side": "both"}):
         with pytest.raises(rrisk.InputError, match=r"one radius .* one side"):

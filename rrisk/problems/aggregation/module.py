@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from lightning.pytorch import Callback
-from torch import Tensor
+from torch import Tensor, nn
 
 from rrisk.core.checks import sides
 from rrisk.core.errors import InputError
@@ -111,6 +111,9 @@ class DualTransport(RiskModule):
 
     def own_callbacks(self) -> list[Callback]:
         return [GammaSchedule(), LambdaUpdate(), TauUpdate()] if self.is_penalised else []
+
+    def multipliers(self) -> list[nn.Parameter]:
+        return list(self.dual.parameters(recurse=False))
 
     def default_optimizer(self) -> torch.optim.Optimizer:
         betas = self.dual.adam_betas(self.planned_steps)
