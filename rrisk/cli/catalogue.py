@@ -1,6 +1,8 @@
 """`rrisk list`: each experiment with the first comment of its file."""
 
-from rrisk.cli.config_folders import BUILT_IN, take_user_folder
+from pathlib import Path
+
+from rrisk.cli.config_folders import BUILT_IN, installed_families, take_user_folder
 from rrisk.core.errors import InputError
 
 
@@ -8,11 +10,21 @@ def command(arguments: list[str]) -> None:
     rest, user_folder = take_user_folder(arguments)
     if rest:
         raise InputError(f"rrisk list takes only --config-dir DIR, not {' '.join(rest)}.")
+    folders = [BUILT_IN, *installed_families().values()]
+    if user_folder is not None:
+        folders.append(user_folder)
     found = {}
-    for root in (folder / "experiment" for folder in (BUILT_IN, user_folder) if folder is not None):
-        for file in sorted(root.rglob("[!_]*.yaml")):
-            lines = file.read_text(encoding="utf-8").splitlines()
-            comments = (line.lstrip("# ") for line in lines if line.startswith("#") and "@package" not in line)
-            found[file.relative_to(root).with_suffix("").as_posix()] = next(comments, "")
+    for folder in folders:
+        for file in sorted((folder / "experiment").rglob("[!_]*.yaml")):
+            name = file.relative_to(folder / "experiment").with_suffix("").as_posix()
+            found[name] = _first_comment(file)
     width = max(map(len, found))
-    print(*(f"{name:<{width}}  {about}" for name, about in found.items()), sep="\n")
+    for name, about in found.items():
+        print(f"{name:<{width}}  {about}")
+
+
+def _first_comment(file: Path) -> str:
+    for line in file.read_text(encoding="utf-8").splitlines():
+        if line.startswith("#") and "@package" not in line:
+            return line.lstrip("# ")
+    return ""

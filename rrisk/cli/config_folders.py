@@ -2,9 +2,12 @@
 
 import hashlib
 import os
+import re
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
+from rrisk.core import families
 from rrisk.core.atomic import write_text
 from rrisk.core.errors import InputError
 
@@ -15,7 +18,10 @@ USER_FOLDER_VARIABLE = "RRISK_CONFIG_DIR"
 
 
 def take_user_folder(arguments: list[str]) -> tuple[list[str], Path | None]:
-    """The arguments without `--config-dir DIR`, and a folder from which Hydra can read that folder's configs."""
+    """The arguments without `--config-dir DIR`, and a folder from which Hydra can read that folder's configs.
+
+    An installed family's own folder stands in if none is given.
+    """
     rest = []
     folder = os.environ.get(USER_FOLDER_VARIABLE)
     words = iter(arguments)
@@ -27,12 +33,37 @@ def take_user_folder(arguments: list[str]) -> tuple[list[str], Path | None]:
         else:
             rest.append(word)
     if folder is None:
+        folder = _installed_folder(rest)
+    if folder is None:
         return rest, None
     path = Path(folder).expanduser().resolve()
     if not folder or not path.is_dir():
         raise InputError(f"--config-dir {folder} is not a folder. Give the one that holds your experiment/ folder.")
     add_user_code(path)
     return rest, _readable(path)
+
+
+def installed_families() -> dict[str, Path]:
+    """The `conf` folder of each installed package with an entry point `FAMILY = "package"` in `rrisk.families`."""
+    from importlib.metadata import entry_points
+
+    folders = {}
+    for entry in entry_points(group="rrisk.families"):
+        top, *inner = entry.module.split(".")
+        package = find_spec(top)  # Finding a top-level package runs none of its code.
+        for place in getattr(package, "submodule_search_locations", None) or ():
+            if Path(place, *inner, "conf").is_dir():
+                folders[entry.name] = Path(place, *inner, "conf")
+    return folders
+
+
+def _installed_folder(arguments: list[str]) -> str | None:
+    """The configs of the installed family that `problem=NAME` or `experiment=NAME/...` asks for."""
+    for word in arguments:
+        asked = re.match(r"(?:problem|experiment)=([\w-]+)", word)
+        if asked and asked[1] not in families.BUILT_IN and (folder := installed_families().get(asked[1])):
+            return str(folder)
+    return None
 
 
 def add_user_code(folder: Path) -> None:
