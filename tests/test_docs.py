@@ -11,7 +11,7 @@ import pytest
 import rrisk
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def examples(page):
@@ -44,7 +44,8 @@ def test_links_lead_somewhere(page):
 
 
 def test_every_built_in_experiment_is_listed_and_builds(cli):
-    from experiments.measure import config_of, problem_of
+    from experiments.measure import config_of
+    from rrisk.cli.building import build_problem
     from rrisk.cli.config import plain
     from rrisk.cli.validation import check_config
 
@@ -52,8 +53,9 @@ def test_every_built_in_experiment_is_listed_and_builds(cli):
     assert len(lines) == len(list((ROOT / "conf/experiment").rglob("[!_]*.yaml")))
     for line in lines:
         name, about = line.split(maxsplit=1)
-        check_config(plain(config_of(f"experiment={name}")))
-        assert about and problem_of(f"experiment={name}").family
+        config = config_of(f"experiment={name}")
+        check_config(plain(config))
+        assert about and build_problem(config).family
 
 
 def test_the_documented_names_are_the_public_ones():

@@ -36,6 +36,7 @@ class Handler(BaseHTTPRequestHandler):
         return {
             "viewer": {"id": "1", "entity": "bank", "username": "bank", "flags": "{}", "teams": {"edges": []}},
             "serverInfo": {"features": []},
+            "TypeInfo": {"name": "any", "fields": [], "inputFields": []},
             "project": {"artifact": None},
             "model": {"id": "1", "bucket": None},
             "upsertBucket": {"bucket": run, "inserted": True},
