@@ -60,7 +60,8 @@ def _show_other(table: Table, other: OtherKind, file: str, data: dict[str, Any])
 
 def _show_losses(table: Table, file: str, options: dict[str, Any], keys: dict[str, Any]) -> None:
     """Follow the refusals and warnings to the likeliest reading, saying why each key is added."""
-    found, ragged = None, False
+    found = None
+    ragged = False
     for _ in range(_MOST_ATTEMPTS):
         try:
             found = read_scenarios(table, TableKeys(**keys), ragged=ragged)

@@ -1,7 +1,7 @@
 """A joint sample: scenarios in rows, risks in columns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -48,12 +48,15 @@ class Sample:
         warnings: Sequence[str] = (),
         origin: Origin | None = None,
     ) -> None:
+        keys = TableKeys()
         if isinstance(values, pd.Series):
+            if isinstance(values.index, pd.MultiIndex) or not values.index.is_unique:
+                keys = TableKeys(scenario=False)  # A Series that was stacked or joined is a pooled sample.
             names = list(names or ["X1" if values.name is None else str(values.name)])
             values = values.to_frame(names[0])
         if isinstance(values, pd.DataFrame):
             by_name = isinstance(weights, str)
-            found = read_scenarios(Frame(values), TableKeys(columns=names, weights=weights if by_name else None))
+            found = read_scenarios(Frame(values), replace(keys, columns=names, weights=weights if by_name else None))
             if by_name or weights is None:
                 weights = found.weights
             values = found.values

@@ -58,7 +58,8 @@ class Reading:
 
 def amount_columns(reading: Reading) -> list[str]:
     """The columns that the user named, or else all that hold amounts. The others go into `labels` and `skipped`."""
-    table, chosen = reading.table, reading.keys.columns
+    table = reading.table
+    chosen = reading.keys.columns
     free = [name for name in table.columns if name not in reading.roles and name not in reading.skipped]
     reasons: dict[str, str] = {}
     by_values: dict[str, str] = {}

@@ -35,10 +35,13 @@ def correlations_in(table: Table) -> tuple[Array, tuple[str, ...] | None]:
     labels = None
     texts = [name for name in table.columns if table.kind(name) == "text"]
     columns = [name for name in table.columns if name not in texts]
-    if size and len(columns) == size + 1 and not texts:
-        labels = _labels(table, columns.pop(0))
+    no_tenors = [name for name in columns if tenor_years(name) is None]
+    if size and len(columns) == size + 1 and (not texts or len(no_tenors) == 1):
+        label = no_tenors[0] if len(no_tenors) == 1 else columns[0]
+        columns.remove(label)
+        labels = _labels(table, label, columns)
     elif texts and (texts[0] == table.columns[0] or any(map(table.find, table.text(texts[0])))):
-        labels = _labels(table, texts[0])
+        labels = _labels(table, texts[0], columns)
     if not size or len(columns) != size:
         raise InputError(
             f"{table.source} has {size} rows and {len(columns)} columns of numbers. A correlation matrix has one of "
@@ -69,11 +72,11 @@ def _is_count(names: tuple[str, ...]) -> bool:
     return any(names == tuple(str(first + offset) for offset in range(len(names))) for first in (0, 1))
 
 
-def _labels(table: Table, column: str) -> tuple[str, ...] | None:
+def _labels(table: Table, column: str, columns: list[str]) -> tuple[str, ...] | None:
     labels = tuple(table.text(column))
-    if _is_count(labels) and not (table.has_header and _are_tenors(table, labels)):
+    if _is_count(labels) and not (table.has_header and _are_tenors(table, labels, columns)):
         return None
-    is_named = table.has_header and (all(map(table.find, labels)) or _are_tenors(table, labels))
+    is_named = table.has_header and (all(map(table.find, labels)) or _are_tenors(table, labels, columns))
     if table.kind(column) == "number" and not is_named:
         raise InputError(
             f"{table.source} has {len(table)} rows and {len(table.columns)} columns of numbers. A correlation matrix "
@@ -90,13 +93,13 @@ def tenor_years(label: str) -> float | None:
     return None if found is None else round(float(found[1].replace(",", ".")) / _PER_YEAR[(found[2] or "y")[0]], 2)
 
 
-def _are_tenors(table: Table, labels: tuple[str, ...]) -> bool:
-    """Whether a first column of numbers names the rows: it repeats the header, or rises beside a unit diagonal."""
+def _are_tenors(table: Table, labels: tuple[str, ...], columns: list[str]) -> bool:
+    """Whether a column of numbers names the rows: it repeats the header, or rises beside a unit diagonal."""
     tenors = [tenor_years(label) for label in labels]
     if None in tenors:
         return False
-    is_repeated = set(tenors) == {tenor_years(name) for name in table.columns[1:]}
-    diagonal = np.diag(table.numbers(table.columns[1:], allow_missing=True))
+    is_repeated = set(tenors) == {tenor_years(name) for name in columns}
+    diagonal = np.diag(table.numbers(columns, allow_missing=True))
     return is_repeated or (bool(np.isin(diagonal, (1, 100)).all()) and is_monotone(np.array(tenors)))
 
 

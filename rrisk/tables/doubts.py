@@ -13,6 +13,7 @@ from rrisk.tables.sources import listed, words
 from rrisk.tables.vocabulary import is_named, named
 
 _PROBE_ROWS = 5000
+_LARGEST_CODE = 20
 _AS_THEY_ARE = "To keep the values as they are, give data.values=losses."
 
 
@@ -20,39 +21,59 @@ def doubt_columns(reading: Reading, amounts: Sequence[str]) -> None:
     """Warn of columns that were taken for risks, and are probably something else."""
     if reading.keys.columns is not None or len(amounts) < 2:
         return
-    table = reading.table
+    found = _odd_values(reading, amounts) | _odd_names(reading, amounts)
+    rest = [name for name in amounts if name not in found]
+    if found and rest:
+        causes = "; ".join([f"{name} {found[name]}" for name in amounts if name in found][:6])
+        reading.warnings.append(f"Taken for a risk, and perhaps none: {causes}. {_choose(reading, rest)}")
+    views = list(dict.fromkeys(names[0] for pattern in names_of.PERSPECTIVES if (names := named(pattern, rest))))
+    if len(views) > 1:
+        kept = [name for name in rest if name == views[-1] or not is_named(name, *names_of.PERSPECTIVES)]
+        reading.warnings.append(
+            f"{listed(views)} were taken for separate risks, but are named like views of the same loss. "
+            + _choose(reading, kept)
+        )
+
+
+def _odd_names(reading: Reading, amounts: Sequence[str]) -> dict[str, str]:
+    keys = reading.keys
     found: dict[str, str] = {}
+    has_the_loss = bool(keys.rates and named(names_of.THE_LOSS, amounts))
     for name in amounts:
         if is_named(name, names_of.NOT_A_LOSS) and not is_named(name, names_of.LOSS_AMOUNT):
             found[name] = "is not named like a loss"
         elif is_named(name, names_of.DEVIATION):
             found[name] = "is named like a deviation"
-        elif is_named(name, names_of.MAYBE_RATE) and reading.keys.rates is None and _is_dwarfed(reading, name, amounts):
+        elif is_named(name, names_of.MAYBE_RATE) and keys.rates is None and _is_dwarfed(reading, name, amounts):
             found[name] = f"may hold yearly rates ({typed(rates=name)})"
-    if named(names_of.UNNAMED, amounts) == [table.columns[0]]:
-        found[table.columns[0]] = "has no name, like an index"
-    if len(named(names_of.BAR, amounts)) >= 2 and named(names_of.CLOSE, amounts):
-        found |= dict.fromkeys(set(amounts) - {named(names_of.CLOSE, amounts)[-1]}, "describes the same asset")
+        elif has_the_loss and not is_named(name, names_of.THE_LOSS):
+            found[name] = "stands beside the event's loss"
+    if named(names_of.UNNAMED, amounts) == [reading.table.columns[0]]:
+        found[reading.table.columns[0]] = "has no name, like an index"
+    closes = named(names_of.CLOSE, amounts)
+    if closes and len(named(names_of.BAR, amounts)) >= 2:
+        found |= {name: "describes the same asset" for name in amounts if name != closes[-1]}
+    return found
+
+
+def _odd_values(reading: Reading, amounts: Sequence[str]) -> dict[str, str]:
+    """Flags, and in rows that are added up, codes such as a line's number."""
+    table = reading.table
     head = table.take(np.arange(_PROBE_ROWS)) if len(table) > _PROBE_ROWS else table
     probe = dict(zip(amounts, np.nan_to_num(head.numbers(amounts, allow_missing=True)).T, strict=True))
-    # Among default indicators or small counts, 0 and 1 are amounts like the others.
-    if any(not is_whole(values) or np.abs(values).max() > 20 for values in probe.values()):
-        for name in (name for name, values in probe.items() if np.isin(values, (0, 1)).all()):
-            values = np.nan_to_num(table.numbers([name], allow_missing=True))
-            if values.any() and np.isin(values, (0, 1)).all():
-                found[name] = "holds only 0 and 1"
-    if rest := [name for name in amounts if name not in found]:
-        if found:
-            causes = listed([f"{name} {found[name]}" for name in amounts if name in found], 6).replace(", ", "; ")
-            reading.warnings.append(f"Taken for a risk, and perhaps none: {causes}. {_choose(reading, rest)}")
-        views = [names[0] for pattern in names_of.PERSPECTIVES if (names := named(pattern, rest))]
-        if len(set(views)) > 1:
-            reading.warnings.append(
-                f"{listed(views)} were taken for separate risks, but are named like views of the same loss. "
-                + _choose(
-                    reading, [name for name in rest if name == views[-1] or not is_named(name, *names_of.PERSPECTIVES)]
-                )
-            )
+    small = [name for name, values in probe.items() if is_whole(values) and np.abs(values).max() <= _LARGEST_CODE]
+    if len(small) == len(amounts):  # Among default indicators or small counts, these are amounts like the others.
+        return {}
+    found = {}
+    for name in small:
+        values = np.nan_to_num(table.numbers([name], allow_missing=True)[:, 0])
+        if not is_whole(values) or not values.any():
+            continue
+        if 0 <= values.min() <= values.max() <= 1:
+            found[name] = "holds only 0 and 1"
+        elif reading.keys.scenario and 1 <= values.min() <= values.max() <= min(_LARGEST_CODE, len(values) / 3):
+            found[name] = f"holds a few whole numbers, like codes ({typed(risk=name)})"
+    return found
 
 
 def _choose(reading: Reading, names: list[str]) -> str:

@@ -25,7 +25,8 @@ MOST_YEARS = 10_000_000
 MOST_LOSSES = 200_000_000
 _MOST_DEFAULT_CELLS = 50_000_000
 _CHUNK_LOSSES = 2**20
-_PILOT_STREAM, _YEARS_STREAM = 1, 2
+_PILOT_STREAM = 1
+_YEARS_STREAM = 2
 _STATISTICS = re.compile(rf"{names_of.DEVIATION_WORDS}|{names_of.CEILING_WORDS}|loss|mean|value|expected|average")
 
 
@@ -78,7 +79,9 @@ class Events:
         losses = self.means[entries]
         uncertain = np.flatnonzero(self.deviations[entries])
         entries = entries[uncertain]
-        mean, variance, ceiling = self.means[entries], self.deviations[entries] ** 2, self.ceilings[entries]
+        mean = self.means[entries]
+        variance = self.deviations[entries] ** 2
+        ceiling = self.ceilings[entries]
         bounded = np.isfinite(ceiling)
         share = mean[bounded] / ceiling[bounded]
         # At the largest deviation that fits, a beta law tends to all or nothing.
@@ -101,7 +104,8 @@ class Events:
 
 def set_aside_uncertainty(reading: Reading) -> list[str]:
     """The columns that describe losses about their means. They are no risks."""
-    table, keys = reading.table, reading.keys
+    table = reading.table
+    keys = reading.keys
     free = [name for name in table.columns if name not in (*reading.roles, *reading.skipped, *(keys.columns or ()))]
     numeric = [name for name in free if table.kind(name) == "number"]
     found = [name for name in numeric if is_named(name, names_of.DEVIATION, names_of.CEILING)]
@@ -136,7 +140,7 @@ def uncertainty_of(reading: Reading, amounts: Sequence[str], described: Sequence
 
 
 def _matched(amount: str, deviations: list[str], ceilings: list[str], alone: bool) -> Uncertainty:
-    """ "Wind SD" goes with "Wind mean", and a lone "SD" with a lone loss."""
+    """The column `Wind SD` goes with `Wind mean`, and a lone `SD` with a lone loss."""
 
     def subject(name: str) -> list[str]:
         return re.sub(r"\b(i|c|ind\w*|cor|corr|correlated|of)\b", "", _STATISTICS.sub(" ", words(name))).split()
@@ -175,8 +179,9 @@ def events_of(
     elif deviations.any():
         how = "linked by their correlated deviations" if loadings.any() else "independent, given that it occurs"
         reading.notes.append(f"The uncertain losses of one event are {how}.")
-    entries = (column[order] for column in (risks, means, deviations, ceilings, loadings))
-    return names, Events(rates[occurring], np.append(0, np.cumsum(counts)), *entries, dimension=len(names))  # type: ignore[call-arg,misc]
+    starts = np.append(0, np.cumsum(counts))
+    means, deviations, ceilings, loadings = np.array([means, deviations, ceilings, loadings])[:, order]
+    return names, Events(rates[occurring], starts, risks[order], means, deviations, ceilings, loadings, len(names))
 
 
 def _entries(reading: Reading, amount: str, uncertainty: Uncertainty) -> Array:

@@ -1,5 +1,6 @@
 """Add up the rows of a table by scenario and by risk: year-loss tables and long tables."""
 
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -74,7 +75,8 @@ def shared_value(table: Source, name: str, what: str, groups: Groups) -> Array:
 
 def scenario_groups(reading: Reading, whole: Source) -> Groups:
     """The scenarios of `data.scenario`, with those of `data.scenarios` that have no row. `whole` is unfiltered."""
-    table, keys = reading.table, reading.keys
+    table = reading.table
+    keys = reading.keys
     groups = groups_of(table, keys.scenario_columns)
     weights = None if keys.weights is None else shared_value(table, keys.weights, "weight", groups)
     groups = Groups(groups.codes, groups.identifiers, weights)
@@ -162,7 +164,8 @@ def warn_of_gaps(reading: Reading, name: str, labels: np.ndarray) -> None:
 
 def risks_of(reading: Reading, amounts: Sequence[str]) -> tuple[list[str], np.ndarray]:
     """The risks' names, and for each row the position of its first risk. Each further amount has the next one."""
-    table, name = reading.table, reading.keys.risk
+    table = reading.table
+    name = reading.keys.risk
     if name is None:
         return list(amounts), np.zeros(len(table), dtype=np.int8)
     if len(amounts) > 1 and reading.keys.columns is None:
@@ -178,10 +181,16 @@ def risks_of(reading: Reading, amounts: Sequence[str]) -> tuple[list[str], np.nd
             f"Column {name} of {table.source} gives {len(labels) * len(amounts):,} risks, and the limit is "
             f"{MOST_RISKS:,}. Give a coarser column as data.risk, or keep some of the risks with data.where."
         )
-    merged, folded = pd.factorize(np.array([str(label).casefold() for label in labels], dtype=object))
+    merged, folded = pd.factorize(np.array([_plainly(label) for label in labels], dtype=object))
     spellings = [str(labels[np.argmax(merged == position)]) for position in range(len(folded))]
+    if len(folded) < len(labels):
+        reading.notes.append(f"Took labels in {name} that differ only in case, spacing or a full stop for one risk.")
     names = spellings if len(amounts) == 1 else [f"{risk} {amount}" for risk in spellings for amount in amounts]
     return names, (merged * len(amounts)).astype(np.int32)[codes]
+
+
+def _plainly(label: object) -> str:
+    return " ".join(unicodedata.normalize("NFKC", str(label)).casefold().split()).removesuffix(".")
 
 
 def added_up(reading: Reading, groups: Groups, amounts: Sequence[str]) -> tuple[list[str], Array]:

@@ -29,7 +29,7 @@ _FIELDS = {
     "return_period": ("returnperiod",),
     "quantile": ("quantile",),
 }
-_DESCRIBING = ("sdlossind", "sdlosscor")
+_SPLIT = ("sdlossind", "sdlosscor")
 _MEAN_SAMPLE = -1
 # The method to take if a table has several: those that sampled the losses, which alone give a deviation.
 _METHODS = ("2", "stoc", "conv", "rssd", "rsam")
@@ -85,7 +85,8 @@ def _largest(table: Source, name: str | None) -> int:
 
 def apply_format(reading: Reading, oasis: OasisTable) -> OasisTable:
     """Fill in the keys that the format implies, and keep only the rows that are losses."""
-    fields, keys = oasis.fields, reading.keys
+    fields = oasis.fields
+    keys = reading.keys
     amount = fields.get("loss") or fields["mean"]
     taken = (*keys.scenario_columns, *(keys.columns or ()))
     summary = None if keys.scenario is False else fields.get("summary")
@@ -146,7 +147,9 @@ def _keep_samples(reading: Reading, name: str, largest: int) -> int:
 
 
 def _use_rates(reading: Reading, oasis: OasisTable) -> None:
-    table, keys, fields = reading.table, reading.keys, oasis.fields
+    table = reading.table
+    keys = reading.keys
+    fields = oasis.fields
     events = [fields[part] for part in ("event", "sample") if part in fields]
     rates = keys.rates or fields.get("rate")
     if rates is None or table.kind(rates) != "number":
@@ -157,10 +160,11 @@ def _use_rates(reading: Reading, oasis: OasisTable) -> None:
         )
     uncertainty = keys.uncertainty
     if uncertainty is None and "deviation" in fields and keys.columns == [fields.get("mean")]:
-        split = [name for part in _DESCRIBING for name in table.columns if folded(name) == part]
-        is_split = len(split) == 2 and all(table.kind(name) == "number" for name in split) and "ceiling" in fields
-        is_split = is_split and table.numbers(split, allow_missing=True).any()
-        uncertainty = [*(split if is_split else [fields["deviation"]]), *filter(None, [fields.get("ceiling")])]
+        ceiling = [fields["ceiling"]] if "ceiling" in fields else []
+        parts = [name for part in _SPLIT for name in table.columns if folded(name) == part]
+        filled = [values for name in parts if (values := numbers_or_none(table, name)) is not None]
+        is_split = len(filled) == 2 and bool(ceiling) and any(values.any() for values in filled)
+        uncertainty = [*(parts if is_split else [fields["deviation"]]), *ceiling]
     reading.keys = replace(keys, rates=rates, scenario=events, uncertainty=uncertainty or False)
 
 
@@ -171,7 +175,8 @@ def has_own_periods(reading: Reading, oasis: OasisTable) -> bool:
 
 def period_groups(reading: Reading, oasis: OasisTable) -> Groups:
     """A scenario for each period and sample. The table has no row for one without a loss."""
-    table, keys = reading.table, reading.keys
+    table = reading.table
+    keys = reading.keys
     periods = groups_of(table, [oasis.fields["period"]])
     if keys.weights is not None and table.kind(keys.weights) == "number":
         periods = replace(periods, weights=shared_value(table, keys.weights, "weight", periods))
@@ -193,7 +198,9 @@ def period_groups(reading: Reading, oasis: OasisTable) -> Groups:
 
 
 def _period_count(reading: Reading, oasis: OasisTable, periods: Groups) -> int:
-    source, given, last = reading.table.source, reading.keys.scenarios, max(oasis.last_period, len(periods))
+    source = reading.table.source
+    given = reading.keys.scenarios
+    last = max(oasis.last_period, len(periods))
     weights = periods.weights
     is_even = weights is None or weights.min() == weights.max()
     implied = _count_from_weight(float(weights[0])) if weights is not None and is_even else None

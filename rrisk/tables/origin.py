@@ -46,7 +46,7 @@ def with_origin(result: Result, problem: object) -> Result:
 
     The table is the first field of the problem that has an `origin`, such as a `Sample`.
     """
-    values = [getattr(problem, entry.name) for entry in fields(problem)] if is_dataclass(problem) else []
+    values = [getattr(problem, entry.name, None) for entry in fields(problem)] if is_dataclass(problem) else []
     sample = next((value for value in values if isinstance(getattr(value, "origin", None), Origin)), None)
     if sample is None or "data" in result.details:
         return result

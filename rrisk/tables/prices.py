@@ -21,7 +21,8 @@ def time_order(reading: Reading, rows: np.ndarray) -> np.ndarray:
     times = _times(reading, (dated or years)[0]) if dated or years else None
     if times is None:
         return as_given
-    name, times = (dated or years)[0], times[rows]
+    name = (dated or years)[0]
+    times = times[rows]
     if is_monotone(times):
         if times[0] <= times[-1]:
             return as_given
@@ -51,4 +52,7 @@ def _times(reading: Reading, name: str) -> np.ndarray | None:
     if np.isnat(days).any():
         reading.warnings.append(f"{name} could not be read as dates, so the first row was taken for the oldest.")
         return None
+    if len(np.unique(days)) < len(days):  # Within a day, the time decides.
+        moments = pd.to_datetime(table.text(name), errors="coerce", format="ISO8601", utc=True)
+        return days if moments.hasnans else moments.tz_localize(None).to_numpy()
     return days

@@ -31,7 +31,8 @@ def refuse_other_family(reading: Reading) -> None:
 
 def rate_column(reading: Reading) -> str | None:
     """The unused column that gives each row's yearly rate, if there is one."""
-    table, keys = reading.table, reading.keys
+    table = reading.table
+    keys = reading.keys
     free = [name for name in table.columns if name not in reading.roles and name not in (keys.columns or ())]
     has_events = any(is_named(name, names_of.EVENT, names_of.DEVIATION) for name in table.columns)
     for name in named(names_of.RATE, free) + named(names_of.MAYBE_RATE, free):
@@ -40,7 +41,8 @@ def rate_column(reading: Reading) -> str | None:
         if rates is None or not others or rates.min() < 0:
             continue
         # A "Rate" may also be an interest rate, or the loss that it causes.
-        is_small = np.median(rates) < 1 and not is_whole(rates) and not named(names_of.DATE, table.columns)
+        is_series = any(is_named(other, names_of.DATE, names_of.SCENARIO) for other in table.columns)
+        is_small = np.median(rates) < 1 and not is_whole(rates) and not is_series
         if (
             is_named(name, names_of.RATE)
             or (has_events and not is_whole(rates))
@@ -52,7 +54,8 @@ def rate_column(reading: Reading) -> str | None:
 
 def check_rates(reading: Reading, name: str) -> None:
     """Refuse rows that carry rates, unless they have been given their years already."""
-    table, keys = reading.table, reading.keys
+    table = reading.table
+    keys = reading.keys
     if keys.scenario:
         has_years = not named(names_of.EVENT, keys.scenario_columns)
     else:
@@ -71,7 +74,8 @@ def check_rates(reading: Reading, name: str) -> None:
 
 def check_exceedance(reading: Reading, amounts: Sequence[str]) -> None:
     """Refuse the points of an exceedance curve. Ranked scenarios with their return periods get a warning."""
-    table, keys = reading.table, reading.keys
+    table = reading.table
+    keys = reading.keys
     free = [name for name in table.columns if name not in reading.roles and name not in (keys.columns or ())]
     for name in (named(names_of.RETURN_PERIOD, free) or named(names_of.EXCEEDANCE, free))[:1]:
         column = numbers_or_none(table, name)

@@ -165,6 +165,12 @@ def _grouped(reading: Reading, known: oasis.OasisTable | None, whole: Source) ->
         reading.notes.insert(
             0, f"Added up the rows by {' and '.join(keys.scenario_columns)}: {len(groups):,} scenarios{empty}."
         )
+    if (
+        keys.risk is None
+        and len(names) == 1
+        and (texts := [name for name in reading.labels if reading.table.kind(name) == "text"])
+    ):
+        reading.notes.append(f"That is one risk. If {texts[0]} names the risks, give {typed(risk=texts[0])}.")
     rows = grouping.some_row(groups.codes, len(groups)) if keys.values == "prices" else None
     kind = "year-loss table" if keys.risk is None else "long table"
     return _Scenarios(kind, amounts, names, values, groups.weights, groups.identifiers, rows)
@@ -289,7 +295,8 @@ def _as_losses(reading: Reading, found: _Scenarios) -> _Scenarios:
 
 
 def _described(reading: Reading, found: _Scenarios) -> Losses:
-    table, keys = reading.table, reading.keys
+    table = reading.table
+    keys = reading.keys
     amounts = list(found.amounts)
     used = f"Used {len(table):,} row{'s' * (len(table) != 1)} of {table.source}, "
     used += f"column{'s' * (len(amounts) != 1)} {listed(amounts, 30)}"

@@ -107,9 +107,13 @@ class Frame:
         return np.array(["" if pd.isna(cell) else str(cell).strip() for cell in self._frame[column]], dtype=object)
 
     def dates(self, column: str) -> Any:
-        cells = self._frame[column]
-        days = pd.to_datetime(cells if cells.dtype.kind == "M" else cells.astype(str), errors="coerce", format="mixed")
-        return days.dt.tz_localize(None).to_numpy().astype("datetime64[D]")
+        from rrisk.tables.files.dates import to_dates  # The file readers import this module.
+
+        labels, codes = self.labels(column)
+        texts = [str(label) for label in labels]
+        return to_dates(texts, None, lambda code: f"Column {column!r} in {self.where(int(np.argmax(codes == code)))}")[
+            codes
+        ]
 
     def labels(self, column: str) -> tuple[np.ndarray, np.ndarray]:
         cells = self._frame[column]

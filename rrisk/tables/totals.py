@@ -31,7 +31,8 @@ def total_columns(values: Array, names: Sequence[str]) -> dict[str, list[str]]:
         return {}
     probe = values[filled[np.unique(np.linspace(0, len(filled) - 1, _PROBE_ROWS).astype(int))]]
     steps = np.array([rounding_step(column) for column in probe.T])
-    left, found = list(range(len(names))), {}
+    left = list(range(len(names)))
+    found = {}
     named = [is_total_name(name) for name in names]
     # A grand total shows only once the subtotals are gone, hence the rounds.
     while True:
@@ -63,7 +64,8 @@ def total_rows(values: Array, labelled: Callable[[str], list[Any]]) -> tuple[lis
     if found := _marked_totals(values, steps, rows_labelled(rf"(?:.*\s)?{TOTAL}(?:[\s:].*)?|all(?: .*)?|overall")):
         return found, []
     for row, rest in ((len(values) - 1, values[:-1]), (0, values[1:])):
-        miss, size = np.abs(values[row] - rest.sum(axis=0)), np.abs(values[row])
+        miss = np.abs(values[row] - rest.sum(axis=0))
+        size = np.abs(values[row])
         if (miss > _slack(rest, steps)).any() or np.count_nonzero(rest.any(axis=1)) < 2:
             continue
         chance = np.prod(np.minimum(1, np.maximum(2 * miss, steps)[size > 0] / size[size > 0]))
@@ -81,7 +83,8 @@ def _marked_totals(values: Array, steps: Array, marked: list[int]) -> list[int]:
     if not 0 < len(marked) <= len(values) / 2:
         return []
     everything = np.delete(values, marked, axis=0)
-    grand, found = (everything.sum(axis=0), _slack(everything, steps)), []
+    grand = (everything.sum(axis=0), _slack(everything, steps))
+    found = []
     for before, row, after in zip([-1, *marked], marked, [*marked[1:], len(values)], strict=False):
         blocks = values[before + 1 : row], values[row + 1 : after]
         sums = [grand, *((block.sum(axis=0), _slack(block, steps)) for block in blocks if len(block))]
@@ -130,7 +133,9 @@ def _likely_parts(probe: Array, steps: Array, total: int, left: list[int], named
 
 
 def _adds_up(values: Array, steps: Array, total: int, parts: list[int], named: bool) -> bool:
-    miss, size, filled = -values[:, total], np.abs(values[:, total]), np.zeros(len(values), dtype=np.int32)
+    miss = -values[:, total]
+    size = np.abs(values[:, total])
+    filled = np.zeros(len(values), dtype=np.int32)
     for part in parts:
         miss += values[:, part]
         size += np.abs(values[:, part])

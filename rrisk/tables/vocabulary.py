@@ -45,6 +45,7 @@ RATE = re.compile(
 )
 MAYBE_RATE = re.compile(r"rates?|freq|frequency|lambda|frequenz|häufigkeit|fréquence")
 LOSS = re.compile(r".*(loss|claim|damage|severity|schaden|perte|sinistre).*|perspvalue|mean|amount")
+THE_LOSS = re.compile(r"((mean|expected|event|average|m) ?)?loss|mean|perspvalue")
 LOSS_AMOUNT = re.compile(r"(?!.*profit).*(loss|losses|claims|damage|schaden)")
 
 # The words of a deviation, or of the largest possible loss, within a name such as "Wind SD".
@@ -66,7 +67,7 @@ CLOSE = re.compile(r"(.* )?(close|closing price|px last|last price|price|nav|kur
 BAR = re.compile(r"open|high|low|volume|vol")
 NOT_A_LOSS = _with_word(
     r"limits?|sums? ?insured|insured (value|sum|amount)|tiv|tsi|exposures?|expvalue|deductible|attachment|retention"
-    r"|notional|versicherungssumme|lat|latitude|lon|longitude|magnitude|wind ?speed"
+    r"|notional|versicherungssumme|lat|latitude|lon|longitude|magnitude|wind ?speed|aal|cv|quantile|percentile"
 )
 PERSPECTIVES = (_with_word(r"net|netloss"), _with_word(r"ground ?up\w*|gu|gul"), _with_word(r"gross\w*"))
 

@@ -61,3 +61,18 @@ def test_typed_formats(tmp_path):
 def test_refusals(save, text, message):
     with pytest.raises(InputError, match=message):
         read_correlation(save(text))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Tenor,6M,1Y,2Y|0.5,1,0.8,0.6|1,0.8,1,0.85|2,0.6,0.85,1",
+        "6M,1Y,2Y,Years,Remark|0.6,0.85,1,2,x|1,0.8,0.6,0.5,y|0.8,1,0.85,1,z",
+        ",6M,1Y,2Y|24M,0.6,0.85,1|6M,1,0.8,0.6|12M,0.8,1,0.85",
+        "Months,6M,1Y,2Y|6,100%,80%,60%|12,80%,100%,85%|24,60%,85%,100%",
+    ],
+)
+def test_rows_labelled_by_tenor(save, text):
+    matrix, names = read_correlation(save(text))
+    assert names == ("6M", "1Y", "2Y")
+    np.testing.assert_allclose(matrix, [[1, 0.8, 0.6], [0.8, 1, 0.85], [0.6, 0.85, 1]])

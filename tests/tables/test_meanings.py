@@ -53,7 +53,8 @@ def test_the_same_however_saved(cases, tmp_path, name):
 
 
 def test_a_long_table_matches_a_pivot(events):
-    sample = read_sample(events, scenario="year", risk="PERIL", scenarios=120)
+    spelled = events.assign(Peril=events["Peril"].mask(events.index > 99, events["Peril"].str.upper() + "."))
+    sample = read_sample(spelled, scenario="year", risk="PERIL", scenarios=120)
     expected = events.pivot_table("Loss", "Year", "Peril", aggfunc="sum").reindex(range(1, 121)).fillna(0)
     np.testing.assert_allclose(sample.values, expected[list(sample.names)])
     assert sample.origin.identifiers["Year"].tolist() == list(range(1, 121))

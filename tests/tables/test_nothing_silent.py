@@ -86,6 +86,19 @@ def test_a_key_ends_the_warning(columns, message, settled):
     assert not read_sample(frame, **settled).warnings
 
 
+def test_columns_beside_the_loss_of_an_event():
+    coded = pd.DataFrame({"sim": np.repeat(range(20), 3), "lob": [1, 2, 3] * 20, "amount": LOSSES})
+    assert "data.risk=lob" in read_sample(coded, scenario="sim").warnings[0]
+    events = pd.DataFrame({"Rate": 0.01, "Loss": LOSSES, "Pressure": 900 + LOSSES[::-1]})
+    assert "Pressure" in read_sample(events, rates="Rate", scenarios=20_000).warnings[0]
+
+
+def test_a_series_is_checked_like_a_column():
+    assert "data.values=gains" in Sample(pd.Series(LOSSES - 20, name="pnl")).warnings[0]
+    assert "data.scenarios" in Sample(pd.Series(LOSSES).groupby(pd.Index(YEARS, name="Year")).sum()).warnings[0]
+    assert not Sample(pd.DataFrame(LOSSES.reshape(20, 3), DAYS[:20], list("abc")).stack()).warnings
+
+
 def test_a_risk_engines_report_by_portfolio_and_class():
     rows = pd.MultiIndex.from_product([["All", "Book"], ["All", "FX", "Rates"], DAYS[:10].astype(str)])
     frame = rows.to_frame(name=["#Portfolio", "RiskClass", "PLDate1"], index=False).assign(PLAmount=20 - LOSSES)

@@ -23,7 +23,8 @@ def read_parquet(content: Path | bytes, source: str, options: ReadOptions) -> Ta
     import pyarrow.parquet
 
     with pyarrow.parquet.ParquetFile(content if isinstance(content, Path) else pa.BufferReader(content)) as file:
-        size, names = file.metadata.num_rows, file.schema_arrow.names
+        size = file.metadata.num_rows
+        names = file.schema_arrow.names
         require_memory(20 * size * len(names), f"Reading {source}", SMALLER)
         columns = file.read(use_threads=False).columns
     cells = [_from_arrow(columns.pop(0)) for _ in names]
@@ -54,7 +55,8 @@ def read_numpy(content: Path | bytes, source: str, options: ReadOptions) -> Tabl
             raise
     header, columns = _columns(arrays, source)
     if header is None and options.header:
-        header, columns = [_from_numpy(column[:1]).text(0) for column in columns], [column[1:] for column in columns]
+        header = [_from_numpy(column[:1]).text(0) for column in columns]
+        columns = [column[1:] for column in columns]
     size = len(columns[0])
     return Table(source, header, [_from_numpy(column) for column in columns], range(1, size + 1), options)
 

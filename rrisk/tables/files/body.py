@@ -24,13 +24,15 @@ def tidy(
     names = [] if header is None else [" ".join(name.split()) for name in header]
     names += [""] * (len(columns) - len(names))
     columns = columns + [Cells(np.full(size, np.nan))] * (len(names) - len(columns))
-    filled, kept = np.zeros(size, dtype=np.int32), []
+    filled = np.zeros(size, dtype=np.int32)
+    kept = []
     for position, cells in enumerate(columns):
         present = ~cells.blank()
         filled += present
         if present.any() or names[position]:
             kept.append(position)
-    names, columns = [names[position] for position in kept], [columns[position] for position in kept]
+    names = [names[position] for position in kept]
+    columns = [columns[position] for position in kept]
     if not filled.any():
         return None if header is None else names, [cells.take(slice(0)) for cells in columns], range(0), []
 
@@ -55,7 +57,8 @@ def tidy(
     if len(rows) < size:
         columns = [cells.take(rows) for cells in columns]
         kept = [position for position, cells in enumerate(columns) if names[position] or not cells.blank().all()]
-        names, columns = [names[position] for position in kept], [columns[position] for position in kept]
+        names = [names[position] for position in kept]
+        columns = [columns[position] for position in kept]
     return None if header is None else names, columns, rows + first_row, notes
 
 
@@ -79,7 +82,8 @@ def _footer(names: list[str], columns: list[Cells], filled: Any, end: int) -> li
         position = int(np.argmax(content != Content.BLANK))
         if content[position] != Content.TEXT:
             break
-        label, column = texts.slice(position, 1), columns[position]
+        label = texts.slice(position, 1)
+        column = columns[position]
         among_labels = column.take(tail[: len(tail) // 2]).kind == "text"
         gaps = [above for above in range(max(0, row - 6), row) if not filled[above]]
         if np.isin(content, (Content.NUMBER, Content.DATE)).any():

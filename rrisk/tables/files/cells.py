@@ -113,7 +113,9 @@ class Cells:
         counts = np.bincount(found, minlength=len(Content)) * max(1, len(self.texts) / _PROBE)
         has_tenors = matches(probe, r"(?i)^\d[\d.,]* ?[ywd]$").any()  # Then 3M is not three million.
         garbled = 0 if has_tenors else (np.isin(found, (Content.TEXT, Content.MISSING)) & is_garbled(probe)).sum()
-        numbers, dates, texts = stored + counts[Content.NUMBER] + garbled, counts[Content.DATE], counts[Content.TEXT]
+        numbers = stored + counts[Content.NUMBER] + garbled
+        dates = counts[Content.DATE]
+        texts = counts[Content.TEXT]
         if dates and dates >= max(numbers, texts):
             return "date"
         if numbers and 4 * numbers >= texts:

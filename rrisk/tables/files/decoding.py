@@ -147,7 +147,8 @@ def decode(data: bytes, source: str, encoding: str | None) -> tuple[str, list[st
 
 def _unmarked_utf16(data: bytes) -> str | None:
     head = data[:4096]
-    even, odd = head[::2].count(0), head[1::2].count(0)
+    even = head[::2].count(0)
+    odd = head[1::2].count(0)
     if max(even, odd) > max(len(head) / 4, 4 * min(even, odd)):
         return "utf-16-be" if even > odd else "utf-16-le"
     return None

@@ -25,7 +25,8 @@ _HEAD_CHARACTERS = 500_000
 
 
 def read_delimited(file: Path, options: ReadOptions) -> Table:
-    text, source = TextFile(file, options.encoding), file.name
+    text = TextFile(file, options.encoding)
+    source = file.name
     try:
         lines = _first_lines(text, options.skip_rows or 0)
         delimiter = _delimiter(lines, options, source)
@@ -51,7 +52,8 @@ def read_delimited(file: Path, options: ReadOptions) -> Table:
 
 def _first_lines(text: TextFile, skipped: int) -> list[str]:
     """Enough lines to judge the layout by: fewer if they are very long."""
-    lines, size = [], 0
+    lines = []
+    size = 0
     for line in islice(text.lines(), skipped + HEAD_ROWS):
         lines.append(line)
         size += len(line)
@@ -82,7 +84,8 @@ def _head(lines: list[str], delimiter: str) -> tuple[list[list[str]], list[int]]
             line = line.lstrip("\ufeff")
             yield "\n" if re.fullmatch(r'"?sep=.?"?\s*', line, re.I) else line
 
-    rows, ends = [], []
+    rows = []
+    ends = []
     for row in split(counted(), delimiter):
         rows.append(["# " + row[1], *row[2:]] if delimiter == " " and row[:1] == ["#"] and row[1:] else row)
         ends.append(position)

@@ -126,7 +126,8 @@ class _Head:
         columns = np.flatnonzero((self.content[row] == Content.NUMBER) & self.value_columns)
         if not below or not columns.size:
             return None if self.labels[row] else False
-        top, rest = self._numbers([row], columns)[0], self._numbers(below, columns)
+        top = self._numbers([row], columns)[0]
+        rest = self._numbers(below, columns)
         rising = bool((np.diff(top) > 0).all())
         if rising and self._has_corner(row, below, columns[0]):
             return True
@@ -151,7 +152,8 @@ class _Head:
         corner = int(np.argmax(self.filled[below].any(axis=0)))
         if corner >= first_number:
             return False
-        cell, label = self.cells[row, corner], self.cells[below[0], corner]
+        cell = self.cells[row, corner]
+        label = self.cells[below[0], corner]
         if _CORNER.fullmatch(cell):
             return bool(re.sub(r"\d", "", cell) != re.sub(r"\d", "", label))  # "Path 1" over "Path 2" is data.
         stands_out = not cell or (self.value_columns[corner] and self.content[row, corner] == Content.TEXT)

@@ -106,7 +106,8 @@ class Marks:
     def of(cls, texts: Any) -> "Marks":
         bare = _bare(texts)
         point, comma = (matches(bare, _NUMBER[decimal]) for decimal in ".,")
-        dotted, commaed = matches(bare, r"\."), matches(bare, ",")
+        dotted = matches(bare, r"\.")
+        commaed = matches(bare, ",")
         both = point & comma
         return cls(
             points=int((point & ~comma).sum()),

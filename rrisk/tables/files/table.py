@@ -40,12 +40,16 @@ class Table:
         notes: Sequence[str] = (),
         delimiter: str = "",
     ) -> None:
-        self.source, self.notes, self.has_header = source, tuple(notes), header is not None
+        self.source = source
+        self.notes = tuple(notes)
+        self.has_header = header is not None
         self.columns = tuple(str(number + 1) for number in range(len(cells))) if header is None else self._named(header)
         self._header = dict(zip(self.columns, header or self.columns, strict=True))
         self._cells = dict(zip(self.columns, cells, strict=True))
-        self._rows, self._delimiter = rows, delimiter
-        self._decimal, self._date_order = options.decimal, options.date_order
+        self._rows = rows
+        self._delimiter = delimiter
+        self._decimal = options.decimal
+        self._date_order = options.date_order
         self._note_commas()
 
     def __len__(self) -> int:
