@@ -40,6 +40,10 @@ class Book:
         self.offers = pd.concat([asks.assign(way=1.0, price=asks["ask"]), bids.assign(way=-1.0, price=bids["bid"])])
         self.slack = 0.0  # by which every spread is widened, to forgive rounding in the quotes
 
+    def without(self, labels: pd.Index) -> Book:
+        """The book less some of its quotes."""
+        return Book(self.name, self.quotes.drop(labels), self.forward, self.discount)
+
     def limits(self) -> tuple[sparse.csr_array, Array]:
         """A matrix on the call prices at the knots, and what it must not exceed. A put is call - forward + strike."""
         way, strike, price = (self.offers[name].to_numpy() for name in ("way", "strike", "price"))

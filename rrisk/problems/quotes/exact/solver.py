@@ -12,7 +12,7 @@ import pandas as pd
 from rrisk.core.checks import sides
 from rrisk.core.errors import InputError
 from rrisk.core.result import Point, Result, Tables
-from rrisk.problems.quotes.arbitrage import ROUNDING, free_spreads, without_arbitrage
+from rrisk.problems.quotes.arbitrage import ROUNDING, free_spreads, stale_quotes, without_arbitrage
 from rrisk.problems.quotes.certificate import option_payoffs
 from rrisk.problems.quotes.exact.extremes import Extreme, extreme
 from rrisk.problems.quotes.market import Book, Market
@@ -28,12 +28,15 @@ def obstacle(problem: Quotes) -> str | None:
 
 
 def solve(problem: Quotes, seed: int) -> Result:
-    market = _market(problem)
+    market, left_out = _market(problem)
     points: list[Point] = []
-    notes = [*problem.chain.notes, *(note for book in market.books for note in free_spreads(book))]
-    warnings: list[str] = []
+    notes = [*problem.chain.notes, *problem.notes, *(note for book in market.books for note in free_spreads(book))]
+    warnings = list(problem.warnings)
     statuses = {"converged"}
     tables = defaultdict(list)
+    if len(left_out):
+        warnings.append(_repair_warning(left_out, named=len(market.books) > 1))
+        tables["left_out"].append(left_out)
     signs = {side: 1 if side == "worst" else -1 for side in sides(problem.side)}
     # The lower bound comes first, since it is the one that can pass the size limit.
     extremes = {sign: extreme(problem.payoff, sign, market) for sign in sorted(signs.values())}
@@ -63,13 +66,17 @@ def solve(problem: Quotes, seed: int) -> Result:
         details={
             "forward": dict(zip(problem.chain.assets, problem.forward, strict=True)),
             "discount": problem.discount,
+            "premiums": problem.premiums or "cash",
         },
         tables=Tables({name: pd.concat(parts, ignore_index=True) for name, parts in tables.items()}),
     )
 
 
-def _market(problem: Quotes) -> Market:
-    books, quotes = [], problem.chain.quotes
+def _market(problem: Quotes) -> tuple[Market, pd.DataFrame]:
+    """The market, and the quotes that a repair left out of it."""
+    books = []
+    left_out: list[int] = []
+    quotes = problem.cash_quotes
     for name, forward in zip(problem.chain.assets, problem.forward, strict=True):
         book = Book(name, quotes[quotes["asset"] == name], forward, problem.discount)
         if not 1 <= len(book.knots) - 1 <= MOST_STRIKES:
@@ -82,8 +89,24 @@ def _market(problem: Quotes) -> Market:
                 f"{name} has a strike of {absurd[0]:g} beside a forward of {forward:g}. Leave out a placeholder, and "
                 "give the strikes and the forward in one unit."
             )
+        if problem.repair:
+            stale = stale_quotes(book)
+            left_out += list(stale)
+            book = book.without(stale)
+            if len(book.knots) == 1:
+                raise InputError(f"The repair leaves no quote on {name}. Check the forward and the discount.")
         books.append(without_arbitrage(book, named=len(problem.forward) > 1))
-    return Market(books)
+    return Market(books), quotes.loc[left_out]
+
+
+def _repair_warning(left_out: pd.DataFrame, named: bool) -> str:
+    quotes = [
+        f"{f'{quote.asset} ' * named}{quote.kind} {quote.strike:.10g} (bid {quote.bid:.10g}, ask {quote.ask:.10g})"
+        for quote in left_out.itertuples()
+    ]
+    return (
+        f"To end an arbitrage, the repair left out {len(quotes)} quote{'s' * (len(quotes) > 1)}: {', '.join(quotes)}."
+    )
 
 
 def _unbounded(side: str, value: float) -> tuple[Point, str, list[str]]:
