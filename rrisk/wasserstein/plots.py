@@ -1,9 +1,34 @@
-"""A payoff beside its C-transform, from a result's table `transform`: point, payoff, transform, then coordinates."""
+"""What both families show: the figures beside each bracket, and the payoff beside its C-transform."""
+
+from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 
 from rrisk.core.result import Result
 from rrisk.report.figures import COLOURS, Plot, literal, new_figure
+
+_MODEL = {
+    "margin": "margin",
+    "margin_stderr": "MC error",
+    "network_margin": "network alone",
+    "scale": "scale",
+    "expected_payoff": "expected payoff",
+    "penalty": "penalty",
+    "distance": "distance",
+}
+
+
+def margin_table(
+    result: Result, title: str = "The extreme model (margin = value - reference)", columns: Mapping[str, str] = _MODEL
+) -> dict[str, pd.DataFrame]:
+    """The points' extra figures under the given headings, by title; nothing if no point has them."""
+    rows = [
+        {**point.at, "side": point.side, **{heading: point.extra.get(key) for key, heading in columns.items()}}
+        for point in result.points
+        if any(point.extra.get(key) is not None for key in columns)
+    ]
+    return {title: pd.DataFrame(rows).dropna(axis=1, how="all")} if rows else {}
 
 
 def transform_plot(result: Result, title: str) -> Plot:
@@ -11,7 +36,8 @@ def transform_plot(result: Result, title: str) -> Plot:
     table = result.tables["transform"]
     prices = table.iloc[:, 3:]
     sizes = prices.notna().sum(axis=1)
-    table, names = table[sizes == sizes.min()], list(prices.columns[: sizes.min()])
+    table = table[sizes == sizes.min()]
+    names = list(prices.columns[: sizes.min()])
     sides = {result.points[point].side: rows for point, rows in table.groupby("point")}
     first = next(iter(sides.values()))
     if len(names) == 2:

@@ -2,25 +2,43 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from rrisk.core.checks import Array
 from rrisk.problems.martingale.exact.lines import grid_ceiling
 from rrisk.problems.martingale.exact.pieces import Pieces
 from rrisk.problems.martingale.exact.segments import Segments
-from rrisk.problems.martingale.kernels import Kernels, Pointwise, length
+from rrisk.problems.martingale.task import Kernels, MartingaleTask
 from rrisk.wasserstein.scenarios import chunks
+from rrisk.wasserstein.task import Solution, length
 
 GRID_CELLS = 1024
 
 
-def concave(task: Pointwise, dimension: int) -> bool:
-    """Whether f is concave, so that by Jensen's inequality no martingale gains."""
-    convex = task.payoff.pieces(dimension) is not None or (task.payoff.convex_in_prices and task.nonnegative)
-    return convex and task.sign < 0
+def with_dual(task: MartingaleTask, solution: Solution, proven: bool = True) -> Solution:
+    """The solution with the dual side that its model's ceilings give, if it has any."""
+    if solution.model.ceiling is None:
+        return solution
+    dual = task.dual(solution.model.ceiling, solution.multipliers)
+    return replace(solution, dual=dual._replace(proven=proven, sharp=not proven or is_sharp(task)))
 
 
-def structure(task: Pointwise, x: Array) -> Segments | Pieces | None:
+def is_sharp(task: MartingaleTask) -> bool:
+    """Whether the payoff's structure gives the best kernels. On several assets it ignores a floor on prices."""
+    return structure(task, task.scenarios.x[:1]) is not None and not (task.dimension > 1 and task.nonnegative)
+
+
+def best_kernels(task: MartingaleTask, x: Array) -> tuple[Kernels, Array]:
+    """For a sharp task, the best kernels and a bound on their gain."""
+    known = structure(task, x)
+    assert known is not None
+    kernels, ceiling = known.best()
+    return task.better(x, Kernels.stay(x), np.zeros(len(x)), kernels)[0], ceiling
+
+
+def structure(task: MartingaleTask, x: Array) -> Segments | Pieces | None:
     """The payoff around each scenario, in a form whose supremum against a hedge is known."""
     if (profile := task.payoff.profile(x.shape[1])) is not None:
         return Segments(task, profile, x)
@@ -28,12 +46,10 @@ def structure(task: Pointwise, x: Array) -> Segments | Pieces | None:
     return None if pieces is None or task.sign < 0 else Pieces.of(task, pieces, x)
 
 
-def ceiling(task: Pointwise, x: Array, kernels: Kernels) -> Array | None:
+def ceiling(task: MartingaleTask, x: Array, kernels: Kernels) -> Array | None:
     """A true bound on the gain, whatever the kernels are, or None if the payoff says too little about itself."""
-    if concave(task, x.shape[1]):
-        return np.zeros(len(x))
     if (known := structure(task, x)) is not None:
-        hedged = np.minimum(*map(known.ceiling, implied_hedges(task, x, kernels)))
+        hedged: Array = np.minimum(*map(known.ceiling, implied_hedges(task, x, kernels)))
         # A hedge covers every kernel, so it cannot be sharp for a restricted one. Those have a bound of their own.
         restricted = task.kernel == "coin_flip" or (task.kernel == "two_point" and isinstance(known, Pieces))
         return np.minimum(hedged, known.best()[1]) if restricted else hedged
@@ -45,15 +61,12 @@ def ceiling(task: Pointwise, x: Array, kernels: Kernels) -> Array | None:
     hedge = implied_hedges(task, x, kernels)[1].clip(-lipschitz, lipschitz)
     # Past this radius the cost rises faster than the hedged payoff can.
     radius = float(task.best_distance(np.array(2 * lipschitz)))
-    return np.minimum(unhedged, line_ceiling(task, x, hedge, radius, lipschitz))
-
-
-def line_ceiling(task: Pointwise, x: Array, hedge: Array, radius: float, lipschitz: float) -> Array:
     parts = chunks(len(x), 8 * GRID_CELLS)
-    return np.concatenate([grid_ceiling(task, x[rows], hedge[rows], radius, lipschitz, GRID_CELLS) for rows in parts])
+    hedged = np.concatenate([grid_ceiling(task, x[rows], hedge[rows], radius, lipschitz, GRID_CELLS) for rows in parts])
+    return np.minimum(unhedged, hedged)
 
 
-def implied_hedges(task: Pointwise, x: Array, kernels: Kernels) -> tuple[Array, Array]:
+def implied_hedges(task: MartingaleTask, x: Array, kernels: Kernels) -> tuple[Array, Array]:
     """The mean slope of the gain at the kernel's points; and that slope tilted to pass through the two likeliest.
 
     At the best kernel the first is the best hedge if the payoff is smooth at those points, and the second if it is not.
@@ -63,7 +76,7 @@ def implied_hedges(task: Pointwise, x: Array, kernels: Kernels) -> tuple[Array, 
     if chances.shape[1] < 2:
         return mean, mean
     pair = np.where(chances[:, :2, None] > 0, moves[:, :2], moves[:, :1])
-    gains = task.f(x[:, None] + pair) - task.cost(length(pair))
+    gains = task.values(x[:, None] + pair) - task.cost(length(pair))
     across = pair[:, 1] - pair[:, 0]
     misfit, span = gains[:, 1] - gains[:, 0] - (mean * across).sum(1), length(across) ** 2
     return mean, mean + across * np.divide(misfit, span, out=np.zeros_like(span), where=span > 0)[:, None]

@@ -1,74 +1,129 @@
-"""The martingale LightningModule."""
+"""The LightningModule of martingale kernels."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from rrisk.functions.transport_penalties import Ball, Penalty
-from rrisk.problems.martingale.kernels import Pointwise
-from rrisk.problems.martingale.networks import KernelNetwork
-from rrisk.training.module import RiskModule
-from rrisk.training.settings import Settings
-from rrisk.wasserstein.scenarios import Scenarios
+from rrisk.core.checks import Array
+from rrisk.core.result import Result
+from rrisk.problems.martingale import certificate
+from rrisk.problems.martingale.networks import AnchoredKernel, KernelNetwork, PublishedKernel
+from rrisk.problems.martingale.preparation import tasks_of
+from rrisk.problems.martingale.problem import Martingale
+from rrisk.problems.martingale.refine import polish
+from rrisk.problems.martingale.result import answer
+from rrisk.problems.martingale.settings import PRESETS
+from rrisk.problems.martingale.task import Kernels, MartingaleTask
+from rrisk.wasserstein.module import WassersteinModule
+from rrisk.wasserstein.multipliers import optimise, unpolished
+from rrisk.wasserstein.task import Solution
 
-MONITORED_ROWS = 512
+TOLERANCE = 1e-3  # of the margin, in the search for the multiplier
 
 
-class MartingaleModule(RiskModule):
-    """Maximises the margin over the reference, at several maturities at once.
+class MartingaleKernel(WassersteinModule):
+    """Learns the kernel of a `Martingale` problem with one h, one number of assets and one side.
 
-    `cases` gives each maturity's penalty, and the size of its margin, by which its share of the objective is divided.
+    It maximises `E f(X + Y) - h Φ(W / √h)` over moves Y with a mean of zero given X, as in Kupper, Nendel and
+    Sgarabottolo (2023), section 5.2. Any weights give a martingale, as the mean of the points is taken off. The user's
+    `network` maps features of the scenario to the odds, stretches and bends of up to d + 1 points; with
+    `solver="paper"`, it maps the scenario to one move and its odds.
+
+    It logs `val_loss`, `attained` (by the network alone), `gap`, `transport_cost`, and `dual` where there is a dual
+    side. `certify` polishes each scenario's kernel, unless `polish=False`. The other arguments are those of
+    `RiskModule`.
+
+    Examples:
+        >>> from rrisk.functions.payoffs import MaxCall
+        >>> module = MartingaleKernel(Martingale(MaxCall(), [[0.9, 1.1], [1.2, 1.0]]))
+        >>> moves, chances = module(torch.ones(5, 2))
+        >>> moves.shape, chances.shape
+        (torch.Size([5, 3, 2]), torch.Size([5, 3]))
     """
 
-    watched: Tensor
+    problem_type = Martingale
+    presets = PRESETS
+    fills_ball = True
 
-    def __init__(
-        self,
-        settings: Settings,
-        network: KernelNetwork,
-        task: Pointwise,
-        cases: Mapping[float, tuple[Penalty, float]],
-        scenarios: Scenarios,
-    ) -> None:
-        super().__init__(settings)
-        self.network, self.task, self.cases, self.price = network, task, dict(cases), scenarios.price
-        x = scenarios.pilot()[0]
-        self.register_buffer("watched", torch.tensor(x[:MONITORED_ROWS]), persistent=False)
-        # A few atoms are watched with their own weights; a prefix of the rest is near enough for a curve.
-        self.watched_weights = scenarios.pilot()[1][:MONITORED_ROWS]
+    def __init__(self, problem: Martingale, *, _tasks: Sequence[MartingaleTask] = (), **options: Any) -> None:
+        super().__init__(problem, **options)
+        if not _tasks:
+            self.require_one_point(len(problem.h) * len(problem.assets))
+        self.tasks = _tasks or tasks_of(problem, self.seed)
+        self.require_something_to_learn()
+        task = self.tasks[0]
+        self.stage = task.side + (f"-{task.dimension}-assets" if len(problem.assets) > 1 else "")
+        if self.settings.published and len(problem.h) > 1:
+            self.stage += f"-h{problem.h.index(task.at['h'])}"
+        with self.seeded():
+            self.network = self._new_network(task)
+
+    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The moves (n, k, d) of scenarios (n, d) in the user's units, and their probabilities (n, k)."""
+        return self.kernel(x, self.tasks[-1])
+
+    def kernel(self, x: Tensor, task: MartingaleTask) -> tuple[Tensor, Tensor]:
+        return self.network(x, task.at["h"])
+
+    def draw(self, rng: np.random.Generator, size: int) -> Array:
+        return self.problem.reference.draw(size, rng)[:, : self.tasks[0].dimension]
 
     def objective(self, batch: Tensor) -> Tensor:
-        loss = batch.new_zeros(())
-        for h, (penalty, size) in self.cases.items():
-            moves, chances = self.network(batch, h)
-            moment = self.global_mean(self._moments(moves, chances))
-            if isinstance(penalty, Ball):
-                # Shrinking makes the moves' own length irrelevant, so a weak spring holds it near the radius.
-                excess = (moment / penalty.budget()).clamp_min(1e-30).log()
-                moves, loss = moves * (-excess.relu() / self.task.order).exp(), loss + 0.01 * excess.square()
-            loss = loss - (self._changes(batch, moves, chances).mean() - penalty.charge(moment)) / size
-        return loss / len(self.cases)
+        return torch.stack([self.margin_loss(task, batch) for task in self.tasks]).mean()
 
-    def monitor(self) -> dict[str, float]:
-        """The network's own price at the longest maturity, on a few fixed scenarios."""
-        h = max(self.cases)
-        penalty, weights = self.cases[h][0], self.watched.new_tensor(self.watched_weights / self.watched_weights.sum())
-        moves, chances = self.network(self.watched, h)
-        moment = float(weights @ self._moments(moves, chances))
-        change = float(weights @ self._changes(self.watched, moves * shrinkage(penalty, moment), chances))
-        return {"attained": self.price + self.task.sign * (change - penalty.charge(moment))}
+    def benchmark(self, task: MartingaleTask) -> Solution:
+        def from_coin_flips(task: MartingaleTask, x: Array) -> tuple[Kernels, Array | None]:
+            distances = np.full(len(x), task.length)
+            kernels = polish(task, x, Kernels.between(distances, distances, task.anchors[0]))
+            return kernels, certificate.ceiling(task, x, kernels)
 
-    def _changes(self, x: Tensor, moves: Tensor, chances: Tensor) -> Tensor:
-        return self.task.sign * ((chances * self.task.payoff(x[:, None] + moves)).sum(1) - self.task.payoff(x))
+        method = certificate.best_kernels if certificate.is_sharp(task) else from_coin_flips
+        return certificate.with_dual(task, optimise(task, task.responder(method), TOLERANCE))
 
-    def _moments(self, moves: Tensor, chances: Tensor) -> Tensor:
-        return (chances * torch.linalg.vector_norm(moves, dim=-1) ** self.task.order).sum(1)
+    def solution(self, task: MartingaleTask) -> Solution:
+        """The network's model at this task's maturity, polished, with the bound that its hedge proves."""
+        factor = 1.0
 
+        def proposed(task: MartingaleTask, x: Array) -> tuple[Kernels, None]:
+            with torch.no_grad():
+                moves, chances = self.kernel(torch.tensor(x), task)
+            return Kernels(factor * moves.numpy(), chances.numpy()), None
 
-def shrinkage(penalty: Penalty, moment: float) -> float:
-    """The factor on all moves that brings them within a hard radius."""
-    too_far = isinstance(penalty, Ball) and moment > penalty.budget(0.0)
-    return (penalty.budget(0.0) / moment) ** (1 / penalty.order) if too_far else 1.0
+        def bounded(task: MartingaleTask, x: Array) -> tuple[Kernels, Array | None]:
+            kernels = proposed(task, x)[0]
+            if self.settings.polish:
+                kernels = polish(task, x, kernels)
+            return kernels, certificate.ceiling(task, x, kernels)
+
+        x = task.scenarios.x
+        alone = task.responder(proposed)(x, task.first_multipliers)
+        factor = task.shrinkage(float(task.scenarios.weights @ alone.moment))
+        if factor < 1:
+            alone = task.responder(proposed)(x, task.first_multipliers)
+        respond = task.responder(bounded)
+        if self.settings.polish:
+            solution = optimise(task, respond, TOLERANCE)
+        else:
+            solution = unpolished(task, alone, respond)
+            ceiling = respond(x, solution.multipliers).ceiling
+            solution = replace(solution, model=solution.model._replace(ceiling=ceiling))
+        solution = replace(solution, extra={"network_margin": task.sign * task.margin(alone)})
+        return certificate.with_dual(task, solution)
+
+    def bracket(self) -> Result:
+        return replace(answer(self.problem, self.tasks, self.solution), models={self.stage: self.network.saved()})
+
+    def _new_network(self, task: MartingaleTask) -> KernelNetwork:
+        shape = (task.dimension, task.kernel, task.nonnegative, self.settings.width, self.settings.depth)
+        if self.settings.published:
+            return PublishedKernel(*shape, network=self.network_factory)
+        network = AnchoredKernel(*shape, network=self.network_factory)
+        lengths = {each.at["h"]: each.length for each in self.tasks}
+        network.calibrate(task.scenarios.typical, task.anchors, lengths)
+        return network

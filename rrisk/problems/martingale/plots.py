@@ -6,8 +6,7 @@ import pandas as pd
 
 from rrisk.core.result import Point, Result
 from rrisk.report.figures import COLOURS, Plot, draw_brackets, new_figure
-from rrisk.wasserstein.plots import transform_plot
-from rrisk.wasserstein.summary_tables import margin_table
+from rrisk.wasserstein.plots import margin_table, transform_plot
 
 _CURVATURE = {
     "second_order_margin": "second-order margin (estimate)",

@@ -5,20 +5,17 @@ from __future__ import annotations
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from rrisk.core.checks import choice, count, number, numbers, sides
+from rrisk.core.checks import choice, count, number, numbers, switch
 from rrisk.core.errors import InputError
-from rrisk.core.problem import Problem
-from rrisk.distributions.markets import Atoms, as_reference
-from rrisk.functions.payoffs import as_payoff
+from rrisk.distributions.markets import Atoms
 from rrisk.functions.transport_penalties import Penalty, transport_penalty
+from rrisk.wasserstein.problem import WassersteinProblem, distinct
 
 KERNELS = ("any", "two_point", "coin_flip")
-MOST_ASSETS = 1000
-MOST_SAMPLES = 2**24
 
 
 @dataclass(frozen=True, eq=False)
-class Martingale(Problem):
+class Martingale(WassersteinProblem):
     """The supremum of E payoff(X + Y) - h Φ(W / √h), over moves Y with E[Y | X] = 0.
 
     X follows `reference`, W = (E|Y| ** order) ** (1 / order), and `h` is the time past the reference's maturity (one
@@ -55,30 +52,20 @@ class Martingale(Problem):
     samples: int | None = None
 
     def __post_init__(self) -> None:
-        reference = as_reference(self.reference)
+        self._check_shared_fields()
+        reference = self.reference
         sizes = numbers("assets", reference.dimension if self.assets is None else self.assets)
         self._set(
-            payoff=as_payoff(self.payoff),
-            reference=reference,
-            h=tuple(dict.fromkeys(numbers("h", self.h, at_least=0))),
             order=number("order", self.order, above=1),
-            assets=tuple(dict.fromkeys(count("assets", size) for size in sizes)),
+            nonnegative=switch("nonnegative", self.nonnegative),
+            assets=distinct([count("assets", size) for size in sizes]),
         )
-        sides(self.side)
         choice("kernel", self.kernel, KERNELS)
         self.penalty(1.0)
-        if not isinstance(self.nonnegative, bool):
-            raise InputError(f"nonnegative must be true or false, not {self.nonnegative!r}.")
-        if self.samples is not None:
-            self._set(samples=count("samples", self.samples, at_least=256, at_most=MOST_SAMPLES))
         if max(self.assets) > reference.dimension:
             raise InputError(f"assets is {max(self.assets)}, but the reference has only {reference.dimension}.")
-        if max(self.assets) > MOST_ASSETS:
-            raise InputError(
-                f"{max(self.assets):,} assets are more than the limit of {MOST_ASSETS:,}. Group them into indices."
-            )
         for size in self.assets:
-            self.payoff.check_dimension(size)
+            self._check_columns(size)
         if self.nonnegative and isinstance(reference, Atoms) and (reference.values[reference.weights > 0] < 0).any():
             raise InputError("nonnegative is set, but a scenario has a negative price. Drop it, or unset nonnegative.")
 

@@ -13,7 +13,8 @@ from rrisk.core.checks import Array
 from rrisk.problems.martingale.certificate import implied_hedges
 from rrisk.problems.martingale.exact.lines import best_on_line, reach
 from rrisk.problems.martingale.exact.pieces import Pieces
-from rrisk.problems.martingale.kernels import Kernels, Pointwise, length, unit
+from rrisk.problems.martingale.task import Kernels, MartingaleTask
+from rrisk.wasserstein.task import length, unit
 
 LINE_GRID = np.r_[np.geomspace(1e-4, 1 / 16, 10, endpoint=False), np.geomspace(1 / 16, 1, 16)]
 MOST_ROUNDS = 8
@@ -24,7 +25,8 @@ PROBED_AXES = 8
 ENOUGH = 2e-4  # a round that adds less than this share of the gain is the last
 
 
-def polish(task: Pointwise, x: Array, start: Kernels, anchors: Array) -> Kernels:
+def polish(task: MartingaleTask, x: Array, start: Kernels) -> Kernels:
+    anchors = task.anchors
     held, gain = task.better(x, Kernels.stay(x), np.zeros(len(x)), start)
     radius = reach(task, x, anchors) or 2 * float(length(start.moves).max())
     if x.shape[1] > 1:
@@ -35,7 +37,7 @@ def polish(task: Pointwise, x: Array, start: Kernels, anchors: Array) -> Kernels
     if x.shape[1] == 1:
         return held.trimmed()
     held, gain = _repeat(lambda now, won: task.better(x, now, won, _from_tangents(task, x, now.moves)), held, gain)
-    held, gain = _repeat(lambda now, won: _explore(task, x, now, won, anchors, radius), held, gain)
+    held, gain = _repeat(lambda now, won: _explore(task, x, now, won, radius), held, gain)
     return _repeat(lambda now, won: _climb(task, x, now, won), held, gain)[0].trimmed()
 
 
@@ -48,13 +50,13 @@ def _repeat(step: Callable[..., tuple[Kernels, Array]], held: Kernels, gain: Arr
     return held, gain
 
 
-def _from_tangents(task: Pointwise, x: Array, moves: Array) -> Kernels:
+def _from_tangents(task: MartingaleTask, x: Array, moves: Array) -> Kernels:
     """The best kernel for the maximum of the payoff's tangents at x and at the moves: an ascent step if f is convex."""
     moves = np.concatenate([np.zeros_like(x)[:, None], moves], 1)
     if task.nonnegative:
         moves = np.maximum(moves, -x[:, None])
     points = x[:, None] + moves
-    values, slopes = task.f(points), task.slopes(points)
+    values, slopes = task.values(points), task.slopes(points)
     levels = values - values[:, :1] - np.einsum("nkd,nkd->nk", slopes, moves)
     # A tangent that passes above f(x) shows a concave stretch, where it would promise too much.
     trusted = levels <= 1e-9 * (np.abs(values) + np.abs(values[:, :1]))
@@ -62,7 +64,7 @@ def _from_tangents(task: Pointwise, x: Array, moves: Array) -> Kernels:
     return Pieces(task, np.where(trusted, levels.clip(max=0), 0.0), slopes).best(TANGENT_EFFORT)[0]
 
 
-def _along_line(task: Pointwise, x: Array, kernels: Kernels, radius: float) -> Kernels:
+def _along_line(task: MartingaleTask, x: Array, kernels: Kernels, radius: float) -> Kernels:
     """Search the line of each kernel's main move, trying its present ends as well as a grid."""
     moves, chances = kernels
     main = moves[np.arange(len(x)), (chances * length(moves) ** 2).argmax(1)]
@@ -73,20 +75,18 @@ def _along_line(task: Pointwise, x: Array, kernels: Kernels, radius: float) -> K
     return best_on_line(task, x, direction, grid)
 
 
-def _explore(
-    task: Pointwise, x: Array, held: Kernels, gain: Array, anchors: Array, radius: float
-) -> tuple[Kernels, Array]:
+def _explore(task: MartingaleTask, x: Array, held: Kernels, gain: Array, radius: float) -> tuple[Kernels, Array]:
     """Look for a point that beats the kernel's own hedge, which shows that the kernel is not the best, and use it.
 
     Gradients cannot see such a point behind a jump or a flat stretch. A fall of one price to zero is often one.
     """
     axes = np.argsort(np.abs(x), axis=1)[:, :PROBED_AXES]
     falls = -(1 + 1e-12) * np.eye(x.shape[1])[axes] * x[:, None]  # so that rounding cannot stop short of zero
-    steps = np.concatenate([way * share * radius * anchors[:4] for way in (1, -1) for share in PROBED_SHARES])
+    steps = np.concatenate([way * share * radius * task.anchors[:4] for way in (1, -1) for share in PROBED_SHARES])
     probes = np.concatenate([falls, np.broadcast_to(steps, (len(x), *steps.shape))], 1)
     probes = np.maximum(probes, -x[:, None]) if task.nonnegative else probes
     hedged = np.einsum("nkd,nd->nk", probes, implied_hedges(task, x, held)[1])
-    worth = task.f(x[:, None] + probes) - task.f(x)[:, None] - task.cost(length(probes)) - hedged
+    worth = task.values(x[:, None] + probes) - task.values(x)[:, None] - task.cost(length(probes)) - hedged
     worth = np.where(np.isfinite(worth), worth, -np.inf)
     rows = np.flatnonzero(worth.max(1) > gain + ENOUGH * gain.mean())
     if not len(rows):
@@ -104,7 +104,7 @@ def _explore(
     return best.rows(place).where(chosen, held), np.where(chosen, won[place], gain)
 
 
-def _climb(task: Pointwise, x: Array, held: Kernels, gain: Array) -> tuple[Kernels, Array]:
+def _climb(task: MartingaleTask, x: Array, held: Kernels, gain: Array) -> tuple[Kernels, Array]:
     """Gradient steps on the points and their odds, with a step size for each scenario that grows while it succeeds."""
     rate, start = np.full(len(x), 0.5), gain.sum()
     for step in range(CLIMB_STEPS):
@@ -115,7 +115,7 @@ def _climb(task: Pointwise, x: Array, held: Kernels, gain: Array) -> tuple[Kerne
         pulls -= hedge[:, None]
         size = np.sqrt((chances * length(moves) ** 2).sum(1)).clip(1e-30)
         if task.kernel != "coin_flip":
-            worth = task.f(points) - task.cost(length(moves)) - np.einsum("nkd,nd->nk", moves, hedge)
+            worth = task.values(points) - task.cost(length(moves)) - np.einsum("nkd,nd->nk", moves, hedge)
             worth = np.where(chances > 0, worth, 0.0)
             worth -= (chances * worth).sum(1, keepdims=True)
             chances = chances * np.exp((worth * (rate / (task.order * task.cost(size) + 1e-200))[:, None]).clip(-1, 1))

@@ -12,34 +12,41 @@ import numpy as np
 from numba import njit
 
 from rrisk.core.checks import Array
-from rrisk.problems.shift.task import Model, Prices, Task, rays, unit
+from rrisk.problems.shift.task import ShiftTask
 from rrisk.wasserstein.scenarios import chunks
+from rrisk.wasserstein.task import Model, Moves, Multipliers, rays, unit
 
 LENGTHS = np.geomspace(1e-3, 1e2, 16)  # times the typical move
 ROUNDS = 18
 TOLERANCE = 1e-7  # of the margin
 
-# The best moves (n, k, d) at prices that differ by scenario, and a bound on their net gain.
-Pricing = Callable[[Array, Prices], tuple[Array, Array]]
+# The best moves (n, k, d) at multipliers that differ by scenario, and a bound on their net gain.
+Oracle = Callable[[Array, Multipliers], tuple[Array, Array]]
 
 
-def is_priced(task: Task) -> bool:
-    """Whether every bound can be folded into the prices, which makes the dual side sharp."""
+def folds(task: ShiftTask) -> bool:
+    """Whether every bound can be folded into the multipliers, which makes the dual side sharp."""
     return task.dimension == 1 and all(bound.coordinate == 0 or bound.power == task.order for bound in task.bounds)
 
 
 def bounded_model(
-    task: Task, x: Array, prices: Prices, free: Callable[[Array, Prices], Array], pricing: Pricing | None = None
+    task: ShiftTask,
+    x: Array,
+    multipliers: Multipliers,
+    free: Callable[[Array, Multipliers], Array],
+    oracle: Oracle | None = None,
 ) -> tuple[Model, Array]:
-    """A model that keeps to the bounds, and with `pricing`, a bound on its net gain. `free` moves without them."""
-    seeds = np.stack([free(x, prices._replace(cost=prices.cost * factor)) for factor in (1, 1 / 16, 1e-4)], 1)
+    """A model that keeps to the bounds, and with an `oracle`, a bound on its net gain. `free` moves without them."""
+    seeds = np.stack([free(x, multipliers._replace(cost=multipliers.cost * factor)) for factor in (1, 1 / 16, 1e-4)], 1)
     width = (len(task.bounds) + task.dimension) * 200
-    parts = [_refine(task, x[rows], prices, seeds[rows], pricing) for rows in chunks(len(x), width)]
+    parts = [_refine(task, x[rows], multipliers, seeds[rows], oracle) for rows in chunks(len(x), width)]
     moves, chances, ceilings = map(np.concatenate, zip(*parts, strict=True))
-    return task.model(x, moves, chances), ceilings
+    return task.model(x, Moves.of(moves, chances)), ceilings
 
 
-def _refine(task: Task, x: Array, prices: Prices, seeds: Array, pricing: Pricing | None) -> tuple[Array, Array, Array]:
+def _refine(
+    task: ShiftTask, x: Array, multipliers: Multipliers, seeds: Array, oracle: Oracle | None
+) -> tuple[Array, Array, Array]:
     rooms, rows = np.array([bound.room for bound in task.bounds]), np.arange(len(x))[:, None]
     axes = rays(task.dimension, 0, most_axes=4)
     directions = np.broadcast_to(axes, (len(x), *axes.shape))
@@ -50,7 +57,7 @@ def _refine(task: Task, x: Array, prices: Prices, seeds: Array, pricing: Pricing
     def columns(moves: Array) -> Array:
         """For each move: its net gain, its use of each bound, and the move itself."""
         uses = [bound.usage(moves @ task.frame.T) for bound in task.bounds]
-        figures = np.stack([task.net_gains(x, moves, prices), *uses], -1)
+        figures = np.stack([task.net_gains(x, moves, multipliers), *uses], -1)
         usable = np.isfinite(figures).all(-1, keepdims=True)
         return np.where(usable, np.concatenate([figures, moves], -1), 0.0)
 
@@ -59,22 +66,22 @@ def _refine(task: Task, x: Array, prices: Prices, seeds: Array, pricing: Pricing
     sizes = np.abs(kept[:64, :, : 1 + len(rooms)]).reshape(-1, 1 + len(rooms)).T
     scales = np.array([task.size, *(np.median(size[size > 0]) if size.any() else 1.0 for size in sizes[1:])])
     for round_ in range(ROUNDS):
-        chosen, chances, multipliers = _simplex(pool, rooms, scales)
+        chosen, chances, duals = _simplex(pool, rooms, scales)
         support = pool[rows, chosen]
         moves = support[..., 1 + len(rooms) :]
         fresh = [np.zeros_like(moves[:, :1])]
-        if pricing is not None:
-            offered, gains = pricing(x, _folded(task, prices, multipliers))
-            ceilings = np.minimum(ceilings, gains + multipliers @ rooms)
+        if oracle is not None:
+            offered, gains = oracle(x, _folded(task, multipliers, duals))
+            ceilings = np.minimum(ceilings, gains + duals @ rooms)
             if (ceilings - (chances * support[..., 0]).sum(1)).mean() <= TOLERANCE * task.size:
                 break
             fresh.append(offered.clip(-task.longest, task.longest))
-        if pricing is None or not is_priced(task):
+        if oracle is None or not folds(task):
             steps = 0.4 * 0.6**round_ * np.linalg.norm(moves, axis=-1)[..., None, None] * directions[:, None]
             fresh.append((moves[:, :, None] + steps).reshape(len(x), -1, task.dimension))
         latest = columns(np.concatenate(fresh, 1))
         pool = np.concatenate([kept, support, latest], 1)
-        kept = kept if pricing is None or not is_priced(task) else np.concatenate([kept, latest[:, 1:]], 1)
+        kept = kept if oracle is None or not folds(task) else np.concatenate([kept, latest[:, 1:]], 1)
     # Rounding in the programme must not pass a bound: such a scenario stays.
     uses = chances[..., None] * support[..., 1 : 1 + len(rooms)]
     chances[(uses.sum(1) > rooms + 1e-9 * np.abs(uses).sum(1)).any(1)] = 0.0
@@ -83,25 +90,25 @@ def _refine(task: Task, x: Array, prices: Prices, seeds: Array, pricing: Pricing
     return np.pad(moves, ((0, 0), (0, 1), (0, 0))), np.c_[chances, np.where(rest > 1e-14, rest, 0.0)], ceilings
 
 
-def _folded(task: Task, prices: Prices, multipliers: Array) -> Prices:
-    """The prices with the bounds' multipliers in them. Those of other bounds are set to zero, in place."""
-    cost, tilt = (np.array(part) for part in prices.for_rows(len(multipliers)))
-    for bound, multiplier in zip(task.bounds, multipliers.T, strict=True):
+def _folded(task: ShiftTask, multipliers: Multipliers, duals: Array) -> Multipliers:
+    """The multipliers with the bounds' dual variables in them. Those of other bounds are set to zero, in place."""
+    cost, tilt = (np.array(part) for part in multipliers.for_rows(len(duals)))
+    for bound, dual in zip(task.bounds, duals.T, strict=True):
         if bound.coordinate is not None:
-            tilt += bound.sign * multiplier[:, None] * task.frame[0]
+            tilt += bound.sign * dual[:, None] * task.frame[0]
         elif bound.power == task.order and bound.sign > 0:
-            cost += multiplier * task.frame[0, 0] ** task.order
+            cost += dual * task.frame[0, 0] ** task.order
         else:
-            multiplier[:] = 0.0
-    return Prices(cost, tilt)
+            dual[:] = 0.0
+    return Multipliers(cost, tilt)
 
 
 @njit(cache=True)
 def _simplex(columns: Array, rooms: Array, scales: Array) -> tuple[np.ndarray, Array, Array]:
-    """Maximise the gain over chances that sum to at most one. Returns the basis, its chances and the multipliers."""
+    """Maximise the gain over chances that sum to at most one. Returns the basis, its chances and the dual variables."""
     count, width, height = len(columns), columns.shape[1], len(scales)
     chosen, chances = np.zeros((count, height), np.int64), np.zeros((count, height))
-    multipliers = np.zeros((count, height - 1))
+    duals = np.zeros((count, height - 1))
     table = np.zeros((height + 1, width + height + 1))
     for row in range(count):
         # Row 0 holds the gains, and the last row says that the chances sum to at most one.
@@ -134,5 +141,5 @@ def _simplex(columns: Array, rooms: Array, scales: Array) -> tuple[np.ndarray, A
             if basis[i] < width:
                 chosen[row, i], chances[row, i] = basis[i], max(table[i + 1, -1], 0.0)
             if i:
-                multipliers[row, i - 1] = max(-table[0, width + i - 1], 0.0) * scales[0] / scales[i]
-    return chosen, chances, multipliers
+                duals[row, i - 1] = max(-table[0, width + i - 1], 0.0) * scales[0] / scales[i]
+    return chosen, chances, duals

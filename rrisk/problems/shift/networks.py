@@ -9,7 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from rrisk.core.checks import Array
-from rrisk.training.networks import Network, mlp
+from rrisk.training.architectures import MLP
+from rrisk.training.networks import Network
+from rrisk.training.settings import NetworkFactory
 
 
 class Field(Network):
@@ -48,10 +50,17 @@ class NetworkField(Field, kind="shift.network"):
     spread: Tensor
 
     def __init__(
-        self, dimension: int, side: str, at: dict[str, float], width: int, depth: int, published: bool
+        self,
+        dimension: int,
+        side: str,
+        at: dict[str, float],
+        width: int,
+        depth: int,
+        published: bool,
+        network: NetworkFactory | None = None,
     ) -> None:
-        super().__init__(dimension, side=side, at=at, width=width, depth=depth, published=published)
-        self.layers = mlp(dimension, dimension, width, depth, nn.ReLU if published else nn.SiLU).float()
+        super().__init__(dimension, side=side, at=at, width=width, depth=depth, published=published, network=network)
+        self.layers = self.layers_for(dimension, dimension, MLP(width, depth, "relu" if published else "silu")).float()
         self.register_buffer("centre", torch.zeros(dimension, dtype=torch.float64))
         self.register_buffer("spread", torch.ones(dimension, dtype=torch.float64))
 
@@ -61,9 +70,9 @@ class NetworkField(Field, kind="shift.network"):
         self.spread.copy_(torch.tensor(np.where(np.ptp(x, axis=0) > 0, x.std(0), np.abs(x[0]) + (x[0] == 0))))
         self.length.fill_(length)
         # Steep first units can form the jumps that the best field has where scenarios start to move.
-        first: Any = self.layers[0]
-        first.weight.mul_(4)
-        first.bias.mul_(4)
+        if self.factory is None:
+            for parameter in list(self.layers.parameters())[:2]:
+                parameter.mul_(4)
 
     def shape(self, x: Tensor) -> Tensor:
         return self.layers(((x - self.centre) / self.spread).float()).double()

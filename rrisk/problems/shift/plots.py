@@ -7,8 +7,7 @@ import pandas as pd
 
 from rrisk.core.result import Point, Result
 from rrisk.report.figures import COLOURS, Plot, draw_brackets, literal, new_figure
-from rrisk.wasserstein.plots import transform_plot
-from rrisk.wasserstein.summary_tables import margin_table
+from rrisk.wasserstein.plots import margin_table, transform_plot
 
 MOST_PANELS = 6
 MOST_ATOMS = 30

@@ -9,25 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from rrisk.core.checks import choice, count, number, numbers, sides
+from rrisk.core.checks import choice, number, numbers, sides, switch
 from rrisk.core.errors import InputError
-from rrisk.core.problem import Problem
 from rrisk.core.result import Result
-from rrisk.distributions.markets import BrownianPaths, as_reference
+from rrisk.distributions.markets import BrownianPaths
 from rrisk.functions.moment_bounds import moment_bounds
 from rrisk.functions.noise import noise_values
-from rrisk.functions.payoffs import as_payoff
 from rrisk.functions.transport_penalties import Penalty, transport_penalty
+from rrisk.wasserstein.problem import OWN_COLUMNS, WassersteinProblem, distinct
 
 NORMS = ("euclidean", "standardised", "cameron_martin")
 FIELDS = ("free", "gradient", "calls", "digitals", "saved", "rescaled")
-OWN_COLUMNS = ("point", "source_row", "weight", "payoff", "transform", "noise_scale")
-MOST_COORDINATES = 1000
-MOST_SAMPLES = 2**24
 
 
 @dataclass(frozen=True, eq=False)
-class Shift(Problem):
+class Shift(WassersteinProblem):
     """The supremum of E payoff(X + Y) - h Φ(W / h), over all moves Y.
 
     X follows `reference`, W = (E|Y| ** order) ** (1 / order), and `h` (one or several) is the level of uncertainty.
@@ -75,25 +71,19 @@ class Shift(Problem):
     samples: int | None = None
 
     def __post_init__(self) -> None:
-        reference = as_reference(self.reference)
+        self._check_shared_fields()
         self._set(
-            payoff=as_payoff(self.payoff),
-            reference=reference,
-            h=tuple(dict.fromkeys(numbers("h", self.h, at_least=0))),
             order=number("order", self.order, at_least=1),
-            weight=number("weight", self.weight, above=0),
-            power=None if self.power is None else number("power", self.power, at_least=1),
-            radius=None if self.radius is None else tuple(dict.fromkeys(numbers("radius", self.radius, at_least=0))),
-            moments=moment_bounds(self.moments, reference.dimension),
-            noise=None if self.noise is None else noise_values(self.noise),
+            keep_mean=switch("keep_mean", self.keep_mean),
+            moments=moment_bounds(self.moments, self.reference.dimension),
             noise_weight=number("noise_weight", self.noise_weight, above=0),
-            strikes=None if self.strikes is None else tuple(np.unique(numbers("strikes", self.strikes)).tolist()),
         )
-        sides(self.side)
-        if self.samples is not None:
-            self._set(samples=count("samples", self.samples, at_least=256, at_most=MOST_SAMPLES))
-        if not isinstance(self.keep_mean, bool):
-            raise InputError(f"keep_mean must be true or false, not {self.keep_mean!r}.")
+        if self.radius is not None:
+            self._set(radius=distinct(numbers("radius", self.radius, at_least=0)))
+        if self.noise is not None:
+            self._set(noise=noise_values(self.noise))
+        if self.strikes is not None:
+            self._set(strikes=tuple(np.unique(numbers("strikes", self.strikes)).tolist()))
         self._check_penalties()
         self._check_reference()
         self._check_field()
@@ -119,12 +109,8 @@ class Shift(Problem):
             raise InputError("The penalty overflows at this h and power. Lower the power, or use a radius.") from None
 
     def _check_reference(self) -> None:
-        dimension, names = self.reference.dimension, self.reference.names
-        self.payoff.check_dimension(dimension)
-        if dimension > MOST_COORDINATES:
-            raise InputError(f"{dimension:,} coordinates are more than the limit of {MOST_COORDINATES:,}. Group them.")
-        if len({*names, *OWN_COLUMNS}) < dimension + len(OWN_COLUMNS):
-            raise InputError(f"The columns need different names, and none of {', '.join(OWN_COLUMNS)}. Rename them.")
+        dimension = self.reference.dimension
+        self._check_columns(dimension, (*OWN_COLUMNS, "noise_scale"))
         if choice("norm", self.norm, NORMS) == "cameron_martin" and not isinstance(self.reference, BrownianPaths):
             raise InputError("norm=cameron_martin measures a drift on Brownian paths. Use reference=brownian.")
         if self.noise is not None and (dimension > 1 or self.keep_mean or self.moments or self.field != "free"):

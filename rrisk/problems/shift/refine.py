@@ -1,53 +1,75 @@
 """Improve each scenario's move on its own, with nothing but the payoff's values and gradients.
 
-A gradient never moves a scenario that sits where the payoff is flat. So a few scouts search widely first, and every
-scenario then tries the places that they reached and the moves that they made.
+A gradient never moves a scenario that sits where the payoff is flat. So a few scenarios search widely first, and
+every scenario then tries the places that they reached and the moves that they made.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
+from scipy.optimize import minimize
 
 from rrisk.core.checks import Array
-from rrisk.problems.shift.task import Prices, Task, rays, unit
+from rrisk.functions.transport_penalties import Ball
+from rrisk.problems.shift.moments import bounded_model
+from rrisk.problems.shift.task import ShiftTask
 from rrisk.wasserstein.scenarios import chunks
+from rrisk.wasserstein.task import Model, Moves, Multipliers, Responder, rays, unit
 
-SCOUTS = 96
-SCOUTED_LENGTHS = (0.25, 1.0, 3.0, 10.0, 100.0)  # times the typical move
+EXPLORERS = 96
+EXPLORED_LENGTHS = (0.25, 1.0, 3.0, 10.0, 100.0)  # times the typical move
 MOST_STEPS = 80
 TOLERANCE = 1e-7  # of the margin
 
 
-def polish(task: Task, x: Array, prices: Prices, proposed: Array | None = None) -> Array:
+def polisher(task: ShiftTask, field: Callable[[Array], Array] | None = None) -> Responder:
+    """Polishes the moves that `field` proposes, if there is one, and keeps to the moment bounds."""
+
+    def free(x: Array, multipliers: Multipliers) -> Array:
+        return polish(task, x, multipliers, None if field is None else field(x))
+
+    def respond(x: Array, multipliers: Multipliers) -> Model:
+        if task.bounds:
+            return bounded_model(task, x, multipliers, free)[0]
+        return task.model(x, Moves.of(free(x, multipliers)))
+
+    return respond
+
+
+def polish(task: ShiftTask, x: Array, multipliers: Multipliers, proposed: Array | None = None) -> Array:
     """A move for each scenario that is at least as good as the proposed one, and as none."""
-    places, shared = _scout(task, x, prices)
+    places, shared = _explore(task, x, multipliers)
     best = []
     for rows in chunks(len(x), 4 * task.dimension):
         part = x[rows]
         starts = [] if proposed is None else [proposed[rows]]
-        starts += [_to_best_place(task, part, places, prices), shared[task.net_gains(part, shared, prices).argmax(1)]]
+        starts += [
+            _to_best_place(task, part, places, multipliers),
+            shared[task.net_gains(part, shared, multipliers).argmax(1)],
+        ]
         ends: list[Array] = []
         for start in starts:
             new = np.ones(len(part), dtype=bool)
             for end in ends:
                 new &= task.moments(start - end) > task.moments(0.1 * end)
             ends.append(start.copy())
-            ends[-1][new] = ascend(task, part[new], start[new], prices)
-        best.append(task.best_of(part, np.stack(ends, 1), prices))
+            ends[-1][new] = ascend(task, part[new], start[new], multipliers)
+        best.append(task.best_of(part, np.stack(ends, 1), multipliers))
     return np.concatenate(best)
 
 
-def ascend(task: Task, x: Array, moves: Array, prices: Prices, first_step: float = 0.3) -> Array:
+def ascend(task: ShiftTask, x: Array, moves: Array, multipliers: Multipliers, first_step: float = 0.3) -> Array:
     """Climb from each move to a local maximum of its net gain. The first step is a share of the move's length."""
 
     def net(x: Array, moves: Array) -> tuple[Array, Array]:
         values, slopes = task.slopes(x, moves)
         lengths = np.linalg.norm(moves, axis=1)
-        rates = prices.cost * lengths ** (task.order - 1)
-        pull = task.order * rates[:, None] * unit(moves) + prices.tilt
-        return values - rates * lengths - moves @ prices.tilt, slopes - pull
+        rates = multipliers.cost * lengths ** (task.order - 1)
+        pull = task.order * rates[:, None] * unit(moves) + multipliers.tilt
+        return values - rates * lengths - moves @ multipliers.tilt, slopes - pull
 
     moves, rows = moves.copy(), np.arange(len(x))
     if not len(x):
@@ -73,6 +95,39 @@ def ascend(task: Task, x: Array, moves: Array, prices: Prices, first_step: float
     return moves
 
 
+def published_moves(task: ShiftTask) -> Array:
+    """The published route for a few atoms: a quasi-Newton search over all their moves at once, starting from none."""
+    x = task.scenarios.x
+    weights = task.scenarios.weights
+
+    def moves_of(flat: Array) -> Array:
+        moves = flat.reshape(x.shape)
+        return moves - weights @ moves * task.keep_mean
+
+    def pulled_back(slopes: Array) -> Array:
+        weighted = weights[:, None] * slopes
+        return (weighted - weights[:, None] * weighted.sum(0) * task.keep_mean).ravel()
+
+    def moment(flat: Array) -> float:
+        return float(weights @ task.moments(moves_of(flat)))
+
+    def moment_slope(flat: Array) -> Array:
+        moves = moves_of(flat)
+        return pulled_back(task.order * np.linalg.norm(moves, axis=1)[:, None] ** (task.order - 1) * unit(moves))
+
+    def loss(flat: Array) -> tuple[float, Array]:
+        values, slopes = task.slopes(x, moves_of(flat))
+        rate = 0.0 if isinstance(task.penalty, Ball) else task.penalty.slope(moment(flat))
+        return task.penalty.charge(moment(flat)) - weights @ values, rate * moment_slope(flat) - pulled_back(slopes)
+
+    if not isinstance(task.penalty, Ball):
+        return moves_of(minimize(loss, np.zeros(x.size), jac=True, method="BFGS").x)
+    budget = task.penalty.budget()
+    within = {"type": "ineq", "fun": lambda flat: budget - moment(flat), "jac": lambda flat: -moment_slope(flat)}
+    found = minimize(loss, np.zeros(x.size), jac=True, method="SLSQP", constraints=within).x
+    return moves_of(found) * task.shrinkage(moment(found))
+
+
 def _along_ridge(heading: Array, beyond: Array, slope: Array) -> Array:
     """After a failed step, the shortest vector between the two gradients, which climbs on both sides of a kink."""
     gap = heading - beyond
@@ -81,7 +136,7 @@ def _along_ridge(heading: Array, beyond: Array, slope: Array) -> Array:
     return np.where(((between**2).sum(1) > 1e-6 * (slope**2).sum(1))[:, None], between, slope)
 
 
-def _scout(task: Task, x: Array, prices: Prices) -> tuple[Array, Array]:
+def _explore(task: ShiftTask, x: Array, multipliers: Multipliers) -> tuple[Array, Array]:
     """Places worth going to, in the units of moves, and moves worth making."""
     rng = np.random.default_rng(0)
     known = task.whitened(x[rng.choice(len(x), min(len(x), 4096), replace=False)])
@@ -90,36 +145,36 @@ def _scout(task: Task, x: Array, prices: Prices) -> tuple[Array, Array]:
     lengths = max(task.length, task.spread) * 10 ** rng.uniform(-1, 1.5, (4096, 1))
     strewn = known[rng.integers(len(known), size=4096)] + lengths * unit(rng.normal(size=(4096, task.dimension)))
     places = np.r_[widened, strewn]
-    scouts = x[rng.choice(len(x), min(len(x), SCOUTS), replace=False)]
-    if len(x) > SCOUTS:  # A rare part of the payoff is found from the scenarios that are nearest to it.
+    explorers = x[rng.choice(len(x), min(len(x), EXPLORERS), replace=False)]
+    if len(x) > EXPLORERS:  # A rare part of the payoff is found from the scenarios that are nearest to it.
         values = task.values(x)
-        scouts = np.r_[scouts, x[np.argsort(values)[-8:]]]
-    directions = rays(task.dimension, 512 // len(scouts))
-    starts = [_to_best_place(task, scouts, places, prices), np.zeros_like(scouts)]
+        explorers = np.r_[explorers, x[np.argsort(values)[-8:]]]
+    directions = rays(task.dimension, 512 // len(explorers))
+    starts = [_to_best_place(task, explorers, places, multipliers), np.zeros_like(explorers)]
     heights = task.values(places @ task.frame.T)
-    starts.append(_to_best_place(task, scouts, places[heights >= np.sort(heights)[-8]], prices))
-    for length in SCOUTED_LENGTHS:
+    starts.append(_to_best_place(task, explorers, places[heights >= np.sort(heights)[-8]], multipliers))
+    for length in EXPLORED_LENGTHS:
         tried = length * task.length * directions
-        starts.append(tried[task.net_gains(scouts, tried, prices).argmax(1)])
-    origins = np.tile(scouts, (len(starts), 1))
-    moves = ascend(task, origins, np.concatenate(starts), prices)
+        starts.append(tried[task.net_gains(explorers, tried, multipliers).argmax(1)])
+    origins = np.tile(explorers, (len(starts), 1))
+    moves = ascend(task, origins, np.concatenate(starts), multipliers)
     reached = task.whitened(origins) + moves
-    gaining = task.gains(origins, moves[:, None])[:, 0] > np.minimum(moves @ prices.tilt, 0)
+    gaining = task.gains(origins, moves[:, None])[:, 0] > np.minimum(moves @ multipliers.tilt, 0)
     if not gaining.any():
         return reached[:1], moves[:1]
     return _distinct(reached[gaining], 256), _distinct(moves[gaining], min(24 + 2 * task.dimension, 256))
 
 
-def _to_best_place(task: Task, x: Array, places: Array, prices: Prices) -> Array:
+def _to_best_place(task: ShiftTask, x: Array, places: Array, multipliers: Multipliers) -> Array:
     z = task.whitened(x)
     centre, heights = z.mean(0), task.values(places @ task.frame.T)
     near, far = z - centre, places - centre
-    worth, chosen = heights - far @ prices.tilt, []
+    worth, chosen = heights - far @ multipliers.tilt, []
     for rows in chunks(len(x), 8 * len(places)):
         squares = (far**2).sum(1) - 2 * near[rows] @ far.T
         if task.order != 2:
             squares = (squares + (near[rows] ** 2).sum(1)[:, None]).clip(0) ** (task.order / 2)
-        chosen.append((worth - prices.cost * squares).argmax(1))
+        chosen.append((worth - multipliers.cost * squares).argmax(1))
     return places[np.concatenate(chosen)] - z
 
 

@@ -171,7 +171,6 @@ def test_a_run_from_a_file_can_be_loaded_and_plotted(cli, tmp_path):
     assert result.plot("assets").axes[1].get_ylabel() == "seconds"
 
 
-def test_the_default_weight_on_large_prices_gets_a_note():
+def test_the_default_weight_on_large_prices_gets_a_warning():
     plain, with_radius = (solve(Martingale(Call(5000), [4900.0, 5100.0], radius=radius)) for radius in (None, 1000))
-    assert any("suits prices near 1" in note for note in plain.notes)
-    assert not any("suits prices near 1" in note for note in with_radius.notes)
+    assert "suits prices near 1" in plain.warnings[0] and not with_radius.warnings

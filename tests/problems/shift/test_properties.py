@@ -2,7 +2,6 @@ import math
 
 import numpy as np
 import pytest
-from scipy import stats
 
 from rrisk import InputError, Shift, solve
 from rrisk.distributions.markets import Atoms, Normal
@@ -112,9 +111,3 @@ def test_a_large_level_with_small_moves_keeps_its_dual_side():
 def test_moments_that_may_not_hold_the_loss_back_are_refused():
     with pytest.raises(InputError, match="cannot be told"):
         solve(Shift(lambda x: x[:, 0] ** 4, LINE, moments=[{"function": "square", "at_most": 0.1}]))
-
-
-def test_a_rare_event_and_a_heavy_tail_are_flagged():
-    assert "rare event" in " ".join(solve(Shift(Digital(5), Normal(), h=0.1, samples=1024)).notes)
-    assert "heavy tail" in " ".join(solve(Shift(Call(), stats.pareto(1.2), samples=2048)).notes)
-    assert solve(Shift(Call(), Normal(), samples=2048), "exact").notes == ()

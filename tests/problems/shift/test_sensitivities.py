@@ -4,7 +4,7 @@ import pytest
 from rrisk import Shift, solve
 from rrisk.functions.payoffs import Call, Custom, Digital
 from rrisk.functions.transport_penalties import Ball, PowerPenalty
-from rrisk.problems.martingale.second_order import curvature_figures
+from rrisk.problems.martingale.sensitivity import curvature_figures
 from tests.problems.shift.oracles import LINE, PLANE, recount
 
 WAVE = Custom(lambda x: (3 * x[:, 0]).sin(), lipschitz=3)

@@ -5,28 +5,30 @@ from __future__ import annotations
 import numpy as np
 
 from rrisk.core.checks import Array
-from rrisk.problems.martingale.kernels import Kernels, Pointwise, require_finite
+from rrisk.problems.martingale.task import Kernels, MartingaleTask, require_finite
 
 ZOOMS = 7
 PROBED_ROWS = 64
 
 
-def reach(task: Pointwise, x: Array, directions: Array) -> float:
+def reach(task: MartingaleTask, x: Array, directions: Array) -> float:
     """About the longest move that can pay: where the payoff last beats its tangent by a quarter of the cost."""
-    probed = x[np.argsort(task.f(x), kind="stable")[np.linspace(0, len(x) - 1, min(len(x), PROBED_ROWS)).astype(int)]]
+    probed = x[
+        np.argsort(task.values(x), kind="stable")[np.linspace(0, len(x) - 1, min(len(x), PROBED_ROWS)).astype(int)]
+    ]
     directions = np.concatenate([directions[:4], -directions[:4]])
-    values, tangents = task.f(probed)[:, None], task.slopes(probed) @ directions.T
+    values, tangents = task.values(probed)[:, None], task.slopes(probed) @ directions.T
     for distance in (np.abs(x).mean() or 1.0) * 2.0 ** np.arange(16, -30, -1):
         points = probed[:, None] + distance * directions
         with np.errstate(all="ignore"):
-            excess = task.f(points) - values - distance * tangents
+            excess = task.values(points) - values - distance * tangents
             pays = excess > task.cost(distance) / 4 + 1e-12 * (np.abs(values) + distance * np.abs(tangents))
         if (pays & (points >= 0).all(-1) if task.nonnegative else pays).any():
             return 2 * float(distance)
     return 0.0
 
 
-def best_on_line(task: Pointwise, x: Array, direction: Array, distances: Array) -> Kernels:
+def best_on_line(task: MartingaleTask, x: Array, direction: Array, distances: Array) -> Kernels:
     """The best pair among `distances` (n, g; positive and rising) on either side of x, refined by zooming in."""
     sides = np.stack([-direction, direction], 1)
     grid = np.broadcast_to(distances[:, None], (len(x), 2, distances.shape[1]))
@@ -41,7 +43,7 @@ def best_on_line(task: Pointwise, x: Array, direction: Array, distances: Array) 
     return Kernels.between(around[:, 0, 1], around[:, 1, 1], direction)
 
 
-def grid_ceiling(task: Pointwise, x: Array, hedge: Array, radius: float, lipschitz: float, cells: int) -> Array:
+def grid_ceiling(task: MartingaleTask, x: Array, hedge: Array, radius: float, lipschitz: float, cells: int) -> Array:
     """In one dimension, the most that a kernel within `radius` gains, by a grid with a Lipschitz margin."""
     sides = np.broadcast_to([[-1.0], [1.0]], (len(x), 2, 1))
     distances = np.linspace(0, radius, cells + 1)
@@ -55,11 +57,11 @@ def grid_ceiling(task: Pointwise, x: Array, hedge: Array, radius: float, lipschi
     return peak + (lipschitz / 2 + sag) * radius / cells
 
 
-def _gains(task: Pointwise, x: Array, sides: Array, grid: Array) -> Array:
+def _gains(task: MartingaleTask, x: Array, sides: Array, grid: Array) -> Array:
     points = x[:, None, None] + grid[..., None] * sides[:, :, None]
-    values = task.f(points.clip(0) if task.nonnegative else points)
+    values = task.values(points.clip(0) if task.nonnegative else points)
     require_finite(values, points)
-    return values - task.f(x)[:, None, None] - task.cost(grid)
+    return values - task.values(x)[:, None, None] - task.cost(grid)
 
 
 def _best_chord(grid: Array, gains: Array) -> np.ndarray:

@@ -11,21 +11,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from rrisk.core.checks import Array
-from rrisk.problems.martingale.kernels import Kernels, Pointwise, length, unit
+from rrisk.problems.martingale.task import Kernels, MartingaleTask
+from rrisk.wasserstein.task import length, unit
 
 
 @dataclass(frozen=True)
 class Pieces:
     """f(x + y) - f(x) is the largest of levels + slopes · y. `levels` is (n, k); `slopes` is (1, k, d) or (n, k, d)."""
 
-    task: Pointwise
+    task: MartingaleTask
     levels: Array
     slopes: Array
 
     @classmethod
-    def of(cls, task: Pointwise, pieces: tuple[Array, Array], x: Array) -> Pieces:
+    def of(cls, task: MartingaleTask, pieces: tuple[Array, Array], x: Array) -> Pieces:
         slopes, intercepts = pieces
-        return cls(task, x @ slopes.T + intercepts - task.f(x)[:, None], slopes[None])
+        return cls(task, x @ slopes.T + intercepts - task.values(x)[:, None], slopes[None])
 
     def ceiling(self, hedge: Array) -> Array:
         """A bound on the gain of any kernel, from any position in the assets, of shape (n, d)."""

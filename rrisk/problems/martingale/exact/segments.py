@@ -12,7 +12,7 @@ import numpy as np
 
 from rrisk.core.checks import Array
 from rrisk.functions.payoffs import Profile
-from rrisk.problems.martingale.kernels import Kernels, Pointwise
+from rrisk.problems.martingale.task import Kernels, MartingaleTask
 
 MOST_CHORDS = 60
 
@@ -20,14 +20,14 @@ MOST_CHORDS = 60
 class Segments:
     """f(x + y * direction) - f(x) is levels + slopes * y, for y from `starts` to `ends`; a row for each scenario."""
 
-    def __init__(self, task: Pointwise, profile: Profile, x: Array) -> None:
+    def __init__(self, task: MartingaleTask, profile: Profile, x: Array) -> None:
         size = np.linalg.norm(profile.direction)
         position = (x @ profile.direction)[:, None]
         signed = profile.times(task.sign)
         edges = (np.r_[-np.inf, profile.knots, np.inf] - position) / size
         self.task, self.x, self.direction = task, x, profile.direction / size
         self.slopes = signed.slopes * size
-        self.levels = signed.slopes * position + signed.intercepts - task.f(x)[:, None]
+        self.levels = signed.slopes * position + signed.intercepts - task.values(x)[:, None]
         self.starts, self.ends = edges[:, :-1], edges[:, 1:]
         # Kernels keep this far inside a segment, so that rounding cannot put a point on the wrong side of a jump.
         self.inset = 1e-14 * (np.abs(position) + np.abs(profile.knots).max() + 1e-100) / size

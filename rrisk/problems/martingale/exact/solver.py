@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from rrisk.core.checks import Array
 from rrisk.core.result import Result
-from rrisk.problems.martingale import certificate as ceilings
+from rrisk.problems.martingale import certificate
 from rrisk.problems.martingale.exact.lines import best_on_line, reach
-from rrisk.problems.martingale.kernels import Kernels, Pointwise
-from rrisk.problems.martingale.multipliers import settle
+from rrisk.problems.martingale.preparation import tasks_of
 from rrisk.problems.martingale.problem import Martingale
-from rrisk.problems.martingale.result import Solution, answer
-from rrisk.wasserstein.scenarios import Scenarios, chunks
+from rrisk.problems.martingale.result import answer
+from rrisk.problems.martingale.task import Kernels, MartingaleTask
+from rrisk.wasserstein.multipliers import optimise
+from rrisk.wasserstein.scenarios import chunks
+from rrisk.wasserstein.task import Solution
 
 # Even steps find features far out, and geometric ones those close by.
 GRID = np.r_[np.geomspace(1e-5, 1 / 32, 48, endpoint=False), np.linspace(1 / 32, 1, 208)]
@@ -30,26 +30,16 @@ def obstacle(problem: Martingale) -> str | None:
 
 
 def solve(problem: Martingale, seed: int) -> Result:
-    def solver(task: Pointwise, scenarios: Scenarios, maturities: list[float]) -> Iterator[Solution]:
-        structured = ceilings.structure(task, scenarios.x[:1]) is not None
-        responder = _from_structure if structured else _from_grid
-        estimated = not structured and problem.payoff.lipschitz(1) is None
-        for h in maturities:
-            tolerance = 1e-9 if structured and not scenarios.batches else 1e-5
-            response = settle(responder, task, problem.penalty(h), scenarios, tolerance)
-            yield Solution(response, responder, sharp=structured or estimated, estimated=estimated)
+    def solver(task: MartingaleTask) -> Solution:
+        structured = certificate.is_sharp(task)
+        tolerance = 1e-9 if structured and not task.scenarios.drawn else 1e-5
+        solution = optimise(task, task.responder(certificate.best_kernels if structured else _from_grid), tolerance)
+        return certificate.with_dual(task, solution, proven=structured or task.payoff.lipschitz(1) is not None)
 
-    return answer(problem, seed, solver)
+    return answer(problem, tasks_of(problem, seed), solver)
 
 
-def _from_structure(task: Pointwise, x: Array) -> tuple[Kernels, Array]:
-    known = ceilings.structure(task, x)
-    assert known is not None
-    kernels, ceiling = known.best()
-    return task.better(x, Kernels.stay(x), np.zeros(len(x)), kernels)[0], ceiling
-
-
-def _from_grid(task: Pointwise, x: Array) -> tuple[Kernels, Array]:
+def _from_grid(task: MartingaleTask, x: Array) -> tuple[Kernels, Array]:
     """The concave envelope on a grid. Without a Lipschitz constant the grid may miss a spike, and proves nothing."""
     radius = reach(task, x, np.ones((1, 1)))
     if (lipschitz := task.payoff.lipschitz(1)) is not None:
@@ -60,5 +50,5 @@ def _from_grid(task: Pointwise, x: Array) -> tuple[Kernels, Array]:
     ]
     offered = Kernels(*map(np.concatenate, zip(*found, strict=True)))
     kernels, gain = task.better(x, Kernels.stay(x), np.zeros(len(x)), offered)
-    ceiling = ceilings.ceiling(task, x, kernels)
+    ceiling = certificate.ceiling(task, x, kernels)
     return kernels, gain if ceiling is None else ceiling

@@ -11,8 +11,9 @@ import numpy as np
 
 from rrisk.core.checks import Array
 from rrisk.functions.payoffs import Payoff
-from rrisk.problems.shift.task import Prices, Task, unit
+from rrisk.problems.shift.task import ShiftTask
 from rrisk.wasserstein.scenarios import chunks
+from rrisk.wasserstein.task import Multipliers, unit
 
 MOST_EXCHANGES = 300
 
@@ -23,10 +24,12 @@ def has_formula(payoff: Payoff, dimension: int, sign: int, order: float) -> bool
     return payoff.pieces(dimension) is not None and (sign > 0 or order > 1)
 
 
-def transform(task: Task, x: Array, prices: Prices) -> tuple[Array, Array]:
+def transform(task: ShiftTask, x: Array, multipliers: Multipliers) -> tuple[Array, Array]:
     pieces = task.payoff.pieces(task.dimension)
-    formula = _along_profile if task.payoff.profile(task.dimension) else _highest if task.sign > 0 else _lowest
-    cost, tilt = prices.for_rows(len(x))
+    formula = _highest if task.sign > 0 else _lowest
+    if task.payoff.profile(task.dimension) is not None:
+        formula = _along_profile
+    cost, tilt = multipliers.for_rows(len(x))
     width = 4 * (task.dimension + (0 if pieces is None else len(pieces[1])))
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         parts = [formula(task, x[rows], cost[rows], tilt[rows]) for rows in chunks(len(x), width)]
@@ -46,7 +49,7 @@ def best_gain(slope: Array, cost: Array, order: float) -> Array:
     return length if order == 1 else slope * length * (1 - 1 / order)
 
 
-def _along_profile(task: Task, x: Array, cost: Array, tilt: Array) -> tuple[Array, Array]:
+def _along_profile(task: ShiftTask, x: Array, cost: Array, tilt: Array) -> tuple[Array, Array]:
     """Only the move along the form matters, so only that part of the tilt is used."""
     profile = task.payoff.profile(task.dimension)
     assert profile is not None
@@ -67,7 +70,7 @@ def _along_profile(task: Task, x: Array, cost: Array, tilt: Array) -> tuple[Arra
     return tried[..., None] * unit(direction), np.where(np.isnan(tops), math.inf, tops).max(1)
 
 
-def _highest(task: Task, x: Array, cost: Array, tilt: Array) -> tuple[Array, Array]:
+def _highest(task: ShiftTask, x: Array, cost: Array, tilt: Array) -> tuple[Array, Array]:
     levels, slopes = _pieces(task, x)
     squares = (slopes**2).sum(1) - 2 * tilt @ slopes.T + (tilt**2).sum(1)[:, None]
     steepness = np.sqrt(squares.clip(0))
@@ -77,7 +80,7 @@ def _highest(task: Task, x: Array, cost: Array, tilt: Array) -> tuple[Array, Arr
     return _best_move(task, slopes[chosen] - tilt, cost)[:, None], tops.max(1)
 
 
-def _lowest(task: Task, x: Array, cost: Array, tilt: Array) -> tuple[Array, Array]:
+def _lowest(task: ShiftTask, x: Array, cost: Array, tilt: Array) -> tuple[Array, Array]:
     """Any mixture of the pieces lies below the payoff and gives a bound. Weight goes to the piece that ends highest."""
     levels, slopes = _pieces(task, x)
     shares = np.eye(len(slopes))[levels.argmax(1)]
@@ -113,13 +116,13 @@ def _exchange(order: float, cost: Array, pull: Array, turn: Array, lead: Array, 
     return high
 
 
-def _pieces(task: Task, x: Array) -> tuple[Array, Array]:
+def _pieces(task: ShiftTask, x: Array) -> tuple[Array, Array]:
     """Each piece's value at each scenario, and its slope in the move."""
     pieces = task.payoff.pieces(task.dimension)
     assert pieces is not None
     return x @ pieces[0].T + pieces[1], pieces[0] @ task.frame
 
 
-def _best_move(task: Task, slopes: Array, cost: Array) -> Array:
+def _best_move(task: ShiftTask, slopes: Array, cost: Array) -> Array:
     lengths = best_length(np.linalg.norm(slopes, axis=1), cost, task.order)
     return unit(slopes) * lengths.clip(max=task.longest)[:, None]

@@ -4,14 +4,19 @@ from __future__ import annotations
 
 from rrisk.core.checks import sides
 from rrisk.core.result import Result
+from rrisk.problems.shift.certificate import Route
 from rrisk.problems.shift.exact.formulas import has_formula
-from rrisk.problems.shift.multipliers import settle
+from rrisk.problems.shift.preparation import tasks_of
 from rrisk.problems.shift.problem import Shift
-from rrisk.problems.shift.result import Case, Solution, answer
+from rrisk.problems.shift.result import answer
+from rrisk.problems.shift.task import ShiftTask
+from rrisk.wasserstein.multipliers import optimise
+from rrisk.wasserstein.task import Solution
 
 
 def obstacle(problem: Shift) -> str | None:
-    dimension, signs = problem.reference.dimension, [1 if side == "worst" else -1 for side in sides(problem.side)]
+    dimension = problem.reference.dimension
+    signs = [1 if side == "worst" else -1 for side in sides(problem.side)]
     if problem.field != "free":
         return f"it searches all shifts, and field={problem.field} asks for one family of them"
     if problem.moments and dimension > 1:
@@ -25,9 +30,9 @@ def obstacle(problem: Shift) -> str | None:
 
 
 def solve(problem: Shift, seed: int) -> Result:
-    def solver(case: Case) -> Solution:
-        route = case.route
-        tolerance = 1e-9 if route.formula and not (case.scenarios.batches or problem.moments) else 1e-5
-        return Solution(*settle(case.task, route.respond, case.scenarios, tolerance), respond=route.respond)
+    def solver(task: ShiftTask) -> Solution:
+        route = Route(task)
+        tolerance = 1e-9 if route.formula and not (task.scenarios.drawn or task.bounds) else 1e-5
+        return route.with_dual(optimise(task, route.respond, tolerance))
 
-    return answer(problem, seed, solver)
+    return answer(problem, tasks_of(problem, seed), solver)

@@ -14,8 +14,8 @@ import torch
 from rrisk.core.checks import Array
 from rrisk.functions.payoffs import Payoff
 from rrisk.functions.transport_penalties import Penalty
-from rrisk.wasserstein.line_search import best_distance
 from rrisk.wasserstein.scenarios import chunks
+from rrisk.wasserstein.sizes import best_distance
 
 MOST_DIMENSIONS = 20  # The Hessian costs a backward pass for each, and an eigenproblem for each scenario.
 

@@ -1,16 +1,17 @@
-"""Martingale kernels, and the separate problem that a multiplier leaves at each scenario."""
+"""Martingale kernels, and one point of a problem: what a multiplier leaves to solve at each scenario."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
 from rrisk.core.checks import Array
 from rrisk.core.errors import InputError
-from rrisk.functions.payoffs import Payoff
+from rrisk.wasserstein.scenarios import chunks
+from rrisk.wasserstein.task import Model, Moves, Multipliers, Responder, Task, length, values_and_slopes
 
 
 class Kernels(NamedTuple):
@@ -38,7 +39,8 @@ class Kernels(NamedTuple):
     def where(self, keep: np.ndarray, other: Kernels) -> Kernels:
         """These kernels in the rows of `keep`, and the others elsewhere."""
         size = max(self.chances.shape[1], other.chances.shape[1])
-        mine, theirs = self._padded(size), other._padded(size)
+        mine = self._padded(size)
+        theirs = other._padded(size)
         return Kernels(
             np.where(keep[:, None, None], mine.moves, theirs.moves),
             np.where(keep[:, None], mine.chances, theirs.chances),
@@ -56,39 +58,61 @@ class Kernels(NamedTuple):
         return Kernels(np.pad(self.moves, ((0, 0), more, (0, 0))), np.pad(self.chances, ((0, 0), more)))
 
 
-@dataclass(frozen=True)
-class Pointwise:
-    """At each x, maximise E[f(x + Y) - f(x) - multiplier |Y| ** order] over kernels Y, where f is sign * payoff."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MartingaleTask(Task):
+    """At each x, maximise E[f(x + Y) - f(x) - multiplier |Y| ** order] over kernels Y, where f is the signed payoff.
 
-    payoff: Payoff
-    sign: int
-    order: float
+    `anchors` (d + 1, d) are unit directions in which it may pay to split.
+    """
+
+    degree = 2
+
     kernel: str
-    nonnegative: bool
-    multiplier: float
+    anchors: Array
 
-    def f(self, points: Array) -> Array:
-        with torch.no_grad():
-            return self.sign * self.payoff(torch.from_numpy(np.require(points, requirements="W"))).numpy()
+    @property
+    def is_still(self) -> bool:
+        """By Jensen's inequality, no martingale gains where f is concave."""
+        convex = self.payoff.pieces(self.dimension) is not None or (self.payoff.convex_in_prices and self.nonnegative)
+        return super().is_still or (convex and self.sign < 0)
+
+    @property
+    def is_symmetric(self) -> bool:
+        return self.kernel == "coin_flip"
+
+    @property
+    def is_divisible(self) -> bool:
+        return self.kernel == "any"
+
+    @property
+    def usual_points(self) -> int:
+        return min(self.dimension + 1, 8) if self.kernel == "any" else 2
+
+    def responder(self, method: Callable[[MartingaleTask, Array], tuple[Kernels, Array | None]]) -> Responder:
+        """From a method that gives admissible kernels at the task's multiplier, and a bound on each gain if it can."""
+
+        def respond(x: Array, multipliers: Multipliers) -> Model:
+            task = replace(self, multiplier=float(multipliers.cost))
+            moves = []
+            ceilings = []
+            for rows in chunks(len(x), (self.dimension + 1) * max(self.dimension, 16)):
+                kernels, ceiling = method(task, x[rows])
+                moves.append(Moves.of(*kernels, first_row=rows.start))
+                ceilings += [] if ceiling is None else [ceiling]
+            model = self.model(x, Moves.join(moves))
+            return model._replace(ceiling=np.concatenate(ceilings)) if ceilings else model
+
+        return respond
 
     def slopes(self, points: Array) -> Array:
         """The gradient of f, and zero where it has none."""
-        leaf = torch.from_numpy(np.require(points, requirements="W")).requires_grad_()
-        with torch.enable_grad():
-            total = self.payoff(leaf).sum()
-            found = torch.autograd.grad(total, leaf, allow_unused=True)[0] if total.requires_grad else None
-        return np.zeros_like(points) if found is None else (self.sign * found.nan_to_num(0.0, 0.0, 0.0)).numpy()
-
-    def change_and_moment(self, x: Array, kernels: Kernels) -> tuple[Array, Array]:
-        """E f(x + Y) - f(x) and E|Y| ** order, for each scenario."""
-        points = x[:, None] + kernels.moves
-        changes = np.where(kernels.chances > 0, self.f(points) - self.f(x)[:, None], 0.0)
-        require_finite(changes, points)
-        return (kernels.chances * changes).sum(1), (kernels.chances * length(kernels.moves) ** self.order).sum(1)
+        return self.sign * values_and_slopes(self.payoff, points)[1]
 
     def gain(self, x: Array, kernels: Kernels) -> Array:
-        change, moment = self.change_and_moment(x, kernels)
-        return change - self.multiplier * moment
+        points = x[:, None] + kernels.moves
+        changes = np.where(kernels.chances > 0, self.values(points) - self.values(x)[:, None], 0.0)
+        require_finite(changes, points)
+        return (kernels.chances * (changes - self.multiplier * self.moments(kernels.moves))).sum(1)
 
     def admissible(self, x: Array, kernels: Kernels) -> Kernels:
         """The kernels with a mean of zero to rounding, and with no negative price if that is asked."""
@@ -123,15 +147,6 @@ def kept_nonnegative(x: Any, moves: Any, chances: Any) -> Any:
     rises = moves.clip(min=0)
     down, up = ((chances[..., None] * part).sum(-2)[..., None, :] for part in (falls, rises))
     return rises * (down / (up + (up == 0))) - falls
-
-
-def length(vectors: Array) -> Array:
-    return np.sqrt(np.einsum("...d,...d->...", vectors, vectors))
-
-
-def unit(vectors: Array) -> Array:
-    size = length(vectors)[..., None]
-    return vectors / np.where(size > 0, size, 1.0)
 
 
 def require_finite(values: Array, points: Array) -> None:

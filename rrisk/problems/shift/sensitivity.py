@@ -11,35 +11,37 @@ import numpy as np
 from scipy.optimize import minimize
 
 from rrisk.core.checks import Array
-from rrisk.problems.shift.task import Task, rays, unit
-from rrisk.wasserstein.line_search import best_distance
-from rrisk.wasserstein.scenarios import Scenarios, chunks
+from rrisk.problems.shift.task import ShiftTask
+from rrisk.wasserstein.scenarios import chunks
+from rrisk.wasserstein.sizes import best_distance
+from rrisk.wasserstein.task import Moves, rays, unit
 
 KINK_STEP = 1e-9  # times the spread
 
 
-def first_order_figures(task: Task, scenarios: Scenarios) -> dict[str, float | None]:
+def first_order_figures(task: ShiftTask) -> dict[str, float | None]:
     """`sensitivity` is the gain for each unit of distance. None where the theorems do not apply."""
     figures: dict[str, float | None] = dict.fromkeys(("sensitivity", "first_order_margin", "gradient_margin"))
     jumps = task.payoff.profile(task.dimension) is not None and task.lipschitz() is None
     if task.order == 1 or task.bounds or jumps:
         return figures
-    x, weights = scenarios.x, scenarios.weights
-    rate, field = steepest_ascent(task, scenarios)
+    rate, field = steepest_ascent(task)
     if rate == 0 and task.lipschitz() is None:  # A step function has no slope, and yet gains by its jumps.
         return figures
-    moves = field * best_scale(task, *_pilot(field, scenarios), whole=float(weights @ task.moments(field)))
+    along = task.model(task.scenarios.x, Moves.of(field * best_scale(task, field, roughly=True)))
     return {
         "sensitivity": rate,
         "first_order_margin": task.sign * task.penalty.best_move(rate)[1],
-        "gradient_margin": task.sign * max(task.margin(task.model(x, moves), weights), 0.0),
+        "gradient_margin": task.sign * max(task.margin(along), 0.0),
     }
 
 
-def steepest_ascent(task: Task, scenarios: Scenarios) -> tuple[float, Array]:
+def steepest_ascent(task: ShiftTask) -> tuple[float, Array]:
     """The L_q norm of the payoff's slope, and the field of moves that gains at that rate."""
-    x, weights, conjugate = scenarios.x, scenarios.weights, task.order / (task.order - 1)
-    slopes = np.concatenate([_slopes(task, x[rows], not scenarios.batches) for rows in chunks(len(x), 4 * x.shape[1])])
+    x = task.scenarios.x
+    weights = task.scenarios.weights
+    conjugate = task.order / (task.order - 1)
+    slopes = np.concatenate([_slopes(task, x[rows]) for rows in chunks(len(x), 4 * task.dimension)])
     steepest = np.linalg.norm(slopes, axis=1).max()
     if steepest == 0:
         return 0.0, slopes
@@ -56,28 +58,25 @@ def steepest_ascent(task: Task, scenarios: Scenarios) -> tuple[float, Array]:
     return float(steepest * power ** (1 / conjugate)), field - weights @ field * task.keep_mean
 
 
-def best_scale(task: Task, x: Array, weights: Array, field: Array, whole: float | None = None) -> float:
-    """The best multiple of `field`. If `x` is only a part of the scenarios, `whole` is the moment over all."""
-    distance = (float(weights @ task.moments(field)) if whole is None else whole) ** (1 / task.order)
+def best_scale(task: ShiftTask, field: Array, roughly: bool = False) -> float:
+    """The best multiple of `field`, which has a move for each scenario. If `roughly`, a few of them decide."""
+    distance = float(task.scenarios.weights @ task.moments(field)) ** (1 / task.order)
     if not 0 < distance < math.inf:
         return 0.0
-    start, steps = task.values(x), field @ task.frame.T / distance
+    few = task.scenarios.pilot() if roughly else task.scenarios.pilot(len(field))
+    start = task.values(few.x)
+    steps = field[few.source] / distance
 
     def gain(length: float) -> float:
-        return float(weights @ (task.values(x + length * steps) - start))
+        return float(few.weights @ (task.values(task.ends(few.x, length * steps)) - start))
 
     return best_distance(gain, task.penalty, task.length) / distance
 
 
-def _pilot(field: Array, scenarios: Scenarios) -> tuple[Array, Array, Array]:
-    rows, weights = scenarios.pilot_rows()
-    return scenarios.x[rows], weights, field[rows]
-
-
-def _slopes(task: Task, x: Array, kinks_matter: bool) -> Array:
+def _slopes(task: ShiftTask, x: Array) -> Array:
     """The gradient; at an atom on a kink, the steepest of the one-sided slopes."""
     slopes = task.slopes(x, np.zeros_like(x))[1]
-    if not kinks_matter and not hasattr(task.payoff, "noise"):
+    if task.scenarios.drawn and not task.noisy:
         return slopes
     step = KINK_STEP * max(task.spread, float(np.abs(task.whitened(x)).mean()))
     nudges = step * rays(task.dimension, 0, most_axes=2)

@@ -1,0 +1,250 @@
+"""One point of a shift or martingale problem as a maximisation over moves, and what a solver finds for it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from rrisk.core.checks import Array
+from rrisk.functions.payoffs import Payoff
+from rrisk.functions.transport_penalties import Ball, Penalty
+from rrisk.wasserstein.scenarios import Scenarios, chunks
+
+
+class Multipliers(NamedTuple):
+    """Lagrange multipliers: a move u pays cost * |u| ** order + tilt · u. Either may have a row for each scenario."""
+
+    cost: float | Array
+    tilt: Array
+
+    def for_rows(self, rows: int) -> tuple[Array, Array]:
+        return np.broadcast_to(self.cost, rows), np.broadcast_to(self.tilt, (rows, self.tilt.shape[-1]))
+
+
+class Moves(NamedTuple):
+    """A transport plan as a list, in the order of the scenarios: scenario `row` makes `move` with `chance`."""
+
+    row: np.ndarray
+    chance: Array
+    move: Array
+
+    @classmethod
+    def of(cls, moves: Array, chances: Array | None = None, first_row: int = 0) -> Moves:
+        """From one move for each scenario (n, d), or from several (n, k, d) with their chances (n, k)."""
+        if chances is None:
+            return cls(first_row + np.arange(len(moves)), np.ones(len(moves)), moves)
+        row, column = np.nonzero(chances)
+        return cls(first_row + row, chances[row, column], moves[row, column])
+
+    @classmethod
+    def join(cls, parts: Sequence[Moves]) -> Moves:
+        joined = cls(*map(np.concatenate, zip(*parts, strict=True)))
+        return joined.pick(np.argsort(joined.row, kind="stable"))
+
+    def pick(self, entries: np.ndarray | slice) -> Moves:
+        return Moves(*(column[entries] for column in self))
+
+    def times(self, shares: Array) -> Moves:
+        """The part of the plan that moves this share of each scenario."""
+        return self._replace(chance=self.chance * shares[self.row]).pick(shares[self.row] > 0)
+
+    def mean(self, values: Array) -> Array:
+        """For each scenario, the mean of `values`, which have a row for each move."""
+        firsts = np.flatnonzero(np.diff(self.row, prepend=-1))
+        weighted = (self.chance * values.T).T
+        return weighted if len(firsts) == len(values) else np.add.reduceat(weighted, firsts)
+
+
+class Model(NamedTuple):
+    """Moves, with each scenario's mean gain `change` and its mean `moment` of |move| ** order.
+
+    `ceiling`, if the method knows one, bounds each scenario's net gain at the multipliers that gave this model.
+    """
+
+    moves: Moves
+    change: Array
+    moment: Array
+    ceiling: Array | None = None
+
+    def mean_moves(self) -> Array:
+        return self.moves.mean(self.moves.move)
+
+    def net_gains(self, multipliers: Multipliers) -> Array:
+        return self.change - multipliers.cost * self.moment - self.moves.mean(self.moves.move @ multipliers.tilt)
+
+
+# The best model that a method finds for some scenarios at given multipliers.
+Responder = Callable[[Array, Multipliers], Model]
+
+
+class Dual(NamedTuple):
+    """A margin that no model passes, if `proven`, and its Monte Carlo error. A `sharp` one meets the best model."""
+
+    margin: float
+    proven: bool = True
+    sharp: bool = True
+    error: float = 0.0
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A solver's model with its multipliers. `respond` gives the moves of other scenarios, if it can.
+
+    `closed` says that no other multipliers, as far as the solver can tell, lead to a better model.
+    """
+
+    model: Model
+    multipliers: Multipliers
+    respond: Responder | None = None
+    closed: bool = True
+    dual: Dual | None = None
+    extra: dict[str, Any] = field(default_factory=dict)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Task:
+    """Maximise the margin: the mean gain of the moves, which is `sign` times the payoff's change, less the penalty.
+
+    The last four fields are rough sizes, which make every search independent of the units: the `spread` of the
+    scenarios, the `length` of a move, the `size` of the margin, and the `multiplier` of the transport cost.
+    """
+
+    degree: ClassVar[int]  # Small moves gain in proportion to this power of their length.
+
+    payoff: Payoff
+    side: str
+    at: dict[str, Any]
+    penalty: Penalty
+    scenarios: Scenarios
+    keep_mean: bool = False
+    nonnegative: bool = False
+    unbounded: bool = False
+    spread: float = 1.0
+    length: float = 1.0
+    size: float = 1.0
+    multiplier: float = 1.0
+
+    @property
+    def name(self) -> str:
+        return " ".join([self.side, *(f"{key}={value:.12g}" for key, value in self.at.items())])
+
+    @property
+    def sign(self) -> int:
+        return 1 if self.side == "worst" else -1
+
+    @property
+    def order(self) -> float:
+        return self.penalty.order
+
+    @property
+    def dimension(self) -> int:
+        return self.scenarios.x.shape[1]
+
+    @property
+    def first_multipliers(self) -> Multipliers:
+        return Multipliers(self.multiplier, np.zeros(self.dimension))
+
+    @property
+    def is_still(self) -> bool:
+        """Whether the reference is known to be the best model."""
+        return self.penalty == Ball(self.order, 0.0)
+
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether a long move must be balanced by one as costly the other way."""
+        return False
+
+    @property
+    def is_divisible(self) -> bool:
+        """Whether a scenario may follow a mixture of two models."""
+        return True
+
+    @property
+    def has_single_moves(self) -> bool:
+        """Whether any one move is admissible for a scenario, so that moves may be centred and merged."""
+        return False
+
+    @property
+    def usual_points(self) -> int:
+        """About how many points a scenario splits into."""
+        return 1
+
+    def whitened(self, x: Array) -> Array:
+        """Points in the units of moves."""
+        return x
+
+    def ends(self, x: Array, moves: Array) -> Array:
+        """Where the moves take the scenarios."""
+        return x + moves
+
+    def signed(self, x: Tensor, moves: Tensor) -> Tensor:
+        """The signed payoff after the moves."""
+        return self.sign * self.payoff(x + moves)
+
+    def values(self, points: Array) -> Array:
+        """The signed payoff. Where it is undefined nothing may move, so it counts as -inf."""
+        flat = points.reshape(-1, self.dimension)
+        found = self.sign * np.concatenate([self.payoff.values(flat[rows]) for rows in chunks(len(flat), 16)])
+        return np.where(np.isnan(found), -math.inf, found).reshape(points.shape[:-1])
+
+    def moments(self, moves: Array) -> Array:
+        return np.einsum("...d,...d->...", moves, moves) ** (self.order / 2)
+
+    def model(self, x: Array, moves: Moves) -> Model:
+        gains = self.values(self.ends(x[moves.row], moves.move)) - self.values(x)[moves.row]
+        return Model(moves, moves.mean(gains), moves.mean(self.moments(moves.move)))
+
+    def stay(self, x: Array) -> Model:
+        return Model(Moves.of(np.zeros_like(x)), np.zeros(len(x)), np.zeros(len(x)))
+
+    def margin(self, model: Model) -> float:
+        weights = self.scenarios.weights
+        return float(weights @ model.change - self.penalty.charge(weights @ model.moment))
+
+    def dual(self, ceilings: Array, multipliers: Multipliers) -> Dual:
+        """The dual side that bounds on the scenarios' net gains give."""
+        margin = float(self.scenarios.weights @ ceilings) + self.penalty.conjugate(float(multipliers.cost))
+        return Dual(margin, error=self.scenarios.error(ceilings) if math.isfinite(margin) else 0.0)
+
+    def shrinkage(self, moment: float) -> float:
+        """The factor on all moves that brings them within a hard radius."""
+        if isinstance(self.penalty, Ball) and moment > self.penalty.budget():
+            return float((self.penalty.budget() / moment) ** (1 / self.order)) * (1 - 1e-15)
+        return 1.0
+
+
+def values_and_slopes(function: Callable[[Tensor], Tensor], points: Array) -> tuple[Array, Array]:
+    """The function at each point, with -inf where it is undefined, and its gradient, with 0 where it has none."""
+    with torch.enable_grad():
+        leaf = torch.tensor(points, requires_grad=True)
+        values = function(leaf)
+        if values.requires_grad:
+            slopes = torch.autograd.grad(values.sum(), leaf, materialize_grads=True)[0]
+        else:
+            slopes = torch.zeros_like(leaf)
+    return values.detach().nan_to_num(-math.inf, math.inf, -math.inf).numpy(), slopes.nan_to_num(0, 0, 0).numpy()
+
+
+def length(vectors: Array) -> Array:
+    return np.sqrt(np.einsum("...d,...d->...", vectors, vectors))
+
+
+def unit(vectors: Array) -> Array:
+    lengths = length(vectors)[..., None]
+    return vectors / np.where(lengths > 0, lengths, 1.0)
+
+
+def rays(dimension: int, random: int, most_axes: int = 128) -> Array:
+    """Unit vectors, each with its opposite: the axes, the diagonal and so many in general position."""
+    others = np.r_[np.ones((1, dimension)), np.random.default_rng(0).normal(size=(random, dimension))]
+    half = unit(np.r_[np.eye(dimension)[:most_axes], others]) if dimension > 1 else np.ones((1, 1))
+    return np.r_[half, -half]
