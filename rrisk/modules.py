@@ -10,6 +10,8 @@ result = module.certify()
 from rrisk.problems.aggregation.callbacks import GammaSchedule, LambdaUpdate, TauUpdate
 from rrisk.problems.aggregation.module import DualTransport
 from rrisk.problems.cva.module import StreamedDual
+from rrisk.problems.martingale.module import MartingaleKernel
+from rrisk.problems.shift.module import MongeShift
 from rrisk.training.module import RiskModule
 from rrisk.training.networks import Network
 from rrisk.training.sampler import Sampler
@@ -19,6 +21,8 @@ __all__ = [
     "DualTransport",
     "GammaSchedule",
     "LambdaUpdate",
+    "MartingaleKernel",
+    "MongeShift",
     "Network",
     "RiskModule",
     "Sampler",

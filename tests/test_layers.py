@@ -19,7 +19,7 @@ LAYERS = [
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 # A family's config and plots sit beside its solvers, but belong to the layers that call them.
-ROLES = {"config": "cli", "plots": "report", "summary_tables": "report"}
+ROLES = {"config": "cli", "plots": "report"}
 ONLY_IN = {"hydra": "cli", "omegaconf": "cli", "wandb": "cli", "optuna": "cli"}
 
 

@@ -11,11 +11,13 @@ _MOST_POINTS_NAMED = 6
 def judged(result: Result, accepted_width: float | None = None) -> Result:
     """`result` with a warning for each point that is not certified, and a status that claims no more than is true.
 
-    Two bounds that are far apart are not `converged`, unless the user asked for no better than `accepted_width`.
+    A missing side is not `converged`, since nothing then shows that the search went far enough. Nor are two bounds far
+    apart, unless the user asked for no better than `accepted_width`.
     """
     status = result.status
     wide = [point.width for point in result.points if point.width is not None and not point.certified]
-    if status == "converged" and wide and max(wide) > (accepted_width or 0.0):
+    one_sided = any(point.lower is None or point.upper is None for point in result.points)
+    if status == "converged" and (one_sided or max(wide, default=0.0) > (accepted_width or 0.0)):
         status = "not_converged"
     warnings = (*bracket_warnings(result), *result.warnings)
     if status == "not_converged" and not warnings:

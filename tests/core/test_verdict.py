@@ -48,6 +48,7 @@ def test_certified(given, certified):
 
 def test_a_wide_bracket_has_not_converged_unless_no_better_was_asked_for():
     assert result(point(200, 201), point(110, 150)).status == "not_converged"
+    assert result(point(200, None)).status == "not_converged"
     accepted = result(point(101, 101.5), accepted_width=0.01)
     assert accepted.converged and "too wide" in accepted.warnings[0] and "NOT CERTIFIED" in accepted.summary()
 

@@ -7,6 +7,7 @@ from torch import nn
 
 import rrisk
 from rrisk import modules
+from rrisk.functions.payoffs import MaxCall
 
 
 def make_network(inputs, outputs):
@@ -19,6 +20,8 @@ def _losses(rows, columns):
 
 PROBLEMS = {
     "DualTransport": lambda: rrisk.Aggregation(_losses(300, 3) * [1, 2, 6], level=0.9, radius=0.1),
+    "MongeShift": lambda: rrisk.Shift(MaxCall(1.5), _losses(300, 3), radius=0.1),
+    "MartingaleKernel": lambda: rrisk.Martingale(MaxCall(1.5), _losses(300, 3), radius=0.5),
     "StreamedDual": lambda: rrisk.CVA(_losses(1000, 4).cumsum(1) - 2, dates=[1, 2, 3, 4], hazard=0.05, stress=0.9),
 }
 

@@ -49,6 +49,8 @@ def test_certify_gives_what_solve_gives(name):
     Trainer(max_steps=40, limit_val_batches=0, **QUIET).fit(module, datamodule=module.datamodule())
     ours = module.certify()
     theirs = rrisk.solve(PROBLEMS[name](), "neural", seed=3, steps=40, batch_size=256, progress=False)
+    for result in (ours, theirs):
+        result.points[0].extra.pop("seconds", None)
     assert ours.points == theirs.points and ours.details == theirs.details
     assert (ours.status, ours.notes, ours.warnings) == (theirs.status, theirs.notes, theirs.warnings)
     assert ours.history.drop(columns="seconds").equals(theirs.history.drop(columns="seconds"))
