@@ -1,18 +1,26 @@
 """`rrisk inspect FILE`: how a file is read, what each column is taken for, and the command to run."""
 
+import shlex
 import textwrap
 from dataclasses import fields
 from typing import Any
 
 import numpy as np
+from hydra import compose, initialize_config_dir
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
+from rrisk.cli.building import build_problem
+from rrisk.cli.config_folders import BUILT_IN
 from rrisk.cli.overrides import plain_config_errors, prepared
 from rrisk.core.checks import choice
 from rrisk.core.errors import InputError
+from rrisk.core.problem import Problem
+from rrisk.problems.quotes.reading.layouts import layout_of
+from rrisk.problems.quotes.reading.options import options_in
+from rrisk.problems.quotes.reading.symbols import symbol_columns
 from rrisk.tables.files import ReadOptions, Table, read_table
 from rrisk.tables.keys import KeysNeeded, TableKeys, spelled
-from rrisk.tables.other_kinds import OtherKind, other_kind
+from rrisk.tables.other_kinds import OtherKind, chain_kind, named_kind, other_kind
 from rrisk.tables.scenarios import Losses, read_scenarios
 from rrisk.tables.sources import listed
 
@@ -28,7 +36,7 @@ def command(arguments: list[str]) -> None:
     keys = {key: value for key, value in data.items() if key in _KEYS}
     table = read_table(file, ReadOptions(**options))
     print(f"{table.source}: {len(table):,} rows and {len(table.columns):,} columns.")
-    other = None if keys.keys() - {"where"} else other_kind(table)
+    other = None if keys.keys() - {"where"} else _chain(table) or other_kind(table)
     if other is not None:
         _show_other(table, other, file, data)
     else:
@@ -48,14 +56,45 @@ def _parsed(arguments: list[str]) -> tuple[str, dict[str, Any]]:
     return file, {key.removeprefix("data."): entry.value() for key, entry in given.items() if entry.value() is not None}
 
 
+def _chain(table: Table) -> OtherKind | None:
+    """An option chain as the quotes family sees it, which knows the contracts' symbols too."""
+    named = named_kind(table)
+    if (named is None or named.family != "quotes") and not symbol_columns(table):
+        return None
+    try:
+        layout = layout_of(table, None, None)
+        strikes = options_in(table, layout)["strike"].to_numpy()
+    except InputError:
+        return named
+    return chain_kind(strikes, {name: role.replace("_", " ") for role, name in layout.roles.items()})
+
+
 def _show_other(table: Table, other: OtherKind, file: str, data: dict[str, Any]) -> None:
+    """Build the problem from the command, and add the keys that its refusals ask for."""
     _say(f"It {'is' if other.is_sure else 'may be'} {other.title}.")
     _show_columns(table, other.roles)
-    _say(*table.notes)
-    print(f"Run:\n  {_command(other.words, other.file_key, file, data)}")
-    _say(other.remark)
-    if not other.is_sure:
-        _say("If it holds losses instead, add data.values=losses to rrisk inspect.")
+    settings = {"problem": other.family, other.file_key: file, **_in_full(data), **other.settings}
+    for _ in range(_MOST_ATTEMPTS):
+        try:
+            problem = _built(settings)
+        except InputError as error:
+            print(f"Refused: {error}" if "\n" in str(error) else _wrapped(f"Refused: {error}"))
+            needed = _in_full(error.keys) if isinstance(error, KeysNeeded) else {}
+            if _is_in(needed, settings):
+                break
+            settings |= needed
+            print(f"Going on with {_typed(needed)}.")
+        else:
+            read = getattr(problem, "chain", problem)
+            _say(*getattr(read, "notes", ()), *(f"Warning: {text}" for text in getattr(read, "warnings", ())))
+            break
+    print(f"Run:\n  rrisk {_typed(settings)}")
+    _say(other.remark, "" if other.is_sure else "If it holds losses instead, add data.values=losses to rrisk inspect.")
+
+
+def _built(settings: dict[str, Any]) -> Problem:
+    with plain_config_errors(), initialize_config_dir(str(BUILT_IN), version_base="1.3"):
+        return build_problem(compose("config", prepared(shlex.split(_typed(settings)))))
 
 
 def _show_losses(table: Table, file: str, options: dict[str, Any], keys: dict[str, Any]) -> None:
@@ -75,16 +114,16 @@ def _show_losses(table: Table, file: str, options: dict[str, Any], keys: dict[st
         else:
             needed = found.suggested
             _say(*(f"Warning: {warning}" for warning in found.warnings))
-        if all(keys.get(key) == value for key, value in needed.items()):
+        if _is_in(needed, keys):
             break
         keys = keys | needed
-        print(f"Going on with {' '.join(spelled(f'data.{key}', value) for key, value in needed.items())}.")
+        print(f"Going on with {_typed(_in_full(needed))}.")
     if found is None:
         _show_columns(table, {name: table.kind(name) for name in table.columns})
         return
     _show_reading(table, found)
     family = "marginals_only" if np.isnan(found.values).any() else "aggregation"
-    print(f"Run:\n  {_command([f'problem={family}'], 'data.file', file, options | keys)}")
+    print(f"Run:\n  rrisk {_typed({'problem': family, 'data.file': file, **_in_full(options | keys)})}")
 
 
 def _has_unequal_columns(table: Table) -> bool:
@@ -108,9 +147,10 @@ def _show_reading(table: Table, found: Losses) -> None:
 def _show_columns(table: Table, roles: dict[str, str]) -> None:
     shown = table.columns[:_MOST_COLUMNS]
     head = table.take(np.arange(min(len(table), 3)))
-    rows = [("Column", "Taken for", "First values")]
-    rows += [(name, roles.get(name, "not used"), ", ".join(head.text(name))[:48]) for name in shown]
-    rows = [tuple("".join(filter(str.isprintable, cell)) for cell in row) for row in rows]  # type: ignore[misc]
+    rows = [["Column", "Taken for", "First values"]]
+    for name in shown:
+        cells = (name, roles.get(name, "not used"), ", ".join(head.text(name))[:48])
+        rows.append(["".join(filter(str.isprintable, cell)) for cell in cells])
     widths = [max(len(row[position]) for row in rows) for position in (0, 1)]
     print()
     for name, role, values in rows:
@@ -118,11 +158,22 @@ def _show_columns(table: Table, roles: dict[str, str]) -> None:
     print(f"  and {len(table.columns) - len(shown):,} more\n" if len(shown) < len(table.columns) else "")
 
 
-def _command(words: list[str], file_key: str, file: str, data: dict[str, Any]) -> str:
-    keys = [spelled(f"data.{key}", value) for key, value in data.items()]
-    return " ".join(["rrisk", words[0], spelled(file_key, file), *keys, *words[1:]])
+def _in_full(keys: dict[str, Any]) -> dict[str, Any]:
+    return {key if "." in key else f"data.{key}": value for key, value in keys.items()}
+
+
+def _is_in(needed: dict[str, Any], given: dict[str, Any]) -> bool:
+    return all(given.get(key) == value for key, value in needed.items())
+
+
+def _typed(settings: dict[str, Any]) -> str:
+    return " ".join(spelled(key, value) for key, value in settings.items())
+
+
+def _wrapped(sentence: str) -> str:
+    return textwrap.fill(sentence, 118, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
 
 
 def _say(*sentences: str) -> None:
     for sentence in filter(None, sentences):
-        print(textwrap.fill(sentence, 118, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False))
+        print(_wrapped(sentence))

@@ -1,7 +1,8 @@
 """Tell from its header that a table holds no losses, but an option chain, exposures or correlations."""
 
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,6 @@ from rrisk.core.errors import InputError
 from rrisk.tables.columns import numbers_or_none
 from rrisk.tables.correlation import correlations_in, tenor_years
 from rrisk.tables.files import Table
-from rrisk.tables.keys import spelled
 from rrisk.tables.sources import Source, folded, words
 
 _CUBE = {
@@ -22,18 +22,19 @@ _CUBE = {
     "value": "the portfolio's value",
 }
 _QUOTED = {"bid", "ask", "call", "calls", "put", "puts", "mid", "premium"}
-_CHAIN = {"strike": "the strike", "bid": "a bid", "ask": "an ask", "symbol": "the contract", "type": "call or put"}
-_CVA = ["problem=cva", "problem.hazard=0.01", "problem.recovery=0.4"]
+_BARE_CHAIN = ("strike", "call bid", "call ask", "put bid", "put ask")
+_CVA = {"problem.hazard": 0.01, "problem.recovery": 0.4}
 _CVA_REMARK = "The hazard rate and the recovery are examples: give the counterparty's own."
 _MOST_CORRELATED = 2000
 
 
 @dataclass(frozen=True)
 class OtherKind:
-    """`words` are those of a command that reads the table as `file_key`. Unless `is_sure`, it may hold losses too."""
+    """`family` reads the table as `file_key`, given `settings`. Unless `is_sure`, it may hold losses too."""
 
     title: str
-    words: list[str]
+    family: str
+    settings: dict[str, Any]
     remark: str
     roles: dict[str, str] = field(default_factory=dict)
     is_sure: bool = True
@@ -45,25 +46,38 @@ def named_kind(table: Source) -> OtherKind | None:
     texts = {name: words(name) for name in table.columns}
     cube = {name: role for name in table.columns if (role := _CUBE.get(folded(name)))}
     if len(cube) >= len(_CUBE) - 1:
-        return OtherKind("an ORE cube of exposures", _CVA, _CVA_REMARK, cube)
+        return OtherKind("an ORE cube of exposures", "cva", _CVA, _CVA_REMARK, cube)
     parts = {word for name in texts.values() for word in name.split()}
     strikes = [name for name, text in texts.items() if {"strike", "strikes"} & set(text.split())]
     if not strikes or not parts & _QUOTED:
         return None
-    roles = {name: "the expiry" for name, text in texts.items() if text.startswith(("expir", "maturity"))}
-    roles |= {name: "a contract or its quote" for name, text in texts.items() if _QUOTED & set(text.split())}
-    roles |= {name: _CHAIN[word] for name, text in texts.items() for word in text.split() if word in _CHAIN}
-    listed = numbers_or_none(table, strikes[0])
-    middle = 100.0 if listed is None or not listed.size else float(np.quantile(listed, 0.5, method="lower"))
-    remark = "The payoff is an example. Add problem.forward unless the chain has both calls and puts."
-    return OtherKind(
-        "an option chain", ["problem=quotes", "payoff=call", f"payoff.strike={middle:.10g}"], remark, roles
+    return chain_kind(numbers_or_none(table, strikes[0]), {strikes[0]: "strike"})
+
+
+def chain_kind(strikes: np.ndarray | None, roles: dict[str, str]) -> OtherKind:
+    middle = 100.0 if strikes is None or not strikes.size else float(np.nanquantile(strikes, 0.5, method="lower"))
+    remark = (
+        "The payoff is an example. Add problem.forward if you know it, or if the chain has only calls or only puts."
     )
+    return OtherKind("an option chain", "quotes", {"payoff": "call", "payoff.strike": middle}, remark, roles)
 
 
 def other_kind(table: Table) -> OtherKind | None:
     """`named_kind`, or a kind that the table's shape suggests."""
-    return named_kind(table) or _correlations(table) or _paths(table)
+    return named_kind(table) or _bare_chain(table) or _correlations(table) or _paths(table)
+
+
+def _bare_chain(table: Table) -> OtherKind | None:
+    """Five columns without a header, in which calls get cheaper and puts dearer as the first one rises."""
+    columns = [] if table.has_header or len(table) < 5 else [numbers_or_none(table, name) for name in table.columns[:6]]
+    filled = [column for column in columns if column is not None and len(column) == len(table)]
+    if len(columns) != len(_BARE_CHAIN) or len(filled) != len(columns):
+        return None
+    strikes, call_bids, call_asks, put_bids, put_asks = filled
+    are_quotes = (call_bids <= call_asks).all() and (put_bids <= put_asks).all() and (np.diff(strikes) > 0).all()
+    if not are_quotes or np.mean(np.diff(call_asks - put_asks) < 0) < 0.9:
+        return None
+    return replace(chain_kind(strikes, dict(zip(table.columns, _BARE_CHAIN, strict=True))), is_sure=False)
 
 
 def _correlations(table: Table) -> OtherKind | None:
@@ -76,12 +90,8 @@ def _correlations(table: Table) -> OtherKind | None:
     names = names or tuple(f"X{number + 1}" for number in range(len(matrix)))
     remark = "The standard normal marginals are an example: give each risk its own."
     roles = {name: "correlations" if name in names or not table.has_header else "labels" for name in table.columns}
-    command = [
-        "problem=aggregation",
-        "copula=gaussian",
-        spelled("+marginals", {name: {"kind": "norm"} for name in names}),
-    ]
-    return OtherKind("a correlation matrix", command, remark, roles, file_key="copula.correlation")
+    settings = {"copula": "gaussian", "+marginals": {name: {"kind": "norm"} for name in names}}
+    return OtherKind("a correlation matrix", "aggregation", settings, remark, roles, file_key="copula.correlation")
 
 
 def _paths(table: Table) -> OtherKind | None:
@@ -94,10 +104,14 @@ def _paths(table: Table) -> OtherKind | None:
     is_paths = all(words(name).startswith(("path", "sample", "sim", "scenario")) for name in rest)
     if (is_count or is_paths) and len(rest) >= 5 and _are_times(table, first):
         roles = {first: "the date"} | dict.fromkeys(rest, "a path")
-        return OtherKind("a table of exposures, with a path in each column", _CVA, _CVA_REMARK, roles, is_sure=False)
+        return OtherKind(
+            "a table of exposures, with a path in each column", "cva", _CVA, _CVA_REMARK, roles, is_sure=False
+        )
     if len(across) >= len(rest) and not is_count and not all(map(str.isdigit, across)):
         roles = {first: "the path's name"} | dict.fromkeys(across, "a date")
-        return OtherKind("a table of exposures, with a path in each row", _CVA, _CVA_REMARK, roles, is_sure=False)
+        return OtherKind(
+            "a table of exposures, with a path in each row", "cva", _CVA, _CVA_REMARK, roles, is_sure=False
+        )
     return None
 
 

@@ -24,8 +24,8 @@ _AS_ROWS = "If each row is a scenario of its own, give data.scenario=false."
 def refuse_other_family(reading: Reading) -> None:
     if reading.keys.columns is None and (found := named_kind(reading.table)):
         raise InputError(
-            f"{reading.table.source} is {found.title}, not a table of losses. Use {found.words[0]}, or name the risks "
-            "with data.columns."
+            f"{reading.table.source} is {found.title}, not a table of losses. Use problem={found.family}, or name the "
+            "risks with data.columns."
         )
 
 

@@ -73,7 +73,7 @@ def total_rows(values: Array, labelled: Callable[[str], list[Any]]) -> tuple[lis
         lacks_label = any(list(rows) == [row] for rows in labelled(""))
         if lacks_label or towers or (chance < 1e-4 and np.count_nonzero(rest.any(axis=1)) >= 4):
             return [row], []
-        if chance < 0.1:
+        if chance < (0.1 if len(rest) > 2 else 1e-3):  # In a toy table, 1 + 2 = 3 is no sign of a total.
             return [], [row]
     return [], rows_labelled(TOTAL)
 
