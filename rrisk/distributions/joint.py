@@ -1,18 +1,19 @@
 """A reference model made of marginals and a copula."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
+from warnings import catch_warnings, filterwarnings
 
 import numpy as np
 from scipy.stats import qmc
 
-from rrisk.core.checks import count, require_memory
+from rrisk.core.checks import Array, count, require_memory
 from rrisk.core.errors import InputError
 from rrisk.distributions.copulas import Copula, Independent
 from rrisk.distributions.marginals import Marginal, as_marginal
 from rrisk.distributions.sample import Sample
+from rrisk.functions.user_code import is_builtin
 
 REPLICATES = 16
 
@@ -30,9 +31,22 @@ def require_finite_means(marginals: Mapping[str, Marginal]) -> None:
     for name, law in marginals.items():
         if law.known_from == 0 and not np.isfinite(law.mean):
             raise InputError(
-                f"The marginal {name!r} has no finite mean, so ES is not finite either. Use a lighter tail, or ask "
-                "for VaR with problem=marginals_only problem.measure=var."
+                f"The marginal {name!r} has no finite mean, so ES and expected losses are undefined. Use a lighter "
+                "tail, or ask for VaR with problem=marginals_only problem.measure=var."
             )
+
+
+def _require_uniform_margins(copula: Copula, dimension: int) -> None:
+    """A user's copula that bends its margins would change the marginals, which the answer takes as known."""
+    size = 2**14
+    levels = np.asarray(copula.couple(np.random.default_rng(0).random((size, dimension + copula.extra))))
+    even = (np.arange(size)[:, None] + 0.5) / size
+    # A true copula fails this Kolmogorov-Smirnov test with a chance below 1e-8 for each risk.
+    if levels.shape != (size, dimension) or not (np.abs(np.sort(levels, axis=0) - even) < 0.025).all():
+        raise InputError(
+            f"{type(copula).__name__}.couple must return {dimension} columns that are each uniform on (0, 1), or the "
+            "risks would not have their marginals. Apply each column's distribution function to it."
+        )
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -54,6 +68,8 @@ class Joint:
         if not isinstance(copula, Copula):
             raise InputError(f"{copula!r} is not a copula. Use one from rrisk.distributions.copulas.")
         copula.check(len(laws))
+        if not is_builtin(copula):
+            _require_uniform_margins(copula, len(laws))
         for name, law in laws.items():
             if law.known_from > 0:
                 raise InputError(f"Only the tail of {name!r} is known. Give its whole law, or use marginals_only.")
@@ -69,6 +85,19 @@ class Joint:
     def dimension(self) -> int:
         return len(self.marginals)
 
+    @property
+    def factors(self) -> int:
+        """How many independent uniforms make one scenario."""
+        return self.dimension + self.copula.extra
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(note for law in self.marginals.values() for note in law.notes))
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(warning for law in self.marginals.values() for warning in law.warnings))
+
     def sample(self, size: int, seed: int) -> Sample:
         """`REPLICATES` independently scrambled Sobol sets, one after another.
 
@@ -78,10 +107,13 @@ class Joint:
         values = np.empty((size, self.dimension), order="F")
         streams = np.random.default_rng(seed).spawn(REPLICATES)
         for rows, stream in zip(np.array_split(values, REPLICATES), streams, strict=True):
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", message="The balance properties")
-                points = qmc.Sobol(self.dimension + self.copula.extra, bits=52, rng=stream).random(len(rows))
-            levels = self.copula.couple(points.clip(2**-53)).clip(2**-53, 1 - 2**-53)
-            for column, law in enumerate(self.marginals.values()):
-                rows[:, column] = law.quantile(levels[:, column])
-        return Sample(values, names=self.names)
+            with catch_warnings():
+                filterwarnings("ignore", message="The balance properties")
+                points = qmc.Sobol(self.factors, bits=52, rng=stream).random(len(rows))
+            rows[:] = self.from_uniforms(points)
+        return Sample(values, names=self.names, notes=self.notes, warnings=self.warnings)
+
+    def from_uniforms(self, uniforms: Array) -> Array:
+        """Scenarios (n, dimension) from independent uniforms (n, factors)."""
+        levels = self.copula.couple(uniforms.clip(2**-53, 1 - 2**-53)).clip(2**-53, 1 - 2**-53)
+        return np.array([law.quantile(column) for law, column in zip(self.marginals.values(), levels.T, strict=True)]).T

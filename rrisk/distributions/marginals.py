@@ -10,18 +10,28 @@ from rrisk.core.checks import Array, number
 from rrisk.core.errors import InputError
 from rrisk.distributions.quantile_integrals import integral_from_zero
 from rrisk.distributions.sample import Sample
+from rrisk.functions.user_code import describes, is_builtin, overrides
 
 __all__ = ["GPD", "Empirical", "Lognormal", "Marginal", "Scipy"]
 
+_SPACING = 2.0**-53
+
 
 class Marginal:
-    """A law on the line. A new one defines `quantile`, `mean` and `std`; the last two may be infinite."""
+    """A law on the line. A new one defines `quantile`, and may state its `mean` and `std`, which may be infinite.
+
+    A subclass that replaces `quantile` does not inherit its parent's moments and closed forms: problems work them out
+    from the new quantiles. `notes` and `warnings` are passed on to the result.
+    """
 
     mean: float
     std: float
     known_from: float = 0.0  # The level below which the quantiles are unknown.
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     def quantile(self, level: Any) -> Array:
+        """The lower quantiles at an array of levels in [0, 1]."""
         raise NotImplementedError
 
     def top_quantile(self, mass: Any) -> Array:
@@ -117,13 +127,16 @@ class Empirical(Marginal):
     """The law of a sample. With `tail=0.01` the values are only the largest 1% of it, and the rest is unknown."""
 
     def __init__(self, values: Any, weights: Any = None, tail: float = 1.0) -> None:
-        sample = Sample(values, weights)
+        sample = values if isinstance(values, Sample) and weights is None else Sample(values, weights)
+        self.notes = sample.notes
+        self.warnings = sample.warnings
         if sample.dimension != 1:
             raise InputError(f"An empirical marginal takes one column, not {', '.join(sample.names)}. Choose one.")
         tail = number("tail", tail, above=0, at_most=1)
         kept = np.flatnonzero(sample.weights)
         order = kept[np.argsort(sample.values[kept, 0], kind="stable")]
         self.values, masses = sample.values[order, 0], sample.weights[order]
+        self.weights = masses
         self.known_from = 1 - tail
         # Summed from the top, where the figures that matter are.
         self._levels = 1 - tail * np.append(np.cumsum(masses[::-1])[::-1], 0.0)
@@ -141,10 +154,97 @@ class Empirical(Marginal):
         return np.interp(start, self._levels, self._above) - np.interp(stop, self._levels, self._above)
 
 
+class OwnMarginal(Marginal):
+    """A user's marginal, with only the moments and closed forms that agree with its quantile function."""
+
+    def __init__(self, given: Marginal) -> None:
+        self.given = given
+        self.known_from = given.known_from
+        self.notes = given.notes
+        self.warnings = given.warnings
+        self._usable: set[str] = set()
+        levels = self.known_from + (1 - self.known_from) * np.linspace(0, 1, 1026)[1:-1]
+        quantiles = self.quantile(levels)
+        self._require_quantile_function(levels, quantiles)
+        self._size = float(np.abs(quantiles).mean())
+        self._adopt("top_quantile", 1 - levels)
+        self._set_moments(float(quantiles[len(levels) // 2]))
+        self._adopt("integral", levels[[0, 300, 900]], levels[[300, 900, -1]])
+
+    def quantile(self, level: Any) -> Array:
+        levels = np.asarray(level, dtype=float)
+        return np.asarray(self.given.quantile(levels.ravel()), dtype=float).reshape(levels.shape)
+
+    def top_quantile(self, mass: Any) -> Array:
+        if "top_quantile" in self._usable:
+            return self.given.top_quantile(mass)
+        # Levels near 1 are 1e-16 apart. Interpolating between them keeps the far tail free of steps.
+        masses = np.asarray(mass, dtype=float)
+        inner = np.maximum(np.floor(masses / _SPACING), 1) * _SPACING
+        outer = np.minimum(inner + _SPACING, 1.0)
+        with np.errstate(invalid="ignore"):
+            near, far = self.quantile(1 - inner), self.quantile(1 - outer)
+            between = near + (far - near) * ((masses - inner) / _SPACING).clip(0)
+        return np.where((masses > 0) & (masses < 1e-6), between, self.quantile(1 - masses))
+
+    def integral(self, start: Any, stop: Any) -> Array:
+        return self.given.integral(start, stop) if "integral" in self._usable else super().integral(start, stop)
+
+    def _require_quantile_function(self, levels: Array, quantiles: Array) -> None:
+        again = self.quantile(levels[::3])
+        slack = 1e-9 * np.abs(quantiles).mean()
+        if not (np.diff(quantiles) >= -slack).all() or not (np.abs(again - quantiles[::3]) <= slack).all():
+            raise InputError(
+                f"{type(self.given).__name__}.quantile must give one finite value for each level, the same on every "
+                "call, and must not fall as the level rises. If you can only draw from the law, give a sample of it."
+            )
+
+    def _adopt(self, name: str, *arguments: Array) -> None:
+        """Use the given law's method of this name, if it was written for these quantiles and agrees with them."""
+        if getattr(getattr(self.given, name), "__func__", None) is getattr(Marginal, name):
+            return
+        if describes(self.given, name, "quantile"):
+            stated, found = getattr(self.given, name)(*arguments), getattr(self, name)(*arguments)
+            if np.allclose(stated, found, rtol=1e-6, atol=1e-8 * self._size):
+                self._usable.add(name)
+            elif overrides(self.given, name):
+                self._warn_of(name)
+
+    def _set_moments(self, median: float) -> None:
+        if not overrides(self.given, "quantile") or self.known_from > 0:
+            self.mean, self.std = getattr(self.given, "mean", math.nan), getattr(self.given, "std", math.nan)
+            return
+        # A tail like mass ** -index has moments below the order 1 / index.
+        masses = 2.0 ** np.array([-46, -40])
+        ends = np.abs([self.quantile(masses) - median, self.top_quantile(masses) - median])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            index = np.nan_to_num(np.log2(ends[:, 0] / ends[:, 1]) / 6, posinf=0).max()
+        self.mean = self.std = math.inf
+        if index < 0.999:
+            self.mean = 0.0  # `integral` asks only whether it is finite.
+            self.mean = float(self.integral(0.0, 1.0))
+        if index < 0.499:
+            squares = [lambda u, side=side: (side(u) - self.mean) ** 2 for side in (self.quantile, self.top_quantile)]
+            halves = [integral_from_zero(square, np.zeros(1), np.full(1, 0.5))[0] for square in squares]
+            self.std = math.sqrt(sum(halves))
+        stated = getattr(self.given, "mean", self.mean)
+        inherited = isinstance(self.given, Scipy | Empirical)
+        if not inherited and not math.isclose(stated, self.mean, rel_tol=1e-3, abs_tol=1e-3 * self._size):
+            self._warn_of("mean")
+
+    def _warn_of(self, name: str) -> None:
+        self.warnings += (
+            f"{type(self.given).__name__}.{name} disagrees with its quantile function, and was not used. Correct it.",
+        )
+
+
 def as_marginal(law: Any) -> Marginal:
     """A marginal from a Marginal, a `scipy.stats` law, or a sample of one risk."""
     if isinstance(law, Marginal):
-        return law
-    if isinstance(law, Sample):
-        return Empirical(law.values, law.weights)
-    return Scipy(law) if hasattr(law, "ppf") or hasattr(law, "icdf") else Empirical(law)
+        return law if is_builtin(law) else OwnMarginal(law)
+    return Scipy(law) if is_scipy_law(law) else Empirical(law)
+
+
+def is_scipy_law(law: object) -> bool:
+    """Whether this is a univariate law of `scipy.stats`, in its older or its newer interface."""
+    return hasattr(law, "ppf") or hasattr(law, "icdf")

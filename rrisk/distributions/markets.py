@@ -1,4 +1,4 @@
-"""Reference models for shifts and martingales: normal, lognormal, Brownian paths, atoms and scipy's distributions."""
+"""Market models: normal, lognormal, Brownian paths and atoms."""
 
 from __future__ import annotations
 
@@ -8,20 +8,25 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
 
 from rrisk.core.errors import InputError
-from rrisk.distributions.sample import Sample
+from rrisk.tables.origin import Origin
 
 
 class Reference:
-    """A law on R^dimension. A subclass maps standard normal vectors to draws."""
+    """A law on R^dimension. A subclass maps vectors of `factors` independent standard normals to draws."""
 
     dimension: int
     notes: tuple[str, ...] = ()  # What a reader must know of a file's rows and columns.
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def factors(self) -> int:
+        """How many normals make one draw. It is more than `dimension` for some copulas."""
+        return self.dimension
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -32,7 +37,7 @@ class Reference:
 
     def draw(self, size: int, rng: np.random.Generator) -> np.ndarray:
         """Independent draws: float64, of shape (size, dimension)."""
-        return self.from_normals(rng.standard_normal((size, self.dimension)))
+        return self.from_normals(rng.standard_normal((size, self.factors)))
 
     def draw_evenly(self, size: int, rng: np.random.Generator) -> np.ndarray:
         """Scrambled Sobol draws; `size` is a power of two.
@@ -40,7 +45,7 @@ class Reference:
         Means are unbiased and far more accurate than with `draw`, but the rows depend on each other: take a
         standard error from the spread between several calls.
         """
-        uniforms = qmc.Sobol(self.dimension, bits=30, rng=rng).random(size) + 2.0**-31
+        uniforms = qmc.Sobol(self.factors, bits=30, rng=rng).random(size) + 2.0**-31
         return self.from_normals(ndtri(uniforms))
 
 
@@ -91,10 +96,10 @@ class Lognormal(Reference):
             raise InputError("A lognormal model needs a positive spot and a maturity of at least 0.")
         self.dimension = _common_length(dimension, spot=spot, volatility=volatility, correlation=correlation)
         std = volatility * math.sqrt(maturity)
-        self._logs = Normal(np.log(spot) - std**2 / 2, std, correlation, dimension=self.dimension)
+        self.logs = Normal(np.log(spot) - std**2 / 2, std, correlation, dimension=self.dimension)
 
     def from_normals(self, normals: np.ndarray) -> np.ndarray:
-        return np.exp(self._logs.from_normals(normals))
+        return np.exp(self.logs.from_normals(normals))
 
 
 class BrownianPaths(Reference):
@@ -119,9 +124,18 @@ class Atoms(Reference):
     """Finitely many scenarios: `values` has a row for each, and `weights` are scaled to sum to one."""
 
     def __init__(
-        self, values: ArrayLike, weights: ArrayLike | None = None, names: Any = None, notes: Sequence[str] = ()
+        self,
+        values: ArrayLike,
+        weights: ArrayLike | None = None,
+        names: Sequence[str] | None = None,
+        notes: Sequence[str] = (),
+        *,
+        warnings: Sequence[str] = (),
+        origin: Origin | None = None,
     ) -> None:
         self.notes = tuple(notes)
+        self.warnings = tuple(warnings)
+        self.origin = Origin() if origin is None else origin
         points = _numbers("The atoms", values, 2)
         self.values = points.reshape(len(np.atleast_1d(points)), -1)
         count, self.dimension = self.values.shape
@@ -142,35 +156,11 @@ class Atoms(Reference):
         return self.values[np.searchsorted(self._cumulative, ndtr(normals[:, 0]) * self._cumulative[-1])]
 
 
-class _Quantiles(Reference):
-    """A frozen univariate distribution of scipy.stats."""
-
-    dimension = 1
-
-    def __init__(self, law: Any) -> None:
-        if not np.isfinite(law.mean()):
-            raise InputError("The reference has no finite mean, so expected losses are undefined. Use a lighter tail.")
-        self._law = law
-
-    def from_normals(self, normals: np.ndarray) -> np.ndarray:
-        return np.asarray(self._law.ppf(ndtr(normals)), dtype=np.float64)
-
-
 def as_reference(model: Any) -> Reference:
-    """A Reference from itself, a Sample, a DataFrame, an array of scenarios or a frozen scipy.stats distribution."""
-    if isinstance(model, Reference):
-        return model
-    if isinstance(model, pd.DataFrame | pd.Series):
-        model = Sample(model)
-    if isinstance(model, Sample):
-        return Atoms(model.values, model.weights, model.names, model.notes)
-    if hasattr(model, "ppf"):
-        return _Quantiles(model)
-    if type(model).__name__ == "multivariate_normal_frozen":
-        return Normal(model.mean, covariance=model.cov)
-    if hasattr(model, "rvs"):
-        raise InputError(f"{type(model).__name__} cannot serve as a reference. Pass a sample of it: law.rvs(100_000).")
-    return Atoms(model)
+    """The former place of `rrisk.distributions.conversions.as_reference`, until no family imports it from here."""
+    from rrisk.distributions import conversions
+
+    return conversions.as_reference(model)
 
 
 def _numbers(name: str, values: Any, most_axes: int = 1) -> np.ndarray:

@@ -1,10 +1,12 @@
-"""What limits the distance from the reference: a radius, or a penalty on the distance."""
+"""How an aggregation problem states its limit on the distance. Solvers work with `rrisk.functions.penalties`."""
 
 import math
 from dataclasses import dataclass
 from typing import Any
 
 from rrisk.core.checks import number
+from rrisk.functions.penalties import Ball, OwnPenalty, PowerPenalty, TransportPenalty
+from rrisk.functions.user_code import overrides
 
 __all__ = ["Penalty"]
 
@@ -36,7 +38,13 @@ class Radius:
 
 @dataclass(frozen=True)
 class Penalty:
-    """φ(d) = scale x d^power / power, charged on the distance d. Power 1 is linear; power inf is the radius 1."""
+    """φ(d) = scale x d^power / power, on the distance d. Power 1 is linear; power inf is the radius 1.
+
+    Source: Eckstein, Kupper and Pohl (2020).
+
+    >>> Penalty(power=2, scale=4).charge(0.5)
+    0.5
+    """
 
     power: float = 1.0
     scale: float = 1.0
@@ -50,33 +58,37 @@ class Penalty:
         return {"power": self.power, "scale": self.scale}
 
     def charge(self, distance: float) -> float:
-        return self.scale * _power(distance, self.power) / self.power
-
-    def conjugate(self, price: Any) -> Any:
-        if self.power == 1:
-            return price * 0.0 if price <= self.scale else math.inf
-        dual_power = self.power / (self.power - 1)
-        return self.scale * _power(price / self.scale, dual_power) / dual_power
-
-    def demand(self, price: float) -> float:
-        if self.power == 1:
-            return math.inf if price > self.scale else 0.0
-        return _power(price / self.scale, 1 / (self.power - 1))
+        """φ(distance). A subclass may replace it with any non-decreasing function that starts at 0."""
+        if math.isinf(self.power) and distance > 1:
+            return math.inf
+        return self._formula()(distance)
 
     def marginal_charge(self, distance: float) -> float:
-        return self.scale * _power(distance, self.power - 1)
+        """φ'(distance)."""
+        return self._formula().slope(distance)
+
+    def conjugate(self, price: Any) -> Any:
+        """φ*(λ), the supremum of λ d - φ(d), at the multiplier λ = `price`."""
+        return self._formula().conjugate(price)
+
+    def demand(self, price: float) -> float:
+        """The distance at which that supremum is taken."""
+        return self._formula().budget(price)
+
+    def _formula(self) -> PowerPenalty | Ball:
+        return Ball(1.0, 1.0) if math.isinf(self.power) else PowerPenalty(1.0, self.scale / self.power, self.power)
 
 
 Budget = Radius | Penalty
 
 
+def as_penalty(budget: Budget, largest_cost: float) -> TransportPenalty:
+    """The limit as solvers use it, where no model costs more than `largest_cost`."""
+    if isinstance(budget, Radius):
+        return Ball(1.0, budget.size if math.isfinite(budget.size) else largest_cost)
+    return OwnPenalty(budget.charge, largest_cost) if overrides(budget, "charge") else budget._formula()
+
+
 def fixed_price(budget: Budget) -> float | None:
     """A linear penalty sets the multiplier itself, so there is none to search for."""
     return budget.scale if isinstance(budget, Penalty) and budget.power == 1 else None
-
-
-def _power(base: Any, exponent: float) -> Any:
-    try:
-        return base**exponent
-    except OverflowError:
-        return math.inf

@@ -8,6 +8,9 @@ import numpy as np
 
 from rrisk.core.checks import Array, number, numbers
 from rrisk.core.errors import InputError
+from rrisk.functions import probes
+from rrisk.functions.base import through_torch
+from rrisk.functions.user_code import overrides
 
 __all__ = ["L1", "Cost", "Euclidean", "Lp", "Rank"]
 
@@ -17,11 +20,17 @@ class Cost:
     """A function of the weighted differences w_i (x_i - y_i).
 
     `weights` is one number, a list, or a mapping by name. None takes 1 / (standard deviation), so that the radius is
-    free of units.
+    free of units. A subclass may replace `of` with any function that is 0 at no move and never negative.
+
+    Attributes:
+        separable: Whether the cost is Σ |w_i (x_i - y_i)| ** exponent.
+        euclidean: Whether it is the Euclidean norm of the weighted differences.
+        on_ranks: Whether it compares the ranks F_i(x_i) and not the values.
     """
 
-    weights: Any = None
+    weights: float | Sequence[float] | Mapping[str, float] | None = None
     separable: ClassVar[bool] = True
+    euclidean: ClassVar[bool] = False
     on_ranks: ClassVar[bool] = False
 
     @property
@@ -34,7 +43,7 @@ class Cost:
         return (sizes if self.exponent == 1 else sizes**self.exponent).sum(-1)
 
     def given_weights(self, names: Sequence[str]) -> Array | None:
-        weights = self.weights
+        weights: Any = self.weights
         if weights is None:
             return np.ones(len(names)) if self.on_ranks else None
         if isinstance(weights, Mapping):
@@ -69,6 +78,7 @@ class Euclidean(Cost):
     """The square root of Σ (w_i (x_i - y_i))²."""
 
     separable = False
+    euclidean = True
 
     def of(self, differences: Any) -> Any:
         return (differences * differences).sum(-1) ** 0.5
@@ -78,3 +88,63 @@ class Rank(Cost):
     """Σ w_i |F_i(x_i) - F_i(y_i)|, a distance between copulas. The weights are 1 by default."""
 
     on_ranks = True
+
+
+class OwnCost(Cost):
+    """A user's cost, of which nothing is known but its values. It takes arrays and tensors, whichever `given` does."""
+
+    separable = False
+
+    def __init__(self, given: Cost, dimension: int) -> None:
+        super().__init__(weights=given.weights)
+        self.given = given
+        self.on_ranks = given.on_ranks  # type: ignore[misc]
+        moves = probes.probe_points(np.zeros((1, dimension)), "anywhere")[probes.PROBED_ROWS - 1 :]
+        self._takes_arrays = not np.isnan(probes.where_defined(given.of)(moves.copy())).all()
+        self._takes_tensors = _has_gradients(given, moves)
+        costs = probes.where_defined(self._of_array)(moves)
+        if costs.shape != (len(moves),) or costs[0] != 0 or not (np.isfinite(costs) & (costs >= 0)).all():
+            raise InputError(
+                f"{type(given).__name__}.of must map differences of shape (n, d) to n finite costs: 0 for no move, and "
+                "none negative. Reduce over the last axis, as in abs(differences).sum(-1)."
+            )
+        if probes.noise_level(self._of_array, moves, costs):
+            raise InputError("The cost is random, so no model has a definite distance. Draw its random numbers once.")
+        probes.require_independent_rows(self._of_array, moves, costs, 0.0, "the cost")
+
+    def of(self, differences: Any) -> Any:
+        rows = differences.reshape(-1, differences.shape[-1])
+        if isinstance(rows, np.ndarray):
+            return self._of_array(rows).reshape(differences.shape[:-1])
+        from rrisk.functions.differences import differentiable
+
+        found = self.given.of(rows) if self._takes_tensors else differentiable(self._of_array, rows)
+        return found.reshape(differences.shape[:-1])
+
+    def given_weights(self, names: Sequence[str]) -> Array | None:
+        return self.given.given_weights(names)
+
+    def _of_array(self, rows: Array) -> Array:
+        if self._takes_arrays:
+            return np.asarray(self.given.of(rows.copy()), dtype=float)
+        return through_torch(self.given.of, rows)
+
+
+def checked_cost(cost: Cost, dimension: int) -> Cost:
+    """The cost with flags that describe it: a user's own is neither `separable` nor `euclidean`."""
+    if not isinstance(cost, Cost):
+        raise InputError(f"{cost!r} is not a cost. Use one from rrisk.functions.costs, such as L1().")
+    if isinstance(cost, OwnCost):
+        cost = cost.given
+    known = cost.exponent >= 1 if cost.separable else cost.exponent == 1
+    return cost if known and not overrides(cost, "of", "separable", "euclidean") else OwnCost(cost, dimension)
+
+
+def _has_gradients(cost: Cost, moves: Array) -> bool:
+    import torch
+
+    try:
+        with torch.enable_grad():
+            return bool(cost.of(torch.tensor(moves, requires_grad=True)).requires_grad)
+    except (TypeError, RuntimeError, AttributeError, ValueError):
+        return False

@@ -1,54 +1,52 @@
-"""The loss of a scenario, as a function of its risks."""
+"""Losses of several risks. Each serves any family, and is valued without torch."""
+
+from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from copy import copy
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rrisk.core.checks import Array, number
 from rrisk.core.errors import InputError
-from rrisk.functions.user_code import imported
+from rrisk.functions.base import Loss, Profile, UserFunction
+from rrisk.functions.user_code import is_builtin
 
-__all__ = ["Custom", "Layer", "Loss", "MaxAffine", "Maximum", "StopLoss", "Sum", "Variance"]
+if TYPE_CHECKING:
+    from torch import Tensor
+
+__all__ = ["Custom", "Layer", "Loss", "MaxAffine", "Maximum", "Profile", "StopLoss", "Sum", "Variance"]
 
 
-class Loss:
-    """A new loss defines `__call__`, from a torch tensor (scenarios, risks) to one of shape (scenarios,)."""
+class _Convex(Loss):
+    """A loss with `pieces`, which give its gradient without torch."""
 
-    name = "the loss"
-
-    def __call__(self, risks: Any) -> Any:
-        raise NotImplementedError
-
-    def fitted(self, means: Array) -> "Loss":
-        """The loss for risks with these means, in the form that shows the solvers most of its structure."""
-        return self
-
-    def steepness(self, low: Array, high: Array) -> Array | None:
-        """For each risk, a bound on the size of the partial derivative between two corners; None if unknown."""
-        return None
-
-    def values(self, risks: Array) -> Array:
-        import torch
-
-        with torch.no_grad():
-            return _finite(self(torch.tensor(risks)).double().numpy(), risks)
+    growth = 1.0
 
     def gradient(self, risks: Array) -> Array:
-        import torch
+        pieces = self.pieces(risks.shape[-1])
+        if pieces is None or type(self).__call__ is not Loss.__call__:
+            return super().gradient(risks)
+        slopes, intercepts = pieces
+        return slopes[(slopes @ risks.T + intercepts[:, None]).argmax(0)]
 
-        with torch.enable_grad():
-            inputs = torch.tensor(risks, requires_grad=True)
-            total = self(inputs).sum()
-            found = torch.autograd.grad(total, inputs, allow_unused=True)[0] if total.requires_grad else None
-        return np.zeros(risks.shape) if found is None else np.nan_to_num(found.numpy(), posinf=0, neginf=0)
+    def fitted(self, means: Array) -> Loss:
+        self.check_dimension(len(means))
+        pieces = self.pieces(len(means))
+        return self if pieces is None or isinstance(self, MaxAffine) or not is_builtin(self) else MaxAffine(*pieces)
 
 
-class MaxAffine(Loss):
-    """The largest of `slopes[k] · risks + intercepts[k]`."""
+class MaxAffine(_Convex):
+    """The largest of `slopes[k] · risks + intercepts[k]`, for slopes of shape (pieces, d).
 
-    def __init__(self, slopes: Any, intercepts: Any = 0.0) -> None:
+    >>> MaxAffine([[1, 0], [0, 2]], [0, -1]).values(np.array([[3.0, 4.0]]))
+    array([7.])
+    """
+
+    def __init__(self, slopes: ArrayLike, intercepts: ArrayLike = 0.0) -> None:
         try:
             self.slopes = np.array(slopes, dtype=float, ndmin=2)
             self.intercepts = np.broadcast_to(np.array(intercepts, dtype=float), len(self.slopes)).copy()
@@ -57,44 +55,61 @@ class MaxAffine(Loss):
             valid = False
         if not valid:
             raise InputError("Give a max-affine loss a row of finite slopes and an intercept for each of its pieces.")
+        self.dimension = self.slopes.shape[1]
 
-    def __call__(self, risks: Any) -> Any:
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({len(self.slopes)} piece(s))"
+
+    def _formula(self, risks: Any) -> Any:
+        if isinstance(risks, np.ndarray):  # With the pieces first, NumPy takes the maximum far faster.
+            levels = self.slopes @ risks.reshape(-1, risks.shape[-1]).T + self.intercepts[:, None]
+            return levels.max(0).reshape(risks.shape[:-1])
         return (risks @ risks.new_tensor(self.slopes).T + risks.new_tensor(self.intercepts)).amax(-1)
 
-    def fitted(self, means: Array) -> Loss:
-        if self.slopes.shape[1] != len(means):
-            raise InputError(f"The loss has {self.slopes.shape[1]} slopes a piece. Give {len(means)}, one a risk.")
-        return self
+    def check_dimension(self, dimension: int) -> None:
+        if self.dimension != dimension:
+            raise InputError(f"The loss has {self.dimension} slopes a piece. Give {dimension}, one a risk.")
 
-    def steepness(self, low: Array, high: Array) -> Array:
-        return np.abs(self.slopes).max(0)
-
-    def values(self, risks: Array) -> Array:
-        return (self.slopes @ risks.T + self.intercepts[:, None]).max(0)
-
-    def gradient(self, risks: Array) -> Array:
-        return self.slopes[(self.slopes @ risks.T + self.intercepts[:, None]).argmax(0)]
+    def pieces(self, dimension: int) -> tuple[Array, Array]:
+        return self.slopes, self.intercepts
 
 
 @dataclass(frozen=True)
-class Sum(Loss):
+class Sum(_Convex):
+    """x_1 + ... + x_d.
+
+    >>> Sum()(np.array([[3.0, 4.0]]))
+    array([7.])
+    """
+
     name = "the sum"
 
-    def fitted(self, means: Array) -> Loss:
-        return MaxAffine(np.ones(len(means)))
+    def _formula(self, risks: Any) -> Any:
+        return _total(risks)
+
+    def pieces(self, dimension: int) -> tuple[Array, Array]:
+        return np.ones((1, dimension)), np.zeros(1)
+
+    def profile(self, dimension: int) -> Profile:
+        return Profile.of(np.ones(dimension), [0], [1, 1], [0, 0])
 
 
 @dataclass(frozen=True)
-class Maximum(Loss):
+class Maximum(_Convex):
+    """The largest of x_1, ..., x_d."""
+
     name = "the maximum"
 
-    def fitted(self, means: Array) -> Loss:
-        return MaxAffine(np.eye(len(means)))
+    def _formula(self, risks: Any) -> Any:
+        return risks.max(-1) if isinstance(risks, np.ndarray) else risks.amax(-1)
+
+    def pieces(self, dimension: int) -> tuple[Array, Array]:
+        return np.eye(dimension), np.zeros(dimension)
 
 
 @dataclass(frozen=True)
-class StopLoss(Loss):
-    """The part of the sum above `retention`."""
+class StopLoss(_Convex):
+    """(x_1 + ... + x_d - retention)⁺."""
 
     retention: float
     name = "the stop-loss"
@@ -102,83 +117,104 @@ class StopLoss(Loss):
     def __post_init__(self) -> None:
         object.__setattr__(self, "retention", number("The retention", self.retention))
 
-    def fitted(self, means: Array) -> Loss:
-        return MaxAffine([np.zeros(len(means)), np.ones(len(means))], [0.0, -self.retention])
+    def _formula(self, risks: Any) -> Any:
+        return (_total(risks) - self.retention).clip(0)
+
+    def pieces(self, dimension: int) -> tuple[Array, Array]:
+        return np.outer([0.0, 1.0], np.ones(dimension)), np.array([0.0, -self.retention])
+
+    def profile(self, dimension: int) -> Profile:
+        return Profile.of(np.ones(dimension), [self.retention], [0, 1], [0, -self.retention])
 
 
 @dataclass(frozen=True)
 class Layer(Loss):
-    """The part of the sum above `retention`, up to a payment of `limit`."""
+    """min((x_1 + ... + x_d - retention)⁺, limit): what an excess-of-loss layer pays.
+
+    >>> Layer(retention=5, limit=1.5).values(np.array([[3.0, 4.0], [3.0, 3.0]]))
+    array([1.5, 1. ])
+    """
 
     retention: float
     limit: float
     name = "the layer"
+    growth = 0.0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "retention", number("The retention", self.retention))
         object.__setattr__(self, "limit", number("The layer's limit", self.limit, above=0))
 
-    def __call__(self, risks: Any) -> Any:
-        return (risks.sum(-1) - self.retention).clamp(0, self.limit)
+    def _formula(self, risks: Any) -> Any:
+        return (_total(risks) - self.retention).clip(0, self.limit)
 
-    def steepness(self, low: Array, high: Array) -> Array:
-        return np.ones(len(low))
+    def profile(self, dimension: int) -> Profile:
+        knots = [self.retention, self.retention + self.limit]
+        return Profile.of(np.ones(dimension), knots, [0, 1, 0], [0, -self.retention, self.limit])
+
+    def extremes(self) -> tuple[float, float]:
+        return 0.0, self.limit
 
 
 @dataclass(frozen=True)
 class Variance(Loss):
-    """The squared distance of the sum from its mean, which the marginals fix. Its expectation is the variance."""
+    """(x_1 + ... + x_d - c)², where c is the sum's mean under the reference.
 
-    name = "the sum's squared deviation"
-
-    def fitted(self, means: Array) -> Loss:
-        return _SquaredDeviation(float(means.sum()))
-
-
-@dataclass(frozen=True)
-class _SquaredDeviation(Loss):
-    centre: float
-
-    def __call__(self, risks: Any) -> Any:
-        return (risks.sum(-1) - self.centre) ** 2
-
-    def steepness(self, low: Array, high: Array) -> Array:
-        return np.full(len(low), 2 * max(abs(low.sum() - self.centre), abs(high.sum() - self.centre)))
-
-
-class Custom(Loss):
-    """Your own torch function, or its dotted name.
-
-    `lipschitz` is your promise that no partial derivative is larger in size. Bounds that rest on it hold only if it
-    is true.
+    Its expectation is the sum's variance under every model that keeps that mean, as fixed marginals and martingales do.
+    Outside a problem, and until it is `fitted`, c is the mean of the rows given.
     """
 
-    def __init__(self, function: Callable[[Any], Any] | str, lipschitz: float | None = None) -> None:
-        function = imported(function)
-        if not callable(function):
-            raise InputError(f"The loss {function!r} is not a function. Give one, or one of rrisk.functions.losses.")
-        self.function = function
-        self.lipschitz = None if lipschitz is None else number("lipschitz", lipschitz, at_least=0)
+    _centre: float | None = field(default=None, init=False, repr=False)
+    _dimension: int | None = field(default=None, init=False, repr=False)
+    name = "the sum's squared deviation"
+    growth = 2.0
 
-    def __call__(self, risks: Any) -> Any:
-        remedy = f"It must map a torch tensor of shape {tuple(risks.shape)} to one of shape ({len(risks)},)."
-        try:
-            found = self.function(risks)
-        except (TypeError, RuntimeError, IndexError, AttributeError, ValueError) as error:
-            raise InputError(f"The loss function failed: {error}. {remedy}") from error
-        if not hasattr(found, "detach") or found.shape not in ((len(risks),), (len(risks), 1)):
-            raise InputError(f"The loss returned a {type(found).__name__} of shape {np.shape(found)}. {remedy}")
-        return found.reshape(-1)
+    def _formula(self, risks: Any) -> Any:
+        total = _total(risks)
+        return (total - (total.mean() if self._centre is None else self._centre)) ** 2
+
+    def fitted(self, means: Array) -> Loss:
+        centred = copy(self)
+        object.__setattr__(centred, "_centre", float(means.sum()))
+        object.__setattr__(centred, "_dimension", len(means))
+        return centred
+
+    def curvature(self) -> tuple[float, float] | None:
+        if self._dimension is None:
+            return None
+        return (2.0 if self._dimension == 1 else 0.0), 2.0 * self._dimension
+
+    def steepness(self, low: Array, high: Array) -> Array | None:
+        if self._centre is None:
+            return None
+        return np.full(len(low), 2 * max(abs(low.sum() - self._centre), abs(high.sum() - self._centre)))
+
+
+class Custom(UserFunction):
+    """Your torch function from (n, d) to (n,), or its dotted name.
+
+    `lipschitz` declares that no partial derivative is larger in size. Bounds rest on it. A run checks it at the points
+    that it visits, and warns if it is false.
+
+    >>> Custom(lambda x: x.abs().sum(-1), lipschitz=1).values(np.array([[3.0, -4.0]]))
+    array([7.])
+    """
+
+    def __init__(self, function: Callable[[Tensor], Tensor] | str, lipschitz: float | None = None) -> None:
+        super().__init__(function)
+        # The number hides the method of that name. Solvers ask `checked_loss`, which derives it from `steepness`.
+        self.lipschitz: Any = None if lipschitz is None else number("lipschitz", lipschitz, at_least=0)
 
     def steepness(self, low: Array, high: Array) -> Array | None:
         return None if self.lipschitz is None else np.full(len(low), self.lipschitz)
 
 
-def _finite(found: Array, risks: Array) -> Array:
-    if not np.isfinite(found).all():
-        row = int(np.flatnonzero(~np.isfinite(found))[0])
-        raise InputError(
-            f"The loss is {found[row]} at {risks[row].tolist()}. Make it finite for every combination of "
-            "the risks' values."
-        )
-    return found
+def as_loss(loss: Loss | Callable[[Tensor], Tensor] | str) -> Loss:
+    """A Loss from itself, from a plain torch function, or from a function's dotted name."""
+    if isinstance(loss, type) and issubclass(loss, Loss):
+        raise InputError(f"{loss.__name__} is a class. Give an instance of it: {loss.__name__}(...).")
+    return loss if isinstance(loss, Loss) else Custom(loss)
+
+
+def _total(risks: Any) -> Any:
+    # NumPy sums short rows far slower than it multiplies by a vector.
+    return risks @ np.ones(risks.shape[-1]) if isinstance(risks, np.ndarray) else risks.sum(-1)

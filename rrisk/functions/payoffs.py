@@ -1,4 +1,4 @@
-"""Payoffs and losses: callables from a (..., d) tensor to (...), with the structure that solvers may rely on."""
+"""Options on prices, and the earthquake loss. Each is a `Loss`, and serves any family."""
 
 from __future__ import annotations
 
@@ -11,39 +11,28 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rrisk.core.checks import Array
 from rrisk.core.errors import InputError
-from rrisk.functions.user_code import imported
+from rrisk.functions.base import Loss, Profile, UserFunction, through_torch
+
+__all__ = [
+    "BasketCall",
+    "BullSpread",
+    "Call",
+    "Custom",
+    "Digital",
+    "Domes",
+    "GeometricPut",
+    "MaxCall",
+    "MinPut",
+    "Put",
+]
 
 
-@dataclass(frozen=True)
-class Profile:
-    """The payoff g(direction · x), where g is `slopes[k] * s + intercepts[k]` between `knots[k - 1]` and `knots[k]`.
+class Payoff(Loss):
+    """A `Loss` of prices `x`. It may be undefined somewhere: `values` then gives NaN, and no model moves there."""
 
-    There is one more segment than knots, and g may jump at a knot.
-    """
-
-    direction: np.ndarray
-    knots: np.ndarray
-    slopes: np.ndarray
-    intercepts: np.ndarray
-
-    @classmethod
-    def of(cls, *parts: Sequence[float] | np.ndarray) -> Profile:
-        return cls(*(np.asarray(part, dtype=np.float64) for part in parts))
-
-    def times(self, factor: float) -> Profile:
-        return Profile(self.direction, self.knots, factor * self.slopes, factor * self.intercepts)
-
-
-class Payoff:
-    """Base class. A subclass defines `__call__`; every hint is optional, and None means "not known"."""
-
-    dimension: int | None = None  # None: any number of coordinates
-    growth: float | None = None  # |f(x)| <= C (1 + |x|) ** growth
-    convex_in_prices = False  # convex wherever no coordinate is negative
-
-    def __call__(self, x: Tensor) -> Tensor:
-        raise NotImplementedError
+    name = "the payoff"
 
     def __post_init__(self) -> None:
         for field in fields(self):  # type: ignore[arg-type]
@@ -51,42 +40,8 @@ class Payoff:
             if field.type == "float" and not (isinstance(value, Real) and math.isfinite(value)):
                 raise InputError(f"{type(self).__name__}: {field.name} must be a finite number, not {value!r}.")
 
-    def lipschitz(self, dimension: int) -> float | None:
-        """A Lipschitz constant for the Euclidean norm."""
-        pieces, profile = self.pieces(dimension), self.profile(dimension)
-        if pieces is not None:
-            return float(np.linalg.norm(pieces[0], axis=1).max())
-        if profile is not None and np.allclose(np.diff(profile.slopes) * profile.knots, -np.diff(profile.intercepts)):
-            return float(np.abs(profile.slopes).max() * np.linalg.norm(profile.direction))
-        return None
-
-    def extremes(self) -> tuple[float, float] | None:
-        """Bounds from below and above on the payoff itself."""
-        return None
-
-    def curvature(self) -> tuple[float, float] | None:
-        """Bounds from below and above on the eigenvalues of the Hessian, if the payoff is smooth."""
-        return None
-
-    def pieces(self, dimension: int) -> tuple[np.ndarray, np.ndarray] | None:
-        """Slopes (k, d) and intercepts (k,), if the payoff is the maximum of these affine functions."""
-        return None
-
-    def profile(self, dimension: int) -> Profile | None:
-        """The payoff as a piecewise-linear function of one linear form, if it is one."""
-        return None
-
-    def check_dimension(self, dimension: int) -> None:
-        if self.dimension is not None and self.dimension != dimension:
-            raise InputError(
-                f"{type(self).__name__} takes {self.dimension} coordinate(s), but the model has {dimension}. "
-                "Choose a payoff for that many (basket_call, max_call, min_put, geometric_put), or select columns."
-            )
-
-    def values(self, x: np.ndarray) -> np.ndarray:
-        """The payoff of a NumPy array, in float64."""
-        with torch.no_grad():
-            return self(torch.tensor(np.asarray(x), dtype=torch.float64)).double().numpy()
+    def values(self, x: Array) -> Array:
+        return through_torch(self, x)
 
 
 @dataclass(frozen=True)
@@ -113,7 +68,7 @@ class BasketCall(Payoff):
         weights = np.full(dimension, 1 / dimension) if self.weights is None else self.weights
         return Profile.of(weights, [self.strike], [0, 1], [0, -self.strike])
 
-    def pieces(self, dimension: int) -> tuple[np.ndarray, np.ndarray]:
+    def pieces(self, dimension: int) -> tuple[Array, Array]:
         profile = self.profile(dimension)
         return np.outer(profile.slopes, profile.direction), profile.intercepts
 
@@ -131,7 +86,7 @@ class MaxCall(Payoff):
     def profile(self, dimension: int) -> Profile | None:
         return Profile.of([1], [self.strike], [0, 1], [0, -self.strike]) if dimension == 1 else None
 
-    def pieces(self, dimension: int) -> tuple[np.ndarray, np.ndarray]:
+    def pieces(self, dimension: int) -> tuple[Array, Array]:
         return np.eye(dimension + 1, dimension, -1), np.r_[0.0, np.full(dimension, -self.strike)]
 
 
@@ -148,7 +103,7 @@ class MinPut(Payoff):
     def profile(self, dimension: int) -> Profile | None:
         return Profile.of([1], [self.strike], [-1, 0], [self.strike, 0]) if dimension == 1 else None
 
-    def pieces(self, dimension: int) -> tuple[np.ndarray, np.ndarray]:
+    def pieces(self, dimension: int) -> tuple[Array, Array]:
         return -np.eye(dimension + 1, dimension, -1), np.r_[0.0, np.full(dimension, self.strike)]
 
 
@@ -256,40 +211,25 @@ class Domes(Payoff):
         return float(ends.min(1).sum()), float(ends.max(1).sum())
 
 
-class Custom(Payoff):
-    """Your torch function from (n, d) to (n,), or its dotted name. Hints are taken on trust: bounds rest on them."""
+class Custom(UserFunction, Payoff):
+    """Your torch function from (n, d) to (n,), or its dotted name.
+
+    `growth` declares that |f(x)| <= C (1 + |x|) ** growth, and `lipschitz` that |f(x) - f(y)| <= lipschitz |x - y| in
+    the Euclidean norm. Bounds rest on them. A run checks both at the points that it visits, and warns if one is false.
+
+    >>> Custom(lambda x: x.abs().sum(-1), lipschitz=2**0.5).values(np.array([[3.0, -4.0]]))
+    array([7.])
+    """
 
     def __init__(
         self, function: Callable[[Tensor], Tensor] | str, growth: float | None = None, lipschitz: float | None = None
     ) -> None:
-        function = imported(function)
-        if not callable(function):
-            raise InputError(f"The payoff must be a function of a torch tensor, not {function!r}.")
+        super().__init__(function)
         for name, hint in (("growth", growth), ("lipschitz", lipschitz)):
             if hint is not None and not (isinstance(hint, Real) and 0 <= hint < math.inf):
                 raise InputError(f"The payoff's {name} must be a finite number, at least 0, not {hint!r}.")
-        self.function, self._lipschitz = function, lipschitz
+        self._lipschitz = lipschitz
         self.growth = 1.0 if growth is None and lipschitz is not None else growth
-
-    def __call__(self, x: Tensor) -> Tensor:
-        rows = x.reshape(-1, x.shape[-1])  # so a function written for a matrix of scenarios works too
-        try:
-            value = self.function(rows)
-        except (RuntimeError, TypeError, IndexError) as error:
-            raise InputError(
-                f"The payoff failed on a {rows.dtype} tensor of shape {tuple(rows.shape)}: {error}. Write it with "
-                "torch operations, and give its constants the input's type, as x.new_tensor([...]) does."
-            ) from error
-        if not isinstance(value, Tensor) or value.shape not in ((len(rows),), (len(rows), 1)):
-            found = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
-            raise InputError(
-                f"The payoff must map a tensor of shape (n, d) to a tensor of shape (n,), but gave {found} for "
-                f"{tuple(rows.shape)}. Use torch operations and reduce over the last axis."
-            )
-        return value.reshape(x.shape[:-1]).to(x.dtype)
-
-    def __repr__(self) -> str:
-        return f"Custom({getattr(self.function, '__name__', type(self.function).__name__)})"
 
     def lipschitz(self, dimension: int) -> float | None:
         return self._lipschitz
