@@ -88,9 +88,9 @@ def as_marginals(reference: ReferenceLike | Mapping[str, Any] | Sequence[Any]) -
     if isinstance(reference, Marginal):
         return named_marginals([reference])
     found = as_scenarios(reference)
-    if isinstance(found, Joint):
-        return dict(found.marginals)
-    return _columns(found)
+    if not isinstance(found, Joint):
+        return _columns(found)
+    return _marginals_of(_OfJoint(found)) if overrides(found, "sample") else dict(found.marginals)
 
 
 def typical_scenarios(reference: Reference | Sample | Joint) -> tuple[Array, Array]:
