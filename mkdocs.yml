@@ -32,6 +32,7 @@ plugins:
             extensions: [docs/hooks.py:FencedDoctests]
             allow_inspection: false
             filters: ["!^_"]
+            line_length: 88
             members_order: source
             merge_init_into_class: true
             separate_signature: true

@@ -33,11 +33,14 @@ class Handler(BaseHTTPRequestHandler):
         files = [
             {"name": name, "uploadUrl": f"{self.server.address}/upload/{name}"} for name in variables.get("files", ())
         ]
+        any_type = {"name": "any", "fields": [], "inputFields": []}
         return {
             "viewer": {"id": "1", "entity": "bank", "username": "bank", "flags": "{}", "teams": {"edges": []}},
             "serverInfo": {"features": []},
-            "TypeInfo": {"name": "any", "fields": [], "inputFields": []},
+            "TypeInfo": any_type,
+            "__type": any_type,
             "project": {"artifact": None},
+            "artifact": None,
             "model": {"id": "1", "bucket": None},
             "upsertBucket": {"bucket": run, "inserted": True},
             "createRunFiles": {"runID": "1", "uploadHeaders": [], "files": files},
