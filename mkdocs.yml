@@ -58,6 +58,7 @@ nav:
       - cva.md
   - Running:
       - files.md
+      - tables.md
       - experiments.md
       - configuration.md
       - python.md

@@ -6,7 +6,10 @@ import signal
 import sys
 
 _context = multiprocessing.get_context("forkserver")
-_context.set_forkserver_preload(["rrisk.cli.job", "rrisk.training.session", "numba"])
+# Torch imports its compiler with the first optimiser, which takes seconds.
+_context.set_forkserver_preload(
+    ["rrisk.cli.job", "rrisk.cli.launch", "rrisk.modules", "rrisk.training.session", "torch._dynamo", "numba", "pytest"]
+)
 
 
 def start(function, *arguments, **variables):

@@ -34,7 +34,8 @@ def test_examples_run(page, cli):
         if isinstance(example, str):
             exec(compile(example, page.name, "exec"), names)
         else:
-            assert cli(*example).stdout
+            done = cli(*example)
+            assert done.stdout and "could not be drawn" not in done.stderr, done.stderr
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -16,3 +16,9 @@ def server(cli, tmp_path, monkeypatch):
         for name in ("WANDB_CONFIG_DIR", "WANDB_CACHE_DIR", "XDG_DATA_HOME", "NETRC"):
             monkeypatch.setenv(name, str(tmp_path / "home" / name))
         yield server
+
+
+@pytest.fixture
+def no_polishing(monkeypatch):
+    """It follows training, and takes longer than a small job's training does."""
+    monkeypatch.setattr("rrisk.problems.aggregation.refine.search.Search.improve", lambda *arguments, **options: None)

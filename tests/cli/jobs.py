@@ -2,6 +2,7 @@
 
 import json
 import multiprocessing
+import os
 import runpy
 import subprocess
 import sys
@@ -44,10 +45,24 @@ class _WarmRank:
         self.communicate = process.join
 
 
-def _run_rank(module, reader):
+def torchrun(arguments, log):
+    from torch.distributed.run import main
+
+    _draw_no_report()
+    file = os.open(log, os.O_WRONLY | os.O_CREAT | os.O_APPEND)
+    for stream in (1, 2):
+        os.dup2(file, stream)
+    main(arguments)
+
+
+def _draw_no_report():
     import rrisk.cli.job
 
     rrisk.cli.job._write_report = lambda *arguments: []
+
+
+def _run_rank(module, reader):
+    _draw_no_report()
     sys.stdin = open(reader.fileno(), closefd=False)  # noqa: SIM115
     runpy.run_module(module, run_name="__main__")
 

@@ -1,3 +1,4 @@
+import os
 import sys
 from pathlib import Path
 
@@ -34,6 +35,6 @@ def test_an_installed_family_needs_no_config_dir(cli, tmp_path, monkeypatch):
     assert "A wide tilt." in cli("list").stdout
     assert "no config" in cli("problem=gone", ok=False).stderr
     for word, budget in (("problem=tilt", 0.25), ("experiment=tilt/wide", 4)):
-        monkeypatch.delenv("RRISK_CONFIG_DIR", raising=False)
+        os.environ.pop("RRISK_CONFIG_DIR", None)
         assert f"budget: {budget}" in cli(word, "--cfg", "job").stdout
     assert "desk_package" not in sys.modules

@@ -1,4 +1,5 @@
-import sys
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -6,31 +7,27 @@ import pytest
 import rrisk
 from rrisk.cli.devices import check_trainer, trainer_arguments
 from rrisk.functions.losses import Variance
-from tests.cli.jobs import LEARNED, mostly_warm_ranks, run, wandb_runs
+from tests.cli.jobs import LEARNED, mostly_warm_ranks, torchrun, wandb_runs
 from tests.ddp import on_two_ranks
+from tests.processes import start
 
 
 def few_steps(trainer):
     """Each kind of dual module, with λ and τ moving. Plain SGD, as Adam would hide a wrong scale of the gradient."""
     import torch
 
-    from rrisk.problems.aggregation.duals.penalised import PenalisedDual
-    from rrisk.problems.aggregation.duals.transform import TransformDual
-
+    sgd = partial(torch.optim.SGD, lr=1e-3)
     x = np.random.default_rng(0).lognormal(size=(600, 3))
     outer = {"lambda_every": 2, "lambda_wait": 0, "tau_every": 2, "tau_wait": 0, "method": "penalised", "gamma": 3}
     runs = [({}, {}), ({"side": "best"}, {}), ({"loss": Variance()}, {}), ({}, outer)]
     found = []
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(
-            "rrisk.problems.aggregation.refine.search.Search.improve", lambda *arguments: None
-        )  # It follows training.
-        for module in (TransformDual, PenalisedDual):
-            patch.setattr(module, "make_optimizer", lambda self: torch.optim.SGD(self.parameters(), 1e-3))
+        # Polishing follows training, and is slow.
+        patch.setattr("rrisk.problems.aggregation.refine.search.Search.improve", lambda *arguments: None)
         for options, settings in runs:
             problem = rrisk.Aggregation(x, level=0.8, **options)
             result = rrisk.solve(
-                problem, "neural", trainer=trainer, progress=False, steps=4, batch_size=512, **settings
+                problem, "neural", trainer=trainer, optimizer=sgd, progress=False, steps=4, batch_size=512, **settings
             )
             weights = np.concatenate([array.ravel() for array in next(iter(result.models.values())).arrays.values()])
             found.append(np.append(weights, result.history[["lambda", "tau"]].iloc[-1]))
@@ -67,19 +64,17 @@ def test_sweep_under_ddp_with_wandb(cli, no_report, tmp_path, monkeypatch):
     assert [shared.lower, shared.upper] == pytest.approx([alone.lower, alone.upper], rel=1e-3)
 
 
-def test_torchrun(tmp_path):
-    launcher = (
-        sys.executable,
-        "-m",
-        "torch.distributed.run",
-        "--standalone",
-        "--local-addr=127.0.0.1",
-        "--nproc-per-node=2",
-    )
-    done = run(*launcher, "-m", "rrisk", "trainer=ddp", "trainer.devices=-1", *LEARNED, cwd=tmp_path)
-    (folder,) = (tmp_path / "outputs").iterdir()
-    assert done.stdout.count("Report:") == 1 and rrisk.load(folder).points[0].width < 0.01
-    assert "deprecated" not in done.stderr and "Gloo" not in done.stdout + done.stderr
+def test_torchrun(cli, tmp_path):
+    """Its ranks are forked, which saves importing Lightning in each."""
+    launcher = ["--standalone", "--local-addr=127.0.0.1", "--nproc-per-node=2", "--start-method=fork", "--run-path"]
+    job = [str(Path(rrisk.__file__).with_name("__main__.py")), "trainer=ddp", "trainer.devices=-1", *LEARNED]
+    process = start(torchrun, launcher + job, tmp_path / "log")
+    process.join(240)
+    printed = Path("log").read_text()
+    assert process.exitcode == 0, printed
+    (folder,) = Path("outputs").iterdir()
+    assert printed.count("Report:") == 1 and rrisk.load(folder).points[0].width < 0.01
+    assert "deprecated" not in printed and "Gloo" not in printed
 
 
 @pytest.mark.parametrize(

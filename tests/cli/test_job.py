@@ -16,6 +16,8 @@ from tests.processes import command_line, start
 TWO_FITS = (
     *LEARNED,
     "problem.scenarios=256",
+    "solver.steps=40",
+    "solver.batch_size=128",
     "problem.radius=[0.05,0.2]",
     "checkpoint_seconds=0",
     "compare_exact=false",
@@ -26,7 +28,9 @@ TWO_FITS = (
     ("stop", "fit", "method"),
     [(signal.SIGINT, 0, "transform"), (signal.SIGTERM, 1, "penalised"), (signal.SIGKILL, 1, "transform")],
 )
-def test_resumed_run_equals_an_unbroken_one(cli, no_report, tmp_path, stop, fit, method):
+def test_resumed_run_equals_an_unbroken_one(cli, no_report, tmp_path, request, stop, fit, method):
+    if stop != signal.SIGINT:  # One case shows that polishing repeats too.
+        request.getfixturevalue("no_polishing")
     arguments = (*TWO_FITS, f"solver.method={method}", "solver.width=8", "solver.lambda_wait=0", "solver.tau_wait=0")
     process = start(command_line, [*arguments, "output=broken"], tmp_path / "log")
     while not Path(f"broken/checkpoints/fit-{fit}.ckpt").exists():
@@ -61,12 +65,14 @@ def test_finished_run_is_kept_and_recorded(cli, no_report):
 
 
 def test_nan_stops_the_run_and_keeps_the_last_good_checkpoint(cli, monkeypatch):
-    from rrisk.problems.aggregation.duals.affine import AffineDual
+    from rrisk.modules import DualTransport
 
-    healthy = AffineDual.objective
-    monkeypatch.setattr(
-        AffineDual, "objective", lambda m, batch: healthy(m, batch) * (np.nan if m.global_step > 30 else 1)
-    )
+    healthy = DualTransport.objective
+
+    def objective(module, batch):
+        return healthy(module, batch) * (np.nan if module.global_step > 30 else 1)
+
+    monkeypatch.setattr(DualTransport, "objective", objective)
     done = cli(*TWO_FITS, "output=run", ok=False)
     assert "became nan" in done.stderr and "last good checkpoint" in done.stderr
     saved = torch.load("run/checkpoints/fit-0.ckpt", weights_only=True)

@@ -5,14 +5,16 @@ import rrisk
 from tests.cli.jobs import LEARNED
 
 
-def test_search_finds_the_narrowest_bracket_without_symlinks(cli, no_report, monkeypatch):
+def test_search_finds_the_narrowest_bracket_without_symlinks(cli, no_report, no_polishing, monkeypatch):
     monkeypatch.delattr("os.symlink")
+    small = ("problem.scenarios=512", "solver.steps=40", "compare_exact=false")
     Path("desk's, own").mkdir()
     cli(
         "search",
         "--config-dir",
         "desk's, own",
         *LEARNED,
+        *small,
         "solver.learning_rate=choice(1e-7,0.01)",
         "search.trials=4",
         "output=search",

@@ -133,7 +133,7 @@ def test_a_failure_of_wandb_loses_no_result(cli, server, no_report, monkeypatch,
     assert rrisk.load("run").converged and json.loads(Path("run/run.json").read_text())["state"] == "finished"
 
 
-def test_wandb_sweep_file_and_what_is_tracked(cli, server, tmp_path):
+def test_wandb_sweep_file_and_what_is_tracked(cli, server, no_polishing, tmp_path):
     sweep = yaml.safe_load((ROOT / "experiments/platform/wandb_sweep.yaml").read_text())
     drawn = [f"{key}={space.get('max') or space['values'][0]}" for key, space in sweep["parameters"].items()]
     assert sweep["command"][:2] == ["${env}", "rrisk"] and sweep["command"][-1] == "${args_no_hyphens}"
