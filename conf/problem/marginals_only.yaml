@@ -1,4 +1,8 @@
 # @package _global_
+defaults:
+  - _self_
+  - /reference: null  # A model, such as reference=normal, in place of the file and the marginals.
+
 marginals: {}  # By name. The columns of data.file are added to them.
 problem:
   name: marginals_only

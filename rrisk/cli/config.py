@@ -1,8 +1,9 @@
 """From pieces of a config to objects: what the families' builders share."""
 
-from dataclasses import asdict, fields
+from dataclasses import fields, replace
 from typing import Any
 
+import numpy as np
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
@@ -12,8 +13,7 @@ from rrisk.core.checks import choice
 from rrisk.core.errors import InputError
 from rrisk.distributions.marginals import GPD, Empirical, Lognormal, Marginal, Scipy, as_marginal
 from rrisk.distributions.sample import Sample, sample_of
-from rrisk.io import losses
-from rrisk.tables.files import ReadOptions, read_table
+from rrisk.tables.files import ReadOptions, Table, read_table
 from rrisk.tables.keys import TableKeys
 from rrisk.tables.scenarios import Losses, read_scenarios
 
@@ -55,6 +55,16 @@ def read_sample(config: DictConfig) -> Sample:
     return sample_of(read_losses(config))
 
 
+def _column_sample(table: Table, keys: TableKeys, seed: int) -> Sample:
+    """A marginal's sample, which may be shorter than the file's other columns."""
+    found = read_scenarios(table, keys, seed, ragged=True)
+    filled = ~np.isnan(found.values).all(axis=1)
+    if np.isnan(found.values[: np.count_nonzero(filled)]).all(axis=1).any() or not filled.any():
+        found = read_scenarios(table, keys, seed)  # A gap between values is refused, with its place.
+    weights = None if found.weights is None else found.weights[filled]
+    return sample_of(replace(found, values=np.nan_to_num(found.values[filled]), weights=weights))
+
+
 def build_marginal(node: Any, config: DictConfig) -> Marginal:
     """A marginal from `{kind: lognormal | gpd | empirical | any scipy.stats name, ...}`, or from a `_target_`."""
     entry = plain(node)
@@ -69,12 +79,13 @@ def build_marginal(node: Any, config: DictConfig) -> Marginal:
         return Scipy(kind, **arguments)
     choice("A marginal's kind (or a scipy.stats name)", kind, own)
     if kind == "empirical" and "file" in arguments:
-        file, column, weights = arguments.pop("file"), arguments.pop("column", None), arguments.pop("weights", None)
-        sample = losses.read_sample(file, column, weights, **asdict(read_options(config)))
+        file = str(arguments.pop("file"))
+        keys = {entry.name: arguments.pop(entry.name, None) for entry in fields(TableKeys)}
+        keys["columns"] = arguments.pop("column", keys["columns"])
+        sample = _column_sample(read_table(file, read_options(config)), TableKeys(**keys), config.seed)
         if sample.dimension > 1:
             raise InputError(f"{file} has the columns {', '.join(sample.names)}. Give the marginal one as `column`.")
-        arguments.update(values=sample.values, weights=sample.weights)
-        print(*sample.notes, sep="\n")
+        arguments.update(values=sample)
     try:
         return own[kind](**arguments)
     except TypeError as error:

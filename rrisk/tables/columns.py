@@ -11,7 +11,7 @@ from rrisk.core.checks import Array
 from rrisk.core.errors import InputError
 from rrisk.tables import vocabulary as names_of
 from rrisk.tables.keys import KeysNeeded, TableKeys, advice
-from rrisk.tables.sources import Frame, Source, listed, words  # noqa: F401
+from rrisk.tables.sources import Source, listed, words
 from rrisk.tables.totals import is_total_name
 from rrisk.tables.vocabulary import is_named
 

@@ -114,7 +114,7 @@ def _keep_one_method(reading: Reading, name: str) -> None:
         return
     spelled = [str(label).lower() for label in labels]
     chosen = next((spelled.index(method) for method in _METHODS if method in spelled), 0)
-    where = dict(reading.keys.where or {}) | {name: labels[chosen]}
+    where = dict(reading.keys.where or {}) | {name: labels.tolist()[chosen]}
     reading.keep(codes == chosen)
     reading.keys = replace(reading.keys, where=where)
     codes_mean = " (1 is the analytical mean, 2 the mean of the samples)" * (spelled == ["1", "2"])

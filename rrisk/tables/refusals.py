@@ -170,6 +170,8 @@ def _check_repeats(reading: Reading, amounts: Sequence[str], name: str, labels: 
     if not (is_sure or crossed or (is_irregular and (is_period or is_in_order))):
         return False
     keys = _keys_for(reading, name, labels, crossed)
+    if reading.keys.values is None and len(named(names_of.GAINS, amounts)) == len(amounts):
+        keys["values"] = "gains"
     cause = f"{name} repeats in {table.source}: {len(table):,} rows share {len(labels):,} values"
     remedy = f"To add up the rows of each, give {advice(**keys)}."
     if "scenarios" in keys:

@@ -37,7 +37,7 @@ def select_rows(table: AnySource, where: Mapping[str, Any] | str | None) -> AnyS
     met: list[str] = []
     for name, wanted in where.items():
         column = table.require(str(name))
-        values = list(wanted) if isinstance(wanted, list | tuple | set) else [wanted]
+        values = list(wanted) if isinstance(wanted, list | tuple | set | np.ndarray | range) else [wanted]
         labels, codes = table.labels(column)
         if not values:
             raise InputError(f"data.where gives no value for {column}. Give one, or a list.")

@@ -43,7 +43,7 @@ def warn_of_subtotals(reading: Reading, name: str, marked: np.ndarray) -> None:
     where = dict(reading.keys.where or {})
     others = "list the other values in data.where"
     if len(parts) <= _MOST_LISTED:
-        others = f"give {reading.suggest(where=where | {name: parts})}"
+        others = f"give {reading.suggest(where=where | {name: parts.tolist()})}"
     reading.warnings.append(
         f"{name} is {mark} in {marked.sum():,} of the rows of {reading.table.source}. If those are subtotals, losses "
         f"count twice. To leave them out, {others}. To use them alone, give {name}: {mark} there."

@@ -102,7 +102,7 @@ def test_a_series_is_checked_like_a_column():
 def test_a_risk_engines_report_by_portfolio_and_class():
     rows = pd.MultiIndex.from_product([["All", "Book"], ["All", "FX", "Rates"], DAYS[:10].astype(str)])
     frame = rows.to_frame(name=["#Portfolio", "RiskClass", "PLDate1"], index=False).assign(PLAmount=20 - LOSSES)
-    with pytest.raises(InputError, match=r"data\.scenario=PLDate1"):
+    with pytest.raises(InputError, match=r"data\.scenario=PLDate1.* data\.values=gains"):
         Sample(frame)
     sample = read_sample(frame, where={"Portfolio": "All", "RiskClass": "All"}, values="gains")
     assert sample.values.ravel() == pytest.approx(LOSSES[:10] - 20) and not sample.warnings

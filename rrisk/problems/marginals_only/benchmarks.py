@@ -9,12 +9,13 @@ from rrisk.distributions.marginals import Marginal
 from rrisk.functions.tails import tail_mass, upper_tail
 from rrisk.problems.marginals_only.laws import Ends
 
-_REPLICATES = 8
+_REPLICATES = 16
 _EXACT_CELLS = 64
 
 
 def comonotone(laws: Sequence[Marginal], measure: str, level: float) -> float:
-    ends, mass = Ends(laws), tail_mass(level)
+    ends = Ends(laws)
+    mass = tail_mass(level)
     return float(np.sum(ends.values(mass) if measure == "var" else ends.means(np.array([0, mass]))))
 
 
@@ -22,9 +23,12 @@ def independent(laws: Sequence[Marginal], measure: str, level: float, seed: int)
     """An estimate with its error, by Latin hypercube sampling. Empty if only tails are known."""
     if any(law.known_from > 0 for law in laws):
         return {}
-    ends, mass, rng = Ends(laws), tail_mass(level), np.random.default_rng(seed)
-    size = int(np.clip(max(64, len(laws)) / mass, 2**14, min(2**20, 2**24 // len(ends.distinct), 2**26 // len(laws))))
-    if size * mass < 8:
+    ends = Ends(laws)
+    mass = tail_mass(level)
+    rng = np.random.default_rng(seed)
+    most = min(2**19, 2**24 // len(ends.distinct), 2**25 // len(laws))
+    size = int(np.clip(max(64, len(laws)) / mass, 2**14, most))
+    if size * mass < 4:
         return {}
     sums = np.zeros((_REPLICATES, size))
     for kind, law in enumerate(ends.distinct):

@@ -14,7 +14,7 @@ _GRID = np.unique(np.concatenate([[0], np.geomspace(1e-8, 1, 400), np.linspace(0
 
 
 def convolution_bound(ends: Ends, mass: float) -> float:
-    """No sum exceeds this on an event of `mass` (Blanchet, Lam, Liu and Wang, arXiv 2007.09320).
+    """No sum exceeds this on an event of `mass` (Blanchet, Lam, Liu and Wang (2020), arXiv 2007.09320).
 
     For any β_0 > 0 and β_i >= 0 that add up to `mass`, it is the sum of each risk's mean between the depths β_i and
     β_i + β_0. As β_0 goes to 0, the means become quantiles.
@@ -47,7 +47,8 @@ def convolution_bound(ends: Ends, mass: float) -> float:
         best = bound(0.0)
         for _ in range(3):
             found = [bound(share) for share in shares]
-            at, best = int(np.argmin(found)), min(best, *found)
+            at = int(np.argmin(found))
+            best = min(best, *found)
             shares = np.linspace(shares[max(at - 1, 0)], shares[min(at + 1, len(shares) - 1)], 7)
     return best
 
@@ -84,14 +85,15 @@ def _splits(table: Array, depths: Array, kinds: np.ndarray) -> Iterator[Array]:
     One equates the slopes, which is best for convex rows. One gives all to one risk, which is best for concave ones.
     For a few risks, a third trades between pairs.
     """
-    room, counts = depths[-1], np.bincount(kinds)
+    room = depths[-1]
+    counts = np.bincount(kinds)
     table = np.nan_to_num(table, nan=1e300, posinf=1e300, neginf=-1e300)
     low, high = -80.0, 80.0
     for _ in range(24):
         middle = (low + high) / 2
         too_deep = counts @ depths[(table + np.exp(middle) * depths).argmin(1)] > room
         low, high = (middle, high) if too_deep else (low, middle)
-    deep, shallow = (depths[(table + np.exp(price) * depths).argmin(1)][kinds] for price in (low, high))
+    deep, shallow = (depths[(table + np.exp(slope) * depths).argmin(1)][kinds] for slope in (low, high))
     spare = deep.sum() - shallow.sum()
     if shallow.sum() <= room:  # The bounds hold for a smaller total, never for a larger one.
         yield shallow + (deep - shallow) * (min((room - shallow.sum()) / spare, 1.0) if spare > 0 else 0.0)
@@ -104,5 +106,6 @@ def _splits(table: Array, depths: Array, kinds: np.ndarray) -> Iterator[Array]:
             found = np.interp(shares, depths, table[kinds[first]]) + np.interp(
                 both - shares, depths, table[kinds[second]]
             )
-            split[first], split[second] = shares[found.argmin()], both - shares[found.argmin()]
+            split[first] = shares[found.argmin()]
+            split[second] = both - shares[found.argmin()]
         yield split

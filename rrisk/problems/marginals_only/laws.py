@@ -16,7 +16,8 @@ class Ends:
     """
 
     def __init__(self, laws: Iterable[Marginal], sign: int = 1) -> None:
-        self.laws, self.sign = list(laws), sign
+        self.laws = list(laws)
+        self.sign = sign
         places = {id(law): law for law in self.laws}
         self.distinct = list(places.values())
         self.kinds = np.array([list(places).index(id(law)) for law in self.laws])

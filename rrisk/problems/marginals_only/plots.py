@@ -24,7 +24,8 @@ def plots(result: Result) -> list[Plot]:
     labels = list(dict.fromkeys(map(_label, result.points)))
     figure, axes = new_figure(size=(7.5, 2 + 0.5 * len(labels)))
     for point in result.points:
-        row, colour = labels.index(_label(point)), COLOURS[point.side]
+        row = labels.index(_label(point))
+        colour = COLOURS[point.side]
         axes.plot(
             [point.lower, point.upper], [row, row], "|-", color=colour, markersize=16, label=f"{point.side}: bracket"
         )

@@ -19,15 +19,18 @@ _MOST_POINTS = 2**20
 
 @dataclass(frozen=True)
 class Extreme:
-    """`table` gives the model's rows, which share `mass` equally, as (risks, rows)."""
+    """`table` gives some of the model's rows as (risks, rows). `converged` says that more cells would not help."""
 
     attained: float
     bound: float
     estimate: float
-    settled: bool
-    mass: float
-    points: int
+    converged: bool
+    weights: Array
     table: Callable[[slice], Array]
+
+    @property
+    def points(self) -> int:
+        return len(self.weights)
 
 
 def extreme_var(problem: MarginalsOnly, sign: int, mass: float, rng: np.random.Generator) -> Extreme:
@@ -35,11 +38,13 @@ def extreme_var(problem: MarginalsOnly, sign: int, mass: float, rng: np.random.G
 
     Each cell counts with its lowest value, so the true model's sums are at least those of the table.
     """
-    ends = Ends(problem.marginals.values(), sign)
+    ends = Ends(problem.laws.values(), sign)
     # The lower quantile needs a little more than `mass` at or above it.
     reach = min(mass * (1 + 1e-9) + 2e-13, 1.0) if sign == 1 else mass
-    bound, gain = convolution_bound(ends, mass), problem.tolerance / 20
-    order, history = _first_order(problem, _FIRST_POINTS, rng), [-np.inf] * 3
+    bound = convolution_bound(ends, mass)
+    gain = problem.tolerance / 20
+    order = _first_order(problem, _FIRST_POINTS, rng)
+    history = [-np.inf] * 3
     while True:
         edges = np.linspace(0, reach, order.points + 1)
         estimate = order.flatten(ends.values((edges[:-1] + edges[1:]) / 2), np.min, gain)
@@ -47,29 +52,37 @@ def extreme_var(problem: MarginalsOnly, sign: int, mass: float, rng: np.random.G
         attained = order.flatten(floors, np.min, gain)
         history.append(attained)
         # A marginal with steps can keep the estimate apart at any number of points.
-        left = min(bound - attained, 2 * (estimate - attained), 8 * abs(attained - history[-4]))
-        settled = left <= problem.tolerance * _size(attained, floors)
-        if settled or not _can_double(problem, order):
+        to_gain = min(2 * (estimate - attained), 8 * abs(attained - history[-4]))
+        slack = problem.tolerance * _size(attained, floors)
+        converged = min(bound - attained, to_gain) <= slack
+        # A little more may yet bring the two bounds within the tolerance.
+        is_near = problem.tolerance * abs(bound) < bound - attained < problem.tolerance * abs(bound) + to_gain
+        if (converged and not (is_near and to_gain > slack / 16)) or not _can_double(problem, order):
             break
         order.double()
     estimate = min(max(estimate, attained), bound)
-    if settled and estimate - attained > problem.tolerance * _size(attained, floors):
+    if converged and estimate - attained > problem.tolerance * _size(attained, floors):
         estimate = attained  # The level sits on a step, and the cells' midpoints are on its far side.
     attained, bound, estimate = (sign * end + 0.0 for end in (attained, bound, estimate))
-    return Extreme(attained, bound, estimate, settled, mass, order.points, _table(order, floors, sign))
+    return Extreme(attained, bound, estimate, converged, _even(mass, order.points), _table(order, floors, sign))
 
 
 def worst_es(problem: MarginalsOnly, mass: float) -> Extreme:
     """The risks move in step."""
-    ends, points = Ends(problem.marginals.values()), problem.points or _FIRST_POINTS
-    value, means = float(np.sum(ends.means(np.array([0, mass])))), ends.means(np.linspace(0, mass, points + 1))
-    return Extreme(value, value, value, True, mass, points, lambda rows: np.array([mean[rows] for mean in means]))
+    ends = Ends(problem.laws.values())
+    points = problem.points or _FIRST_POINTS
+    value = float(np.sum(ends.means(np.array([0, mass]))))
+    means = ends.means(np.linspace(0, mass, points + 1))
+    return Extreme(
+        value, value, value, True, _even(mass, points), lambda rows: np.array([mean[rows] for mean in means])
+    )
 
 
 def best_es(problem: MarginalsOnly, mass: float, rng: np.random.Generator) -> Extreme:
     """Flatten the sums of the cells' means, then bound ES of the true model, whose risks move in step within a row."""
-    ends = Ends(problem.marginals.values())
-    bound, order = event_bound(ends, mass), _first_order(problem, max(_FIRST_POINTS, 4 / mass), rng)
+    ends = Ends(problem.laws.values())
+    bound = event_bound(ends, mass)
+    order = _first_order(problem, max(_FIRST_POINTS, 4 / mass), rng)
     while True:
         edges = np.linspace(0, 1, order.points + 1)
         means = ends.means(edges)
@@ -78,12 +91,12 @@ def best_es(problem: MarginalsOnly, mass: float, rng: np.random.Generator) -> Ex
         )
         attained = _es_ceiling(ends, order, edges, order.sums(means), mass)
         slack = problem.tolerance * _size(attained, means)
-        settled = attained - bound <= slack or (attained - smoothed <= slack / 2 and order.points * mass >= 256)
-        if settled or not _can_double(problem, order):
+        converged = attained - bound <= slack or (attained - smoothed <= slack / 2 and order.points * mass >= 256)
+        if converged or not _can_double(problem, order):
             break
         order.double()
     estimate = (max(smoothed, bound) + attained) / 2  # Cell means flatter the model; the ceiling does the opposite.
-    return Extreme(attained, bound, estimate, settled, 1.0, order.points, _table(order, means, 1))
+    return Extreme(attained, bound, estimate, converged, _even(1.0, order.points), _table(order, means, 1))
 
 
 def _es_ceiling(ends: Ends, order: Rearrangement, edges: Array, means: Array, mass: float, parts: int = 64) -> float:
@@ -93,7 +106,8 @@ def _es_ceiling(ends: Ends, order: Rearrangement, edges: Array, means: Array, ma
     in its last, so cutting such rows is enough.
     """
     corners = ends.values(edges)
-    highs, lows = order.sums([c[:-1] for c in corners]), order.sums([c[1:] for c in corners])
+    highs = order.sums([c[:-1] for c in corners])
+    lows = order.sums([c[1:] for c in corners])
     weights = np.full(order.points, 1 / order.points)
     rough = upper_tail(means, weights, mass).threshold
     doubt = _excess(lows, means, highs, rough) - np.maximum(means - rough, 0)
@@ -118,13 +132,17 @@ def _excess(lows: Array, means: Array, highs: Array, threshold: float) -> Array:
     return np.where(lows >= threshold, means - threshold, np.where(highs <= threshold, 0.0, chord))
 
 
+def _even(mass: float, points: int) -> Array:
+    return np.full(points, mass / points)
+
+
 def _size(value: float, columns: list[Array]) -> float:
     """What the tolerance is a share of: the value, unless the risks cancel and leave it near 0."""
     return max(abs(value), max(float(c[len(c) // 4] - c[-len(c) // 4]) for c in columns))
 
 
 def _first_order(problem: MarginalsOnly, wanted: float, rng: np.random.Generator) -> Rearrangement:
-    risks = len(problem.marginals)
+    risks = len(problem.laws)
     points = problem.points or 2 ** int(min(np.ceil(np.log2(wanted)), np.log2(min(_MOST_POINTS, _MOST_CELLS / risks))))
     require_memory(40.0 * risks * points, f"{risks} risks at {points:,} points", "Lower problem.points.")
     return Rearrangement(risks, points, rng)

@@ -40,7 +40,8 @@ class Rearrangement:
 
         Stopping on the merit rather than on the order keeps ties from cycling.
         """
-        sums, numbers = self.sums(columns), np.arange(self.points, dtype=np.int32)
+        sums = self.sums(columns)
+        numbers = np.arange(self.points, dtype=np.int32)
         best = merit(sums)
         for _ in range(_MOST_SWEEPS):
             before = best
