@@ -1,8 +1,11 @@
 # @package _global_
-# The exposure paths are in data.file: an ORE cube, a table of paths by dates, or a .npy array.
+# The exposure paths are in data.file: an ORE cube, a table of paths and dates, or a .npy array.
 problem:
   name: cva
   netting_set: null  # For an ORE cube that has several.
+  trades: null  # For ORE's cube.csv.gz, which has no netting sets: those to net, or all.
+  depth: null  # Of an ORE cube. 0 is the default date, and 1 the close-out date if there is a lag.
+  paths_in: null  # rows or columns, for a table that does not show it.
   dates: null  # For a table whose header lacks them: years, tenors such as 6M, or YYYY-MM-DD.
   today: null  # The valuation date, if dates are calendar dates. An ORE cube has its own.
   simulator: null  # In place of data.file: the _target_ of a function (rng, size) -> paths.
@@ -19,6 +22,7 @@ problem:
   curve_file: null
   tenors: null  # The end of each value's interval. Null means the exposure dates.
   rate: 0  # Discounts the legs of a CDS.
+  cds_convention: null  # continuous, the default; or standard: quarterly, ACT/360, with accrual on default.
   recovery: 0.4
   own:  # Our own default risk, for a bilateral CVA.
     hazard: null

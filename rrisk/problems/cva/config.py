@@ -1,5 +1,6 @@
 """Build a CVA problem from its config."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from rrisk.problems.cva.reading.exposures import read_exposures, read_path_varia
 from rrisk.tables.files import ReadOptions, read_table
 
 _PASSED_ON = ("today", "paths", "recovery", "theta", "stress", "eta", "side", "stress_curve", "full_law")
+_FOR_LOSSES = ("scenario", "scenarios", "risk", "rates", "values")
 _CONSTRAINT_KEYS = ("file", "variable", "target", "tolerance", "stopped", "name")
 
 
@@ -25,20 +27,25 @@ def build(config: DictConfig) -> CVA:
     # The other files share the conventions of data.file, but not its layout.
     options = read_options(config)
     side_options = ReadOptions(decimal=options.decimal, encoding=options.encoding, date_order=options.date_order)
-    default = _curve(keys, "problem", keys["rate"], side_options)
+    default = _curve(keys, "problem", keys, side_options)
     if default is None and keys.get("gaussian") is None:
         raise InputError(
-            "problem=cva needs the counterparty's default risk. Give problem.hazard=0.01, problem.spreads=[...] with "
-            "problem.tenors=[...], or problem.curve_file=FILE."
+            "problem=cva needs the counterparty's default risk. Give problem.hazard=0.01, 'problem.spreads=[...]' "
+            "with 'problem.tenors=[...]', or problem.curve_file=FILE."
         )
+    own_default = _curve(keys["own"], "problem.own", keys, side_options)
+    if keys.get("cds_convention") is not None and not any(
+        curve and curve.convention for curve in (default, own_default)
+    ):
+        raise InputError("problem.cds_convention applies to CDS spreads, and none are given. Drop it.")
     exposures = _exposures(config, keys)
     if not isinstance(keys["constraints"], list):
-        raise InputError("Give problem.constraints as a list, such as [{file: fx.csv, target: 0, tolerance: 1}].")
+        raise InputError("Give the constraints as a list, as in 'problem.constraints=[{file: fx.csv, target: 0}]'.")
     return CVA(
         exposures,
         dates=keys["dates"],
         default=default,
-        own_default=_curve(keys["own"], "problem.own", keys["rate"], side_options),
+        own_default=own_default,
         own_recovery=keys["own"]["recovery"],
         reference=_reference(keys["reference"], side_options),
         constraints=[_constraint(entry, exposures, side_options) for entry in keys["constraints"]],
@@ -53,6 +60,8 @@ def _exposures(config: DictConfig, keys: dict[str, Any]) -> Any:
             "problem=cva needs one source of exposure paths. Give problem=cva data.file=FILE, or else "
             "experiment=cva/fx_forward."
         )
+    if stray := [name for name in _FOR_LOSSES if data.get(name) is not None]:
+        raise InputError(f"data.{stray[0]} describes a table of losses, not of exposures. Drop it.")
     if data["file"] is not None:
         return read_exposures(
             str(data["file"]),
@@ -61,6 +70,8 @@ def _exposures(config: DictConfig, keys: dict[str, Any]) -> Any:
             columns=None if data["columns"] is None else [str(name) for name in np.atleast_1d(data["columns"])],
             weights=None if data["weights"] is None else str(data["weights"]),
             options=read_options(config),
+            where=data.get("where"),
+            **{name: keys.get(name) for name in ("paths_in", "trades", "depth")},
         )
     if keys["simulator"] is None:
         return gaussian_pair(**keys["gaussian"])
@@ -69,15 +80,19 @@ def _exposures(config: DictConfig, keys: dict[str, Any]) -> Any:
     return simulator
 
 
-def _curve(keys: dict[str, Any], prefix: str, rate: Any, options: ReadOptions) -> DefaultCurve | None:
+def _curve(keys: dict[str, Any], prefix: str, shared: dict[str, Any], options: ReadOptions) -> DefaultCurve | None:
     given = [name for name in (*FORMS, "curve_file") if keys[name] is not None]
     if len(given) > 1:
         raise InputError(f"Both {prefix}.{given[0]} and {prefix}.{given[1]} are given. Set one of them to null.")
     if keys["tenors"] is not None and given in ([], ["curve_file"]):
         raise InputError(f"{prefix}.tenors has no list of values to go with. Give {prefix}.hazard, say, or drop it.")
+    if not given:
+        return None
     if given == ["curve_file"]:
-        return read_default_curve(str(keys["curve_file"]), rate=rate, options=options)
-    return DefaultCurve(**{given[0]: keys[given[0]]}, tenors=keys["tenors"], rate=rate) if given else None
+        curve = read_default_curve(str(keys["curve_file"]), rate=shared["rate"], options=options)
+    else:
+        curve = DefaultCurve(**{given[0]: keys[given[0]]}, tenors=keys["tenors"], rate=shared["rate"])
+    return replace(curve, convention=shared.get("cds_convention")) if curve.form == "spreads" else curve
 
 
 def _reference(given: Any, options: ReadOptions) -> Any:

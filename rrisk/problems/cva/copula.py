@@ -16,7 +16,8 @@ def gaussian_copula(scores: Array, weights: Array, curve: Array, correlation: fl
     path_edges[-1] = date_edges[-1] = 1
     law = np.empty((len(scores), len(curve)))
     for start in range(0, len(scores), _ROWS_AT_ONCE):
-        rows, edges = order[start : start + _ROWS_AT_ONCE], path_edges[start : start + _ROWS_AT_ONCE + 1, None]
+        rows = order[start : start + _ROWS_AT_ONCE]
+        edges = path_edges[start : start + _ROWS_AT_ONCE + 1, None]
         if abs(correlation) == 1:
             law[rows] = np.maximum(np.minimum(edges[1:], date_edges[1:]) - np.maximum(edges[:-1], date_edges[:-1]), 0)
             continue
@@ -34,7 +35,9 @@ def _score(level: Array) -> Array:
 
 def _copula(u: Array, v: Array, correlation: float) -> Array:
     """The bivariate normal distribution function at two levels, by Owen's formula."""
-    h, k, rest = _score(u), _score(v), np.sqrt(1 - correlation**2)
+    h = _score(u)
+    k = _score(v)
+    rest = np.sqrt(1 - correlation**2)
     wedges = owens_t(h, (k / h - correlation) / rest) + owens_t(k, (h / k - correlation) / rest)
     return (u + v - (h * k < 0)) / 2 - wedges
 

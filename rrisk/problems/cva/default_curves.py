@@ -3,15 +3,14 @@
 import datetime
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import exprel
+from numpy.typing import ArrayLike
 
-from rrisk.core.checks import Array, number, numbers
+from rrisk.core.checks import Array, choice, number, numbers
 from rrisk.core.errors import InputError
-from rrisk.problems.cva.schedule import years
+from rrisk.problems.cva import cds
+from rrisk.problems.cva.schedule import Dates, as_list, calendar_date, years
 
 FORMS = ("hazard", "default_probabilities", "cumulative_probabilities", "survival", "spreads", "default_times")
 _ROUNDING = 1e-12
@@ -20,26 +19,41 @@ _CERTAIN = 700.0  # a cumulative hazard that leaves no survivor
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class DefaultCurve:
-    """When a party defaults. Give exactly one of the first six fields, as decimals: 0.01 is 1%, or 100 bp.
+    """When a party defaults. Give exactly one of the first six arguments, as decimals: 0.01 is 1%, or 100 bp.
 
-    `hazard` is a rate a year, `default_probabilities` are those of default in each interval, and
-    `cumulative_probabilities` and `survival` hold at each interval's end. `spreads` are par CDS spreads, discounted
-    at the flat `rate`. `default_times` are simulated times in years, with inf for no default.
+    The hazard is constant within an interval, and the last one carries on: `P(survival to t) = exp(-∫ hazard)`.
 
-    `tenors` are the intervals' ends, as years, tenors such as "5Y" or calendar dates. Without them, a list has one
-    value for each exposure date, and a single hazard or spread is flat. The hazard is constant within an interval,
-    and the last one carries on.
+    Args:
+        hazard: A rate a year.
+        default_probabilities: Of default within each interval.
+        cumulative_probabilities: Of default by each interval's end.
+        survival: The probability of no default by each interval's end.
+        spreads: Par CDS spreads.
+        default_times: Simulated times in years, with inf for no default.
+        tenors: The intervals' ends, as years, tenors such as "5Y" or calendar dates. Without them, a list has one value
+            for each exposure date, and a single hazard or spread is flat.
+        rate: The flat, continuous rate that discounts the legs of a CDS.
+        notes: Remarks to pass on to the result.
+        convention: How the spreads' premium is paid. By default it is "continuous", so that a flat hazard is
+            `spread / (1 - recovery)`. "standard" is the traded contract: quarterly, ACT/360, with accrual on default.
+            If the problem has a `today`, it also has the market's dates, so that 5Y ends on a 20 June or December.
+
+    Example:
+        >>> curve = DefaultCurve(spreads=[0.006, 0.011], tenors=["1Y", "5Y"], convention="standard")
+        >>> curve.on(np.array([1.0, 5.0]), recovery=0.4)[0].round(4).tolist()
+        [0.0101, 0.079, 0.9109]
     """
 
-    hazard: Any = None
-    default_probabilities: Any = None
-    cumulative_probabilities: Any = None
-    survival: Any = None
-    spreads: Any = None
-    default_times: Any = None
-    tenors: Any = None
+    hazard: ArrayLike | None = None
+    default_probabilities: ArrayLike | None = None
+    cumulative_probabilities: ArrayLike | None = None
+    survival: ArrayLike | None = None
+    spreads: ArrayLike | None = None
+    default_times: ArrayLike | None = None
+    tenors: Dates | None = None
     rate: float = 0.0
     notes: tuple[str, ...] = ()
+    convention: str | None = None
 
     def __post_init__(self) -> None:
         given = [name for name in FORMS if getattr(self, name) is not None]
@@ -50,15 +64,19 @@ class DefaultCurve:
             raise InputError("Simulated default times take no tenors. Leave the tenors out.")
         object.__setattr__(self, self.form, _checked(self.form, getattr(self, self.form)))
         object.__setattr__(self, "rate", number("rate", self.rate, at_least=-0.5, at_most=1))
+        if self.convention is not None:
+            choice("The CDS convention", self.convention, cds.CONVENTIONS)
+            if self.form != "spreads":
+                raise InputError(f"A CDS convention applies to spreads, not to {self.form}. Leave it out.")
 
     def __repr__(self) -> str:
         values = getattr(self, self.form)
-        return f"{self.form.replace('_', ' ')} " + (
-            f"{values[0]:g}" if len(values) == 1 else f"({len(values):,} values)"
-        )
+        shown = f"{values[0]:g}" if len(values) == 1 else f"({len(values):,} values)"
+        return f"{self.form.replace('_', ' ')} {shown}"
 
     @property
     def form(self) -> str:
+        """The name of the argument that was given."""
         return next(name for name in FORMS if getattr(self, name) is not None)
 
     def on(self, times: Array, recovery: float, today: datetime.date | None = None) -> tuple[Array, tuple[str, ...]]:
@@ -67,16 +85,22 @@ class DefaultCurve:
         if self.form == "default_times":
             return np.bincount(np.searchsorted(times, values), minlength=len(times) + 1) / len(values), self.notes
         knots = self._knots(len(values), times, today)
-        cumulative = self._cumulative_hazard(values, knots, recovery)
+        notes = self.notes
+        if knots[0] == 0 and self.form in ("hazard", "spreads"):
+            raise InputError(f"The first tenor is 0. Give each value of {self.form} the end of its interval.")
+        if self.form == "spreads":
+            knots, values = self._bootstrapped(values, knots, recovery, today)
+            notes += (self._convention_note(today),)
+        cumulative = self._cumulative_hazard(values, knots)
         if knots[0] == 0:
             if cumulative[0] > 0 or len(knots) == 1:
                 raise InputError(f"The {self.form} put default at tenor 0. Give each value the end of its interval.")
         else:
-            knots, cumulative = np.append(0, knots), np.append(0, cumulative)
+            knots = np.append(0, knots)
+            cumulative = np.append(0, cumulative)
         last_hazard = (cumulative[-1] - cumulative[-2]) / (knots[-1] - knots[-2])
         reached = np.append(0, np.interp(times, knots, cumulative) + last_hazard * np.maximum(times - knots[-1], 0))
         alive = np.where(reached < _CERTAIN, np.exp(-reached), 0.0)
-        notes = self.notes
         if times[-1] > knots[-1] + 0.05:
             notes += (f"The default curve ends at {knots[-1]:.4g} years; its last hazard, {last_hazard:.4g}, goes on.",)
         return np.append(alive[:-1] * -np.expm1(-np.maximum(np.diff(reached), 0)), alive[-1]) + 0.0, notes
@@ -96,12 +120,33 @@ class DefaultCurve:
             )
         return times
 
-    def _cumulative_hazard(self, values: Array, knots: Array, recovery: float) -> Array:
+    def _bootstrapped(
+        self, spreads: Array, tenors: Array, recovery: float, today: datetime.date | None
+    ) -> tuple[Array, Array]:
+        """Where each contract's interval ends, and the hazard in it."""
+        if self.convention != "standard":
+            return tenors, cds.bootstrap(spreads, tenors, recovery, self.rate)
+        rolls = self.tenors is not None and not any(map(calendar_date, as_list(self.tenors)))
+        contracts = cds.schedules(tenors, today, rolls)
+        knots = np.array([contract.knot for contract in contracts])
+        if (np.diff(knots) <= 0).any():
+            raise InputError(
+                "Standard contracts of these tenors would end out of order. Give whole quarters, or dates."
+            )
+        return knots, cds.bootstrap(spreads, knots, recovery, self.rate, contracts)
+
+    def _convention_note(self, today: datetime.date | None) -> str:
+        if self.convention != "standard":
+            return (
+                "CDS convention: continuous, with the premium paid all the time. For traded contracts, give "
+                "problem.cds_convention=standard (in Python, convention=)."
+            )
+        dates = "on the market's dates" if today else "ending at the tenors: for the market's dates, give problem.today"
+        return f"CDS convention: standard, with quarterly premiums, ACT/360 and accrual on default, {dates}."
+
+    def _cumulative_hazard(self, values: Array, knots: Array) -> Array:
         if self.form in ("hazard", "spreads"):
-            if knots[0] == 0:
-                raise InputError(f"The first tenor is 0. Give each value of {self.form} the end of its interval.")
-            hazards = values if self.form == "hazard" else _bootstrap(values, knots, recovery, self.rate)
-            return np.cumsum(hazards * np.diff(knots, prepend=0))
+            return np.cumsum(values * np.diff(knots, prepend=0))
         defaulted = np.cumsum(values) if self.form == "default_probabilities" else values
         with np.errstate(divide="ignore"):
             logs = np.log(values) if self.form == "survival" else np.log1p(-np.minimum(defaulted, 1))
@@ -135,7 +180,7 @@ def first_to_default(own: Array) -> Array:
     return np.column_stack([np.eye(dates + 1, dates) * we_outlive, earlier * own[:-1], np.eye(dates + 1)[-1] * own[-1]])
 
 
-def _checked(form: str, given: Any) -> Array:
+def _checked(form: str, given: ArrayLike) -> Array:
     if form == "default_times":
         try:
             times = np.array(given, dtype=float, ndmin=1)
@@ -159,23 +204,3 @@ def _checked(form: str, given: Any) -> Array:
             f"{values[wrong[0] + 1]:g}, which no default time allows. Put them in date order, or choose another form."
         )
     return values
-
-
-def _bootstrap(spreads: Array, knots: Array, recovery: float, rate: float) -> Array:
-    """The piecewise hazard at which each CDS, with its premium paid continuously, is worth nothing."""
-    hazards, widths = np.zeros(len(knots)), np.diff(knots, prepend=0)
-
-    def worth(hazard: float, index: int) -> float:
-        hazards[index] = hazard
-        decay = ((hazards + rate) * widths)[: index + 1]
-        annuities = np.exp(decay - np.cumsum(decay)) * widths[: index + 1] * exprel(-decay)
-        return float(annuities @ ((1 - recovery) * hazards[: index + 1] - spreads[index]))
-
-    for index, knot in enumerate(knots):
-        if (inverted := worth(0.0, index) > 0) or worth(1e4, index) < 0:
-            raise InputError(
-                f"The spread of {spreads[index]:g} at {knot:g} years is too far {'below' if inverted else 'above'} the "
-                "earlier ones for any hazard to match it. Check the quotes and the recovery."
-            )
-        hazards[index] = brentq(worth, 0.0, 1e4, args=(index,), xtol=1e-16, maxiter=500)
-    return hazards

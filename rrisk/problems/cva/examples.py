@@ -14,7 +14,8 @@ _NODES = 8
 
 def gaussian_pair(power: int = 1, points: int = 201, limit: float = 6.0) -> LossGrid:
     """Standard normal X and Y on an even grid within ±`limit`, with the loss X^power Y."""
-    power, limit = count("power", power), number("limit", limit, above=0, at_most=7)
+    power = count("power", power)
+    limit = number("limit", limit, above=0, at_most=7)
     grid = np.linspace(-limit, limit, count("points", points, at_least=2, at_most=1000))
     weights = np.exp(-(grid**2) / 2)
     weights /= weights.sum()
@@ -27,7 +28,11 @@ class FXForward:
     """Simulates the discounted value of a forward that receives dollars, and the `exchange_rate` behind it.
 
     The rate, in foreign units for a dollar, takes Euler steps of an Ornstein-Uhlenbeck process. The forward pays
-    notional x (rate - strike) / rate at maturity.
+    `notional * (rate - strike) / rate` at maturity. The defaults are those of Glasserman and Yang (2015), section 5.2.
+
+    Example:
+        >>> FXForward(steps=4)(np.random.default_rng(0), 100)["exposure"].shape
+        (100, 4)
     """
 
     spot: float = 1000.0
@@ -51,6 +56,7 @@ class FXForward:
 
     @property
     def dates(self) -> Array:
+        """The ends of the steps, in years."""
         return self.maturity * np.arange(1, self.steps + 1) / self.steps
 
     def __call__(self, rng: np.random.Generator, size: int) -> dict[str, Array]:

@@ -7,15 +7,18 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rrisk.core.checks import Array, require_memory
 from rrisk.core.errors import InputError
+from rrisk.problems.cva.schedule import Dates
+from rrisk.tables.origin import Origin
 
 EXPOSURE = "exposure"
 BATCH_CELLS = 2**16  # small enough for the solvers' work to stay in the cache
 
 Variables = Mapping[str, Array]
-Simulator = Callable[[np.random.Generator, int], Any]
+Simulator = Callable[[np.random.Generator, int], ArrayLike | Mapping[str, ArrayLike]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,11 +26,12 @@ class Cube:
     """What a file says: signed, discounted values with a row for each path, and as much as it knows of their dates."""
 
     values: Any
-    dates: Any = None
+    dates: Dates | None = None
     today: datetime.date | None = None
     weights: Array | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    origin: Origin = field(default_factory=Origin)
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,8 @@ _MOST_LINES = 3  # on each side
 def summary_tables(result: Result) -> dict[str, pd.DataFrame]:
     rows = []
     for point in result.points:
-        share, shift = point.extra["share_of_independent"], point.extra["parallel_shift"]
+        share = point.extra["share_of_independent"]
+        shift = point.extra["parallel_shift"]
         rows.append(
             {"side": point.side, **{name: point.extra[name] for name in ("theta", "stress", "entropy")}}
             | {"CVA": _money(point.value), "of independent": None if share is None else f"{share:.1%}"}
@@ -31,7 +32,9 @@ def summary_tables(result: Result) -> dict[str, pd.DataFrame]:
 
 def _money(value: float | None) -> str | None:
     """To the cent, for comparing with a desk's own report."""
-    return None if value is None else f"{value:,.2f}" if 100 <= abs(value) < 1e15 else f"{value:.6g}"
+    if value is None:
+        return None
+    return f"{value:,.2f}" if 100 <= abs(value) < 1e15 else f"{value:.6g}"
 
 
 def plots(result: Result) -> list[Plot]:
@@ -78,7 +81,8 @@ def _by_date(result: Result) -> list[Plot]:
     exposure_figure, exposure = new_figure()
     sensitivity_figure, sensitivity = new_figure()
     for party, rows in table.groupby("party", sort=False):
-        style, first = ("-", True) if party == "counterparty" else (":", False)
+        first = party == "counterparty"
+        style = "-" if first else ":"
         independent = rows[rows["point"] == 0]
         _line(
             exposure,
@@ -89,7 +93,8 @@ def _by_date(result: Result) -> list[Plot]:
             "independent" if first else "if we default",
         )
         for index, point, strength in _shown(result):
-            own, name = rows[rows["point"] == index], _name(point) if first else None
+            own = rows[rows["point"] == index]
+            name = _name(point) if first else None
             _line(
                 sensitivity, own.assign(bp=own["sensitivity"] * 1e-4), "bp", style, COLOURS[point.side], name, strength
             )
@@ -133,7 +138,8 @@ def _line(
 
 def _joint_mass(result: Result) -> Plot:
     index = max(range(len(result.points)), key=lambda each: np.nan_to_num(result.points[each].extra["theta"], posinf=0))
-    law, grid = result.tables["joint_law"].query("point == @index"), result.details["grid"]
+    law = result.tables["joint_law"].query("point == @index")
+    grid = result.details["grid"]
     masses = np.zeros((len(grid), len(grid)))
     masses[law["outcome"], law["path"]] = law["weight"]
     figure, axes = new_figure(size=(5.6, 4.6))

@@ -8,14 +8,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from rrisk.core.checks import Array, choice, count, number, numbers, sides, switch
 from rrisk.core.errors import InputError
 from rrisk.core.problem import Problem
 from rrisk.distributions.sample import probabilities as scaled_weights
 from rrisk.problems.cva.default_curves import DefaultCurve, default_law, first_to_default
-from rrisk.problems.cva.exposures import EXPOSURE, Cube, LossGrid, Paths, path_array
-from rrisk.problems.cva.schedule import calendar_date, label, years
+from rrisk.problems.cva.exposures import EXPOSURE, Cube, LossGrid, Paths, Simulator, path_array
+from rrisk.problems.cva.reading.exposures import from_frame
+from rrisk.problems.cva.schedule import Dates, as_list, calendar_date, label, years
 
 __all__ = ["CVA", "DefaultCurve", "Expectation"]
 
@@ -26,14 +28,24 @@ SIMULATED_PATHS = 100_000
 
 @dataclass(frozen=True, eq=False)
 class Expectation:
-    """The constraint |E[Z at default, and 0 without default] - target| <= tolerance.
+    """The constraint `|E[Z at default, and 0 without default] - target| <= tolerance`.
 
-    `values` is Z: an array shaped like the exposures, "exposure" for their signed values, or the name of one of a
-    simulator's outputs. With `stopped`, Z counts at the last date when there is no default, which is the form for a
-    martingale. Without a `target`, the expectation stays at its value under the reference law.
+    It narrows the joint laws to those that respect something known, as in Glasserman and Yang (2015), section 6.
+
+    Args:
+        values: Z: an array shaped like the exposures, "exposure" for their signed values, or the name of one of a
+            simulator's outputs.
+        target: Without one, the expectation stays at its value under the reference law.
+        tolerance: In the units of Z.
+        stopped: Z counts at the last date when there is no default, which is the form for a martingale.
+        name: For tables and messages.
+
+    Example:
+        >>> Expectation("exposure", target=0, tolerance=1000, stopped=True)
+        Expectation(target=0.0, tolerance=1000.0, stopped=True, name=None)
     """
 
-    values: Any = field(repr=False)
+    values: ArrayLike | str = field(repr=False)
     target: float | None = None
     tolerance: float = 0.0
     _: KW_ONLY
@@ -51,42 +63,58 @@ class Expectation:
 class CVA(Problem):
     """How far can CVA move when the exposure paths and the default curve are kept, but not their dependence?
 
-    For each `theta`, the joint law maximises (for theta < 0, minimises) CVA - entropy / theta, where the entropy is
-    relative to the reference law. So 0 is the reference, inf the worst case and -inf the best; these three are the
-    default. `stress` is theta on a scale from -1 to 1 that is free of units. `eta` is a budget for the entropy, spent
-    on the given `side`. The method is that of Glasserman and Yang, Bounding wrong-way risk in CVA calculation (2015).
+    `CVA = E[(1 - recovery) * max(exposure at default, 0)]`. For each `theta`, the joint law maximises (for theta < 0,
+    minimises) `CVA - entropy / theta`, where the entropy is relative to the reference law. So 0 is the reference, inf
+    the worst case and -inf the best; these three are the default. The method is that of Glasserman and Yang (2015).
 
-    `exposures` are signed, discounted values with a row for each path and a column for each of the `dates`: an array,
-    a memory map, a DataFrame headed by its dates, or a function `(rng, size)` that simulates them, from which `paths`
-    are drawn. Default risk is a flat `hazard` or a `DefaultCurve`; `own_default` makes the CVA bilateral. `reference`
-    is independence, a Gaussian copula's correlation, or a joint law with a row for each path and a column for each
-    outcome. `stress_curve` adds the whole curve beside the Gaussian copula's, and `full_law` exports even large laws.
+    Args:
+        exposures: Signed, discounted values of shape (paths, dates): an array, a memory map, a DataFrame, what
+            `rrisk.io.exposures.read_exposures` gives, or a function `(rng, size)` that simulates them.
+        dates: Years, tenors such as "6M", or calendar dates, if the exposures do not have them.
+        today: The valuation date, for calendar dates and for standard CDS contracts.
+        weights: One for each path. By default they are equally likely.
+        paths: How many a simulator draws: 100,000 by default.
+        hazard: A flat rate of default a year.
+        default: The counterparty's `DefaultCurve`, in place of `hazard`.
+        recovery: The share of the exposure that is recovered.
+        own_default: Our own `DefaultCurve`, which makes the CVA bilateral.
+        own_recovery: The share that the counterparty recovers from us.
+        theta: One or several, in 1 / money.
+        stress: Theta on a scale from -1 to 1 that is free of units.
+        eta: Budgets for the entropy.
+        side: For `eta`: "worst", "best" or "both".
+        reference: Independence by default; or a Gaussian copula's correlation; or a joint law of shape
+            (paths, outcomes), where no default is the last outcome.
+        constraints: `Expectation` objects that every joint law must meet.
+        stress_curve: Add the whole curve beside the Gaussian copula's. By default, only where that is quick.
+        full_law: Export the joint laws even if they are large.
 
-    >>> import rrisk
-    >>> curve = DefaultCurve(default_probabilities=[0.25, 0.25])
-    >>> problem = rrisk.CVA([[100, 40], [-20, 0]], dates=[1, 2], default=curve, recovery=0)
-    >>> [round(point.value, 6) for point in rrisk.solve(problem).points]
-    [0.0, 17.5, 35.0]
+    Example:
+        >>> import rrisk
+        >>> curve = DefaultCurve(default_probabilities=[0.25, 0.25])
+        >>> problem = rrisk.CVA([[100, 40], [-20, 0]], dates=[1, 2], default=curve, recovery=0)
+        >>> [round(point.value, 6) for point in rrisk.solve(problem).points]
+        [0.0, 17.5, 35.0]
     """
 
     family: ClassVar[str] = "cva"
 
-    exposures: Any
+    exposures: ArrayLike | pd.DataFrame | Cube | LossGrid | Simulator
     _: KW_ONLY
-    dates: Any = None
-    today: Any = None
-    weights: Any = None
+    dates: Dates | None = None
+    today: str | datetime.date | None = None
+    weights: ArrayLike | None = None
     paths: int | None = None
-    hazard: Any = None
+    hazard: ArrayLike | None = None
     default: DefaultCurve | None = None
     recovery: float = 0.4
     own_default: DefaultCurve | None = None
     own_recovery: float = 0.4
-    theta: Any = None
-    stress: Any = None
-    eta: Any = None
+    theta: ArrayLike | None = None
+    stress: ArrayLike | None = None
+    eta: ArrayLike | None = None
     side: str = "worst"
-    reference: Any = None
+    reference: ArrayLike | None = None
     constraints: Sequence[Expectation] = ()
     stress_curve: bool | None = None
     full_law: bool = False
@@ -99,9 +127,11 @@ class CVA(Problem):
     curve: Array = field(init=False)  # the law of the counterparty's default date
     own_curve: Array = field(init=False, default_factory=lambda: np.ones(1))
     outcome_given_date: Array = field(init=False)
+    questions: dict[str, tuple[float, ...]] = field(init=False)  # the values of theta, stress and eta, if given
     variables: dict[str, str] = field(init=False)  # each constraint's name, and that of its variable
     notes: tuple[str, ...] = field(init=False)
     warnings: tuple[str, ...] = field(init=False)
+    mapping: dict[str, Any] = field(init=False, default_factory=dict)  # how the inputs were read
 
     def __post_init__(self) -> None:
         self._check_questions()
@@ -122,8 +152,9 @@ class CVA(Problem):
         }
         asked = {name: getattr(self, name) for name in limits if getattr(self, name) is not None}
         asked = asked or {"theta": (-math.inf, 0.0, math.inf)}
-        self._set(**{name: numbers(name, values, **limits[name]) for name, values in asked.items()})
-        if sides(self.side) != ("worst",) and not self.eta:
+        checked = {name: numbers(name, values, **limits[name]) for name, values in asked.items()}
+        self._set(questions=checked, **checked)
+        if sides(self.side) != ("worst",) and "eta" not in checked:
             raise InputError("side applies to eta only. For the best case, give a negative theta or stress.")
         switch("stress_curve", False if self.stress_curve is None else self.stress_curve)
         switch("full_law", self.full_law)
@@ -148,7 +179,7 @@ class CVA(Problem):
         )
 
     def _use_paths(self) -> None:
-        cube = self.exposures if isinstance(self.exposures, Cube) else _as_cube(self.exposures)
+        cube = self.exposures if isinstance(self.exposures, Cube) else _as_cube(self.exposures, self.dates)
         today = cube.today if self.today is None else calendar_date(self.today)
         if self.today is not None and today is None:
             raise InputError(f"Cannot read today={self.today!r}. Write it as YYYY-MM-DD.")
@@ -156,7 +187,7 @@ class CVA(Problem):
             raise InputError(f"The cube was valued on {cube.today}, but today is given as {today}. Leave today out.")
         dates = cube.dates if self.dates is None else self.dates
         if dates is None:
-            raise InputError("The exposures have no dates. Give problem.dates=[...] (in Python, dates=), one a column.")
+            raise InputError("The exposures have no dates. Give 'problem.dates=[...]' (in Python, dates=).")
         times = years("dates", dates, today)
         skipped = int(times[0] == 0)
         if skipped == len(times):
@@ -167,9 +198,17 @@ class CVA(Problem):
                 f"{MOST_DATES:,}. Keep fewer dates, and check that the paths are the rows."
             )
         self._set(notes=(*cube.notes, *["Left out the first date, which is today."] * skipped), warnings=cube.warnings)
+        self._set(mapping=self._mapping(cube))
         self._set_source(cube, len(times), skipped)
-        labels = [label(date) for date in (dates if np.ndim(dates) else [dates])]
+        labels = [label(date) for date in as_list(dates)]
         self._set_outcomes(times[skipped:], labels[skipped:], today)
+
+    def _mapping(self, cube: Cube) -> dict[str, Any]:
+        mapping = dict(cube.origin.mapping)
+        for key, curve in (("cds_convention", self.default), ("own_cds_convention", self.own_default)):
+            if isinstance(curve, DefaultCurve) and curve.form == "spreads":
+                mapping[key] = curve.convention or "continuous"
+        return mapping
 
     def _set_source(self, cube: Cube, width: int, skipped: int) -> None:
         weights = cube.weights if self.weights is None else self.weights
@@ -255,11 +294,11 @@ class CVA(Problem):
         self._set(reference=law)
 
 
-def _as_cube(exposures: Any) -> Cube:
+def _as_cube(exposures: object, dates: Dates | None) -> Cube:
     if isinstance(exposures, str) or hasattr(exposures, "__fspath__"):
         raise InputError("exposures takes values, not a file name. Read it with rrisk.io.exposures.read_exposures.")
     if isinstance(exposures, pd.DataFrame):
-        return Cube(exposures, None if isinstance(exposures.columns, pd.RangeIndex) else list(exposures.columns))
+        return from_frame(exposures, dates)
     return Cube(exposures, getattr(exposures, "dates", None))
 
 

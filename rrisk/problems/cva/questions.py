@@ -73,10 +73,12 @@ def at_theta(theta: float) -> Question:
 
 def asked(problem: CVA, scale: float) -> list[tuple[dict[str, float], Question]]:
     """Each point of the result, and its question."""
-    points = [({"theta": theta}, at_theta(theta)) for theta in problem.theta or ()]
-    points += [({"stress": stress}, at_theta(theta_of(stress, scale))) for stress in problem.stress or ()]
+    points = [({"theta": theta}, at_theta(theta)) for theta in problem.questions.get("theta", ())]
+    points += [
+        ({"stress": stress}, at_theta(theta_of(stress, scale))) for stress in problem.questions.get("stress", ())
+    ]
     for sign in ({"worst": 1, "best": -1}[side] for side in sides(problem.side)):
-        for eta in problem.eta or ():
+        for eta in problem.questions.get("eta", ()):
             points.append(({"eta": eta}, Question(sign, eta) if eta == math.inf else Question(sign, eta=eta)))
     return points
 

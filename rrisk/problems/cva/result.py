@@ -58,8 +58,11 @@ def assemble(problem: CVA, table: Table, answers: Mapping[Question, Answer], see
         "independent_cva": table.independent_cva,
         "loss_scale": table.scale,
         "independent_reference": problem.reference is None,
-        **({} if grid is None else {"grid": grid.x.tolist()}),
     }
+    if grid is not None:
+        details["grid"] = grid.x.tolist()
+    if problem.mapping:
+        details["data"] = problem.mapping
     kind = "Bilateral CVA" if problem.own_default else "CVA"
     return Result(
         problem="cva",

@@ -2,13 +2,18 @@
 
 import datetime
 import re
+from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from rrisk.core.checks import Array
 from rrisk.core.errors import InputError
+
+Date: TypeAlias = float | str | datetime.date | np.datetime64
+Dates: TypeAlias = Date | Sequence[Date] | np.ndarray | pd.Index | pd.Series
 
 DAYS_IN_YEAR = 365
 LONGEST_YEARS = 200
@@ -16,7 +21,7 @@ _TENOR = re.compile(r"(\d+(?:\.\d+)?) ?(?:(d)(?:ays?)?|(w)(?:eeks?|ks?)?|(m)(?:o
 _YEARS_IN = {"d": 1 / DAYS_IN_YEAR, "w": 7 / DAYS_IN_YEAR, "m": 1 / 12, "y": 1.0}
 
 
-def calendar_date(value: Any) -> datetime.date | None:
+def calendar_date(value: object) -> datetime.date | None:
     """The day that a date object or a text such as 2030-06-28 names, or None for anything else."""
     if isinstance(value, datetime.date | np.datetime64 | str) and re.match(
         r"\d{4}-\d\d-\d\d", text := str(value).strip()
@@ -26,7 +31,7 @@ def calendar_date(value: Any) -> datetime.date | None:
     return None
 
 
-def plain_years(value: Any) -> float | None:
+def plain_years(value: object) -> float | None:
     """The years that a number or a tenor such as 6M stands for, or None for anything else."""
     text = str(value).strip().lower()
     if tenor := _TENOR.fullmatch(text):
@@ -37,19 +42,31 @@ def plain_years(value: Any) -> float | None:
         return None
 
 
-def label(value: Any) -> str:
+def label(value: object) -> str:
     """A date as the user would write it."""
     return f"{value:g}" if isinstance(value, float) else str(calendar_date(value) or value)
 
 
-def years(name: str, dates: Any, today: datetime.date | None) -> Array:
+def as_list(dates: Dates) -> list[Date]:
+    """One date or several, as a list."""
+    return list(np.atleast_1d(np.asarray(dates, dtype=None if isinstance(dates, np.ndarray) else object)))
+
+
+def span(dates: Dates) -> str:
+    """Such as "20 dates from 0.25 to 5 years"."""
+    labels = [label(date) for date in as_list(dates)]
+    unit = " years" if plain_years(labels[-1]) is not None and labels[-1][-1].isdigit() else ""
+    return f"{len(labels)} dates from {labels[0]} to {labels[-1]}{unit}"
+
+
+def years(name: str, given: Dates, today: datetime.date | None) -> Array:
     """Increasing times from numbers of years, tenors or calendar dates. Calendar dates count as days / 365."""
-    dates = list(np.atleast_1d(np.asarray(dates, dtype=None if isinstance(dates, np.ndarray) else object)))
+    dates = as_list(given)
     times = np.array([_years(name, date, today) for date in dates])
     if not len(times):
         raise InputError(f"The list of {name} is empty. Give at least one.")
     if (early := np.flatnonzero(np.diff(times) <= 0)).size:
-        first, second = label(dates[early[0]]), label(dates[early[0] + 1])
+        first, second = map(label, dates[early[0] : early[0] + 2])
         raise InputError(f"The {name} are out of order: {second} follows {first}. Give each once, earliest first.")
     if times[0] < 0:
         raise InputError(f"The {name} start at {label(dates[0])}, which is in the past. Give dates from today on.")
@@ -61,7 +78,7 @@ def years(name: str, dates: Any, today: datetime.date | None) -> Array:
     return times
 
 
-def _years(name: str, date: Any, today: datetime.date | None) -> float:
+def _years(name: str, date: Date, today: datetime.date | None) -> float:
     if (day := calendar_date(date)) is not None:
         if today is None:
             raise InputError(

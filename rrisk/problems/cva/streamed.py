@@ -25,7 +25,7 @@ def streamed_table(problem: CVA, seed: int) -> Table:
         newton = Newton(table)
         closest = annealing.start(newton, 1)
         require_feasible(newton, closest)
-        require_entropy(newton, closest, min(problem.eta or [math.inf]))
+        require_entropy(newton, closest, min(problem.questions.get("eta", [math.inf])))
     return table
 
 

@@ -113,3 +113,20 @@ def test_a_problem_can_be_varied(paths):
 def test_too_many_dates_are_refused_before_anything_square_is_built(dates, own):
     with pytest.raises(InputError, match="the limit is 1,000"):
         rrisk.CVA(np.ones((2, dates)), dates=np.linspace(0.1, 30, dates), hazard=0.01, own_default=own)
+
+
+@pytest.mark.parametrize("today", ["2026-01-05", "2026-03-19", "2026-03-20", "2026-06-22", "2026-09-18", "2026-12-31"])
+def test_the_standard_convention_is_within_half_a_percent_of_quantlib(today):
+    pytest.importorskip("QuantLib")
+    from experiments.cva.cds import CURVES, errors
+
+    for spreads in CURVES.values():
+        assert errors(spreads, pd.Timestamp(today).date(), 0.04, "standard").max() < 0.005
+        assert errors(spreads, pd.Timestamp(today).date(), 0.04, "continuous").max() > 0.005
+
+
+def test_with_no_discounting_a_standard_premium_is_a_continuous_one_over_360_days():
+    standard, (note,) = DefaultCurve(spreads=0.03, convention="standard").on(TIMES, 0.4)
+    continuous, (other_note,) = DefaultCurve(spreads=0.03 * 365 / 360).on(TIMES, 0.4)
+    assert standard == pytest.approx(continuous, rel=1e-5)
+    assert note.startswith("CDS convention: standard") and other_note.startswith("CDS convention: continuous")

@@ -26,7 +26,8 @@ def obstacle(problem: CVA) -> str | None:
 
 def solve(problem: CVA, seed: int) -> Result:
     table = build(problem, seed)
-    linear, newton = LinearProgramme(table), Newton(table)
+    linear = LinearProgramme(table)
+    newton = Newton(table)
     if not table.reference_is_admissible:
         linear.require_feasible()
     answers: dict[Question, Answer] = {}
@@ -44,7 +45,8 @@ def solve(problem: CVA, seed: int) -> Result:
 def solve_paper(problem: CVA, seed: int) -> Result:
     """Plain IPFP for a finite theta. The paper leaves the linear programme to any solver, so that is the exact one."""
     table = build(problem, seed)
-    linear, newton = LinearProgramme(table), Newton(table)
+    linear = LinearProgramme(table)
+    newton = Newton(table)
     questions = everything(problem, table.scale, curve_when_small=False)
     if problem.constraints and not all(question.is_linear for question in questions):
         raise InputError("Plain IPFP takes no expectation constraints. Use solver=exact, or only an infinite theta.")

@@ -11,8 +11,8 @@ from rrisk.core.checks import Array
 from rrisk.core.errors import InputError
 from rrisk.problems.cva.default_curves import DefaultCurve
 from rrisk.problems.cva.schedule import label
-from rrisk.tables.columns import listed, words
 from rrisk.tables.files import ReadOptions, Table, read_table
+from rrisk.tables.sources import listed, words
 
 __all__ = ["read_default_curve"]
 
@@ -30,11 +30,19 @@ _TENOR = r"(tenor|term|maturity|time|horizon|date|pillar|year|t)s?( (in )?(years
 _NEVER = r"\+?inf(inity)?|∞|never|none|no default"
 
 
-def read_default_curve(path: str | Path, *, rate: float = 0.0, options: ReadOptions | None = None) -> DefaultCurve:
-    """A column of tenors and one named hazard, default_probability, cumulative_probability, survival or spread.
+def read_default_curve(
+    path: str | Path, *, rate: float = 0.0, options: ReadOptions | None = None, convention: str | None = None
+) -> DefaultCurve:
+    """The curve in a file with a column of tenors and a column of values, whose header says what they are.
 
-    Values are decimals, unless the header ends in bp or %. A column default_time holds simulated times in years,
-    with inf for no default. `rate` discounts the legs of a CDS.
+    That is `hazard`, `default_probability`, `cumulative_probability`, `survival` or `spread`. Values are decimals,
+    unless the header ends in bp or %. A column `default_time` holds simulated years, with inf for no default.
+
+    Args:
+        path: The file, such as one with the rows `tenor,spread_bp`, `1Y,60` and `5Y,110`.
+        rate: Discounts the legs of a CDS.
+        options: How the file is saved, where that cannot be detected.
+        convention: That of the spreads, as for `DefaultCurve`.
     """
     table = read_table(path, options)
     found = [
@@ -63,7 +71,7 @@ def read_default_curve(path: str | Path, *, rate: float = 0.0, options: ReadOpti
     if skipped := [column for column in table.columns if column not in (name, tenor)]:
         notes.append(f"Skipped column{'s' * (len(skipped) > 1)} {listed(skipped)} of {table.source}.")
     try:
-        return DefaultCurve(**arguments, rate=rate, notes=(*notes, *table.notes))
+        return DefaultCurve(**arguments, rate=rate, convention=convention, notes=(*notes, *table.notes))
     except InputError as error:
         raise InputError(f"In {table.source}: {error}") from None
 
