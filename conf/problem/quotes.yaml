@@ -3,6 +3,7 @@
 defaults:
   - _self_
   - /payoff: call
+  - /loss: null
 
 problem:
   name: quotes

@@ -4,7 +4,8 @@ from typing import Any
 
 from omegaconf import DictConfig
 
-from rrisk.cli.config import create, plain, read_options
+from rrisk.cli.config import plain, read_options
+from rrisk.cli.references import build_loss
 from rrisk.core.errors import InputError
 from rrisk.problems.quotes.problem import Quotes
 from rrisk.problems.quotes.reading.chains import read_chain
@@ -35,7 +36,7 @@ def build(config: DictConfig) -> Quotes:
         where=data.get("where"),
     )
     return Quotes(
-        create(config.payoff),
+        build_loss(config, "payoff"),
         chain,
         forward=keys["forward"],
         discount=keys["discount"],

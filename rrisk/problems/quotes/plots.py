@@ -33,10 +33,8 @@ def _by_side(result: Result, name: str) -> dict[str, pd.DataFrame]:
 def _hedges(result: Result) -> Plot:
     figure, (whole, close) = new_figure(1, 2, (10, 4))
     curves = _by_side(result, "payoff")
-    first, strikes = (
-        next(iter(curves.values())),
-        result.tables["hedge"].query("instrument in ['call', 'put']")["strike"],
-    )
+    first = next(iter(curves.values()))
+    strikes = result.tables["hedge"].query("instrument in ['call', 'put']")["strike"]
     room = 0.2 * (strikes.max() - strikes.min()) or 0.02 * strikes.max()
     near = first["price"].between(strikes.min() - room, strikes.max() + room).to_numpy()
     for axes, shown in ((whole, slice(None)), (close, near)):
@@ -53,12 +51,10 @@ def _laws(result: Result) -> Plot:
     figure, axes = new_figure()
     names = list(result.details["forward"])
     for side, rows in _by_side(result, "scenarios").items():
-        weights, prices = rows["weight"].to_numpy(), rows.iloc[:, 2:].to_numpy()
-        weights, prices, style = (
-            weights[weights > 1e-6],
-            prices[weights > 1e-6],
-            {"color": COLOURS[side], "label": side},
-        )
+        shown = rows[rows["weight"] > 1e-6]
+        weights = shown["weight"].to_numpy()
+        prices = shown.iloc[:, 2:].to_numpy()
+        style = {"color": COLOURS[side], "label": side}
         if len(names) == 1:
             axes.step(np.r_[prices[0], prices[:, 0]], np.r_[0, np.cumsum(weights)], where="post", **style)
         else:

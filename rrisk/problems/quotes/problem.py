@@ -4,12 +4,15 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 
-from rrisk.core.checks import choice, number, numbers, sides, switch
+from rrisk.core.checks import Array, choice, number, numbers, sides, switch
 from rrisk.core.errors import InputError
 from rrisk.core.problem import Problem
-from rrisk.functions.payoffs import Payoff, as_payoff
+from rrisk.functions.base import Loss
+from rrisk.functions.checked import checked_loss
+from rrisk.functions.losses import as_loss
 from rrisk.problems.quotes.parity import Terms, implied_by_units, implied_terms
 from rrisk.problems.quotes.premiums import UNITS, doubts_about_cash
 from rrisk.problems.quotes.reading.chains import Chain, ChainSource, read_chain
@@ -50,7 +53,7 @@ class Quotes(Problem):
 
     family = "quotes"
 
-    payoff: Payoff
+    payoff: Loss
     chain: Chain
     _: KW_ONLY
     forward: tuple[float, ...]
@@ -68,7 +71,7 @@ class Quotes(Problem):
 
     def __init__(
         self,
-        payoff: Payoff | Callable[..., Any],
+        payoff: Loss | Callable[..., Any],
         chain: Chain | ChainSource,
         *,
         forward: Forward | None = None,
@@ -80,10 +83,11 @@ class Quotes(Problem):
         repair: bool = False,
     ) -> None:
         sides(side)
-        self._set(payoff=as_payoff(payoff), side=side, expiry=expiry, root=root, repair=switch("repair", repair))
+        self._set(payoff=as_loss(payoff), side=side, expiry=expiry, root=root, repair=switch("repair", repair))
         self._set(premiums=None if premiums is None else choice("premiums", premiums, UNITS))
         self._set_chain(chain)
         self._set_terms(None if forward is None else _forwards(forward, self.chain.assets), _discount(discount))
+        self._set(payoff=checked_loss(self.payoff, _typical_prices(self.forward), region="nonnegative"))
 
     def _set_chain(self, chain: Chain | ChainSource) -> None:
         if not isinstance(chain, Chain):
@@ -114,6 +118,12 @@ class Quotes(Problem):
             notes += (f"Converted the premiums from units of the underlying at discount x forward: {factors}.",)
         self._set(forward=terms.forwards, discount=terms.discount, cash_quotes=quotes)
         self._set(notes=notes, warnings=(*doubts, *terms.warnings))
+
+
+def _typical_prices(forwards: tuple[float, ...]) -> Array:
+    """Prices at which a user's payoff is probed. Their means are the forwards, on which a variance is centred."""
+    moves = np.random.default_rng(0).uniform(-0.9, 0.9, (128, len(forwards)))
+    return np.array(forwards) * (1 + np.concatenate([moves, -moves]))
 
 
 def _discount(discount: float) -> float:

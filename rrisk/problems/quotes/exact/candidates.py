@@ -11,7 +11,8 @@ import numpy as np
 
 from rrisk.core.checks import Array, require_memory
 from rrisk.core.errors import InputError
-from rrisk.functions.payoffs import Payoff
+from rrisk.functions.base import Loss
+from rrisk.functions.checked import is_random
 from rrisk.problems.quotes.market import Market
 
 MOST_NUMBERS = 12_000_000  # points times assets
@@ -29,13 +30,14 @@ class Candidates:
     complete: bool
 
 
-def candidates(payoff: Payoff, sign: int, market: Market) -> Candidates:
-    knots, axes = [book.knots for book in market.books], np.diag(market.forwards)
-    if len(knots) == 1 and (profile := payoff.profile(1)) is not None:
+def candidates(payoff: Loss, sign: int, market: Market) -> Candidates:
+    knots = [book.knots for book in market.books]
+    axes = np.diag(market.forwards)
+    if len(knots) == 1 and (profile := payoff.profile(1)) is not None and profile.direction[0]:
         scale = profile.direction[0]
         kinks = profile.knots / scale
         # A jump's higher side may be open, and is then reached in the limit.
-        jumps = kinks if payoff.lipschitz(1) is None else kinks[:0]
+        jumps = kinks[:0] if profile.continuous else kinks
         points = np.unique(np.r_[knots[0], kinks, jumps * (1 - 1e-14), jumps + 1e-14 * np.maximum(jumps, axes[0])])
         return Candidates(points[points >= 0, None], axes, axes[0] * scale * profile.slopes[-int(scale > 0)], True)
     if (pieces := payoff.pieces(len(knots))) is not None:
@@ -79,7 +81,8 @@ def _corners(slopes: Array, intercepts: Array, knots: Sequence[Array]) -> Array:
     for tied, free in _kinks(slopes):
         points = _product(_fixed(knots, free))
         if free:
-            apart, gaps = slopes[tied[1:]] - slopes[tied[0]], intercepts[tied[0]] - intercepts[tied[1:]]
+            apart = slopes[tied[1:]] - slopes[tied[0]]
+            gaps = intercepts[tied[0]] - intercepts[tied[1:]]
             points[:, free] = np.linalg.solve(apart[:, free], (gaps - points @ apart.T).T).T
         found.append(points[(points >= -1e-13 * np.abs(points).max(1, keepdims=True)).all(1)].clip(0))
     return np.concatenate(found)
@@ -93,13 +96,14 @@ def _product(axes: Sequence[Array]) -> Array:
     return np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes))
 
 
-def _grid(payoff: Payoff, market: Market) -> Candidates:
+def _grid(payoff: Loss, market: Market) -> Candidates:
     """For a payoff known only by its values: even steps among the strikes, and geometric ones towards 0 and far out."""
     assets = len(market.books)
     steps = max(round(GRID_POINTS ** (1 / assets)), 4)
     axes = []
     for book in market.books:
-        low, high = min(book.knots[1], book.forward), max(book.knots[-1], book.forward)
+        low = min(book.knots[1], book.forward)
+        high = max(book.knots[-1], book.forward)
         tails = np.r_[np.geomspace(1e-4 * low, low, steps // 8), np.geomspace(high, 100 * high, steps // 8)]
         axes.append(np.unique(np.r_[book.knots, np.linspace(low / 2, 1.25 * high, steps - len(tails)), tails]))
     require_size(math.prod(map(len, axes)), assets)
@@ -112,6 +116,7 @@ def _grid(payoff: Payoff, market: Market) -> Candidates:
             for length in (2.0**30, 2.0**60)
         )
     typical = np.abs(np.nan_to_num(payoff.values(market.forwards * np.array([[0.5], [1], [2]])), posinf=0, neginf=0))
-    steepens = ~(np.abs(far) <= 1.01 * np.abs(near) + 1e-9 * (typical.max() or 1.0))
+    leeway = 10 if is_random(payoff) else 1.01
+    steepens = ~(np.abs(far) <= leeway * np.abs(near) + 1e-9 * (typical.max() or 1.0))
     rises = payoff.values(market.forwards + 2.0**60 * rays) > 0
     return Candidates(_product(axes), rays, np.where(steepens, np.where(rises, np.inf, -np.inf), far), False)

@@ -9,7 +9,8 @@ from scipy import sparse
 
 from rrisk.core.checks import Array
 from rrisk.core.errors import InputError
-from rrisk.functions.payoffs import Payoff
+from rrisk.functions.base import Loss
+from rrisk.functions.checked import is_random
 from rrisk.problems.quotes.certificate import Hedge
 from rrisk.problems.quotes.exact.candidates import candidates, require_size
 from rrisk.problems.quotes.market import FAR, TOLERANCE, Market, Optimum, comonotone
@@ -17,6 +18,7 @@ from rrisk.problems.quotes.market import FAR, TOLERANCE, Market, Optimum, comono
 MOST_ROUNDS = 300
 DIRECT_COLUMNS = 5000
 FAR_MASS = 1e-13
+NOISY_CALLS = 16  # of a random payoff, averaged so that the search follows less of its noise
 TIE_FEE = 1e-8  # of the forward
 LARGEST_VALUE = 1e9  # times the payoff's usual size; the program cannot tell larger values apart
 
@@ -33,7 +35,7 @@ class Extreme:
     unit: float  # the payoff's usual size, against which rounding is judged
 
 
-def extreme(payoff: Payoff, sign: int, market: Market) -> Extreme | float:
+def extreme(payoff: Loss, sign: int, market: Market) -> Extreme | float:
     """The extreme law with its hedge; or the supremum itself, if it is infinite."""
     pieces = payoff.pieces(len(market.books))
     if sign > 0 and pieces is not None and len(market.books) > 1:
@@ -41,7 +43,7 @@ def extreme(payoff: Payoff, sign: int, market: Market) -> Extreme | float:
     return _among_candidates(payoff, sign, market)
 
 
-def _split_by_piece(payoff: Payoff, market: Market, slopes: Array, intercepts: Array) -> Extreme:
+def _split_by_piece(payoff: Loss, market: Market, slopes: Array, intercepts: Array) -> Extreme:
     """For a maximum of affine pieces, split the law by which piece pays. Within a part only the marginals matter, so
     the program grows with the number of assets, and not with the number of their joint prices."""
     books = market.books
@@ -72,12 +74,13 @@ def _split_by_piece(payoff: Payoff, market: Market, slopes: Array, intercepts: A
     return Extreme(*law, hedge.covering(peaks, payoff.values(peaks)), proven=True, unit=unit)
 
 
-def _among_candidates(payoff: Payoff, sign: int, market: Market) -> Extreme | float:
+def _among_candidates(payoff: Loss, sign: int, market: Market) -> Extreme | float:
     offered = candidates(payoff, sign, market)
     start = _any_law(market)
     points = np.concatenate([start, offered.points])
     rays = offered.rays
-    values = sign * np.r_[payoff.values(points), offered.slopes]
+    calls = NOISY_CALLS if is_random(payoff) else 1
+    values = sign * np.r_[sum(payoff.values(points) for _ in range(calls)) / calls, offered.slopes]
     if np.isnan(values).any():
         raise InputError(
             f"The payoff is not a number at {points[np.isnan(values[: len(points)])][0]}. Define it for all prices of "
@@ -168,7 +171,7 @@ def _generate(
 
 
 def _with_escapes(
-    payoff: Payoff,
+    payoff: Loss,
     sign: int,
     market: Market,
     points: Array,

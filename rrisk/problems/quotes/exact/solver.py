@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections import defaultdict
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,9 @@ import pandas as pd
 from rrisk.core.checks import sides
 from rrisk.core.errors import InputError
 from rrisk.core.result import Point, Result, Tables
+from rrisk.functions.base import Loss, UserFunction
+from rrisk.functions.checked import CheckedLoss, checked_loss, is_random, qualified
+from rrisk.functions.fresh import fresh_value
 from rrisk.problems.quotes.arbitrage import ROUNDING, free_spreads, stale_quotes, without_arbitrage
 from rrisk.problems.quotes.certificate import option_payoffs
 from rrisk.problems.quotes.exact.extremes import Extreme, extreme
@@ -28,6 +33,30 @@ def obstacle(problem: Quotes) -> str | None:
 
 
 def solve(problem: Quotes, seed: int) -> Result:
+    payoff = problem.payoff
+    if not isinstance(payoff, CheckedLoss):
+        return _solved(problem)
+    # A hedge must hold at all prices, so what a payoff declares is tried well beyond the strikes too.
+    rng = np.random.default_rng(seed)
+    prices = problem.forward * rng.lognormal(0, rng.choice([0.1, 0.5, 3], (4096, 1)), (4096, len(problem.forward)))
+    if payoff.profile(prices.shape[1]) or payoff.pieces(prices.shape[1]) or payoff.convex_in_prices:
+        payoff.values(prices)
+    if not payoff.misled:
+        result = qualified(_solved(problem), payoff)
+        if not payoff.misled:
+            return result
+    # The declaration is false, so start again from the values alone.
+    plain = copy.copy(problem)
+    plain._set(payoff=checked_loss(UserFunction(payoff.__call__), prices[:256], region="nonnegative"))
+    result = qualified(_solved(plain), plain.payoff)
+    return replace(result, title=_title(payoff), warnings=(*payoff.warnings, *result.warnings))
+
+
+def _title(payoff: Loss) -> str:
+    return f"No-arbitrage price of {payoff!r}: worst is the upper bound, best the lower"
+
+
+def _solved(problem: Quotes) -> Result:
     market, left_out = _market(problem)
     points: list[Point] = []
     notes = [*problem.chain.notes, *problem.notes, *(note for book in market.books for note in free_spreads(book))]
@@ -60,7 +89,7 @@ def solve(problem: Quotes, seed: int) -> Result:
         problem=problem.family,
         status=next(status for status in ("unbounded", "not_converged", "converged") if status in statuses),
         points=tuple(points),
-        title=f"No-arbitrage price of {problem.payoff!r}: worst is the upper bound, best the lower",
+        title=_title(problem.payoff),
         notes=tuple(dict.fromkeys(notes)),
         warnings=tuple(warnings),
         details={
@@ -150,15 +179,20 @@ def _point(
     outside = np.maximum(quotes["bid"] - quotes["model"], quotes["model"] - quotes["ask"]) / forwards
     means = np.r_[found.weights.sum(), found.weights @ found.points / problem.forward]
     misfit = max(float(outside.max()), float(np.abs(means - 1).max()))
-    size = problem.discount * float(found.weights @ np.abs(values))
     fits = misfit <= 10 * ROUNDING
+    near, far = ("lower", "upper")[::sign]
+    if is_random(problem.payoff):
+        value, stderr = problem.discount * np.array(fresh_value(problem.payoff.values, found.points, found.weights))
+        sampled: dict[str, Any] = {near: value, f"{near}_basis": "sampled" if fits else "estimate"}
+        return Point(at={}, side=side, reference=None, value=value, stderr=stderr, **sampled), "not_converged", []
+    size = problem.discount * float(found.weights @ np.abs(values))
     closed = abs(cost - attained) <= 1e-6 * size + 10 * ROUNDING * found.unit
-    if not closed and sign * (attained - cost) > 0:
+    misled = isinstance(problem.payoff, CheckedLoss) and problem.payoff.misled
+    if not closed and sign * (attained - cost) > 0 and not misled:
         raise InputError(
             f"A law that fits prices the payoff at {attained:.10g}, beyond its hedge's cost of {cost:.10g}. "
             "Its stated structure may be wrong, or its values too large: cap it, or pass it as a plain function."
         )
-    near, far = ("lower", "upper")[::sign]
     ends: dict[str, Any] = {
         near: cost if sign * (cost - attained) <= ROUNDING * found.unit else attained,
         far: cost,
