@@ -63,11 +63,13 @@ def best_columns(gains: Gains, rows: np.ndarray, potentials: np.ndarray) -> np.n
     """The column that each row prefers at these potentials."""
     columns = np.empty(len(rows), np.int64)
     for index, row in enumerate(rows):
-        best, choice = -FAR, 0
+        best = -FAR
+        choice = 0
         for column in range(len(potentials)):
             net = _gain(gains, row, column) - potentials[column]
             if net > best:
-                best, choice = net, column
+                best = net
+                choice = column
         columns[index] = choice
     return columns
 
@@ -101,7 +103,8 @@ def _offer(gains: Gains, forest: Forest, slot: int, column: int, node: int) -> N
     """Let a piece compete for every target at one node."""
     row = forest.row[slot]
     own = _gain(gains, row, column)
-    cost, winner = forest.cost[node], forest.winner[node]
+    cost = forest.cost[node]
+    winner = forest.winner[node]
     for target in range(len(cost)):
         move = own - _gain(gains, row, target)
         winner[target] = slot if move < cost[target] else winner[target]
@@ -143,20 +146,24 @@ def _deposit(gains: Gains, forest: Forest, row: int, column: int, mass: int) -> 
 @njit(cache=True)
 def _retire(gains: Gains, forest: Forest, slot: int, column: int) -> None:
     """Replay the matches that an emptied piece had won."""
-    cost, winner = forest.cost, forest.winner
+    cost = forest.cost
+    winner = forest.winner
     offset, leaves = _tree(forest.start, column)
     leaf = leaves + (slot - forest.start[column]) // BLOCK
     block = slot - slot % BLOCK
     for target in range(len(forest.end)):
         if winner[offset + leaf, target] != slot:
             continue
-        least, choice = FAR, -1
+        least = FAR
+        choice = -1
         for other in range(block, block + BLOCK):
             if forest.mass[other] > 0:
                 move = _gain(gains, forest.row[other], column) - _gain(gains, forest.row[other], target)
                 if move < least:
-                    least, choice = move, other
-        cost[offset + leaf, target], winner[offset + leaf, target] = least, choice
+                    least = move
+                    choice = other
+        cost[offset + leaf, target] = least
+        winner[offset + leaf, target] = choice
         node = leaf // 2
         while node >= 1:
             _play(cost, winner, offset, node, target)
@@ -171,7 +178,8 @@ def _nearest_deficit(
     size = len(potentials)
     distance = np.full(size, FAR)
     settled = np.zeros(size, np.int64)  # FAR once a column is settled, which hides it from the search
-    distance[source], column = 0, source
+    distance[source] = 0
+    column = source
     while excess[column] >= 0:
         settled[column] = FAR
         edges = forest.cost[_tree(forest.start, column)[0] + 1]
@@ -202,12 +210,14 @@ def balance(gains: Gains, forest: Forest, potentials: np.ndarray, excess: np.nda
         if excess[source] == 0:
             return True
         sink = _nearest_deficit(forest, potentials, excess, source, parent)
-        mass, column = min(excess[source], -excess[sink]), sink
+        mass = min(excess[source], -excess[sink])
+        column = sink
         while column != source:
             if forest.end[column] == forest.start[column + 1]:
                 return False
             root = _tree(forest.start, parent[column])[0] + 1
-            mass, column = min(mass, forest.mass[forest.winner[root, column]]), parent[column]
+            mass = min(mass, forest.mass[forest.winner[root, column]])
+            column = parent[column]
         column = sink
         while column != source:
             origin = parent[column]
@@ -227,7 +237,8 @@ def cheapest_moves(matrix: np.ndarray, rows: np.ndarray, columns: np.ndarray) ->
     size = matrix.shape[1]
     moves = np.full((size, size), np.inf)
     for index in range(len(rows)):
-        values, edges = matrix[rows[index]], moves[columns[index]]
+        values = matrix[rows[index]]
+        edges = moves[columns[index]]
         own = values[columns[index]]
         for target in range(size):
             edges[target] = min(edges[target], own - values[target])

@@ -187,7 +187,8 @@ def _least_potentials(moves: np.ndarray, potentials: np.ndarray) -> np.ndarray:
     reduced = np.maximum(moves - potentials[:, None] + potentials, 0.0)
     _, parent = dijkstra(csgraph_from_dense(reduced, null_value=np.inf), indices=last, return_predecessors=True)
     # Adding up the true costs along each path leaves no trace of the noise that broke the ties.
-    least, column = np.zeros(len(potentials)), np.arange(len(potentials))
+    least = np.zeros(len(potentials))
+    column = np.arange(len(potentials))
     while (moving := column != last).any():
         least[moving] -= moves[parent[column[moving]], column[moving]]
         column[moving] = parent[column[moving]]

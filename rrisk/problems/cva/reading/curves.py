@@ -77,7 +77,8 @@ def read_default_curve(
 
 
 def _decimals(table: Table, name: str, unit: str | None) -> Array:
-    values, marked = table.numbers(name), len(table.rows_matching(name, ".*%.*"))
+    values = table.numbers(name)
+    marked = len(table.rows_matching(name, ".*%.*"))
     if marked == len(table) and unit in (None, "pct", "percent"):
         return values
     if marked:
