@@ -10,6 +10,7 @@ from rrisk.distributions.marginals import Marginal
 from rrisk.problems.marginals_only.laws import Ends
 
 _FEW_RISKS = 6
+_ROUNDING = 2e-15
 _GRID = np.unique(np.concatenate([[0], np.geomspace(1e-8, 1, 400), np.linspace(0, 1, 101)]))
 
 
@@ -21,6 +22,7 @@ def convolution_bound(ends: Ends, mass: float) -> float:
     """
     depths = mass * _GRID
     remaining = [_reversed_sums(ends.integral(law, depths[:-1], depths[1:])) for law in ends.distinct]
+    sized = [(law, _scale(law)) for law in ends.distinct]
 
     def bound(share: float) -> float:
         window = share * mass
@@ -33,12 +35,7 @@ def convolution_bound(ends: Ends, mass: float) -> float:
         found = []
         for split in _splits(table, starts, ends.kinds):
             pairs, counts = np.unique(np.column_stack([ends.kinds, split]), axis=0, return_counts=True)
-            terms = [
-                ends.integral(ends.distinct[int(kind)], start, start + window) / window
-                if window
-                else ends.value(ends.distinct[int(kind)], start)
-                for kind, start in pairs
-            ]
+            terms = [_mean_ceiling(ends, *sized[int(kind)], start, window) for kind, start in pairs]
             found.append(counts @ np.array(terms))
         return float(np.nan_to_num(found, nan=np.inf, posinf=np.inf).min())
 
@@ -51,6 +48,20 @@ def convolution_bound(ends: Ends, mass: float) -> float:
             best = min(best, *found)
             shares = np.linspace(shares[max(at - 1, 0)], shares[min(at + 1, len(shares) - 1)], 7)
     return best
+
+
+def _scale(law: Marginal) -> float:
+    mean = abs(law.mean) if np.isfinite(law.mean) else 0.0
+    return mean + float(np.abs(law.quantile(np.array([0.1, 0.9]))).max())
+
+
+def _mean_ceiling(ends: Ends, law: Marginal, size: float, start: float, window: float) -> float:
+    """At least the risk's mean between the depths `start` and `start + window`. `size` is the law's scale."""
+    if window == 0:
+        return float(ends.value(law, start))
+    mean = float(ends.integral(law, start, start + window)) / window
+    # An integral is a difference of sums over the whole law, so its rounding swamps a narrow window.
+    return mean + _ROUNDING * (abs(mean) + size) / window
 
 
 def event_bound(ends: Ends, mass: float) -> float:

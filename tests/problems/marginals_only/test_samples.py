@@ -70,6 +70,29 @@ def test_few_atoms_match_a_search_over_all_couplings(seed):
     )
 
 
+@pytest.mark.parametrize("level", [1e-6, 0.999999])
+def test_rounding_in_a_narrow_window_does_not_spoil_the_bound(level):
+    for seed in range(4):
+        losses = np.random.default_rng(seed).normal(3e8, 2e8, (5, 3))
+        rearranged, exact = (solved(losses, level=level, side="both", points=size).points for size in (60, None))
+        for outer, inner in zip(rearranged, exact, strict=True):
+            assert outer.lower - 1 <= inner.value <= outer.upper + 1
+
+
+def test_programmes_narrow_what_rearranging_leaves_open():
+    losses = np.random.default_rng(0).pareto(1.5, (800, 3))
+    rearranged = solved(losses, points=4096).points[0]
+    result = solved(losses)
+    point = result.points[0]
+    assert not rearranged.certified and point.certified and not result.warnings
+    assert rearranged.lower <= point.lower <= point.upper <= rearranged.upper
+    model = result.tables["scenarios"]
+    assert model["weight"].sum() > 0.05 and model.iloc[:, 2:].sum(axis=1).min() == pytest.approx(point.lower)
+    for name, column in zip(model.columns[2:], losses.T, strict=True):
+        at_least = model[name].to_numpy() >= model[name].to_numpy()[:, None]
+        assert (at_least @ model["weight"] <= (column >= model[[name]].to_numpy()).mean(axis=1) + 1e-9).all()
+
+
 def test_any_reference_gives_its_marginals(cli, no_report):
     unit = stats.norm.pdf(stats.norm.ppf(0.9)) / 0.1
     joint = rrisk.Joint({"a": stats.norm(1, 2), "b": stats.norm(0, 3)})

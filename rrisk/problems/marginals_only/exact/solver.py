@@ -14,7 +14,8 @@ from rrisk.core.scenario_tables import risk_columns
 from rrisk.functions.tails import tail_mass
 from rrisk.problems.marginals_only.benchmarks import comonotone, independent
 from rrisk.problems.marginals_only.columns import TableMarginals
-from rrisk.problems.marginals_only.exact.atoms import exact_best_es, exact_var
+from rrisk.problems.marginals_only.exact.atoms_es import exact_best_es
+from rrisk.problems.marginals_only.exact.atoms_var import discrete_var
 from rrisk.problems.marginals_only.exact.extremes import Extreme, best_es, extreme_var, worst_es
 from rrisk.problems.marginals_only.problem import MarginalsOnly
 
@@ -65,8 +66,8 @@ def _extreme(problem: MarginalsOnly, measure: str, side: str, level: float, seed
     if measure == "var":
         sign = 1 if side == "worst" else -1
         event = mass if side == "worst" else level
-        exact = exact_var(laws, sign, event) if is_free else None
-        return exact or extreme_var(problem, sign, event, rng)
+        rearranged = partial(extreme_var, problem, sign, event, rng)
+        return discrete_var(laws, sign, event, problem.tolerance, rearranged) if is_free else rearranged()
     if side == "worst":
         return worst_es(problem, mass)
     exact = exact_best_es(laws, mass) if is_free else None
