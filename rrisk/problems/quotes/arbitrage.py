@@ -46,7 +46,7 @@ def stale_quotes(book: Book) -> pd.Index:
     """Few quotes without which there is no arbitrage, and none of which can be put back.
 
     The least total widening of the spreads touches few. Solving again, with each quote's widening the cheaper the more
-    it had, gathers it on fewer still (Candes, Wakin and Boyd, 2008).
+    it had, gathers it on fewer still.
     """
     if _least_widening(book)[0] <= ROUNDING:
         return book.quotes.index[:0]
