@@ -33,6 +33,8 @@ class Point:
     Each side states its basis. `proven` holds for the given or drawn scenarios up to rounding, `sampled` holds up to
     `stderr`, and `estimate` guarantees nothing. A side that cannot be had is None. `reference` is the figure with no
     ambiguity, and `value` the best single answer. `extra` holds the family's further numbers.
+
+    `evidence` is the dual solution behind the bound, as plain values and arrays. A run stores it for `rrisk verify`.
     """
 
     at: Mapping[str, Any]
@@ -45,6 +47,7 @@ class Point:
     upper: float | None = None
     upper_basis: str | None = None
     extra: Mapping[str, Any] = field(default_factory=dict)
+    evidence: Mapping[str, Any] | None = field(default=None, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         choice("side", self.side, ("worst", "best"))

@@ -124,8 +124,10 @@ def _fresh(path: Path, identity: dict[str, Any], other_files: list[str]) -> RunF
 def _clear(path: Path) -> None:
     """Take away what an earlier run wrote, and nothing else. A finished run is only set aside."""
     finished = (path / RESULT_FILE).exists()
-    tables = read_json(path / RESULT_FILE)["tables"].values() if finished else ()
-    targets = [inside(path, name) for name in (*_OWN_NAMES, *(table["file"] for table in tables))]
+    document = read_json(path / RESULT_FILE) if finished else {}
+    entries = [*document.get("tables", {}).values(), document.get("evidence", {})]
+    files = [entry["file"] for entry in entries if entry.get("file")]
+    targets = [inside(path, name) for name in (*_OWN_NAMES, *files)]
     if finished:
         shutil.rmtree(path / _REPLACED, ignore_errors=True)
         (path / _REPLACED).mkdir()

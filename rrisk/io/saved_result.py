@@ -17,12 +17,13 @@ import pandas as pd
 from rrisk.core.atomic import atomic_file, write_text
 from rrisk.core.errors import InputError
 from rrisk.core.result import Point, Result, SavedModel, Tables
+from rrisk.io.stored_evidence import write_evidence
 from rrisk.io.stored_tables import inside, read_stored, write_table
 
 FORMAT = 1
 RESULT_FILE = "result.json"
 HISTORY_FILE = "metrics.csv"
-_POINT_FIELDS = [entry.name for entry in fields(Point) if entry.name != "extra"]
+_POINT_FIELDS = [entry.name for entry in fields(Point) if entry.name not in ("extra", "evidence")]
 _NON_FINITE = {"inf": math.inf, "-inf": -math.inf}
 
 
@@ -47,6 +48,7 @@ def save(result: Result, folder: Path, avoid: Collection[str] = ()) -> None:
         "tables": tables,
         "history": write_history(folder, result.history),
         "models": models,
+        "evidence": write_evidence(folder, [point.evidence for point in result.points], avoid),
     }
     write_json(folder / RESULT_FILE, document)
 
