@@ -87,8 +87,3 @@ def as_penalty(budget: Budget, largest_cost: float) -> TransportPenalty:
     if isinstance(budget, Radius):
         return Ball(1.0, budget.size if math.isfinite(budget.size) else largest_cost)
     return OwnPenalty(budget.charge, largest_cost) if overrides(budget, "charge") else budget._formula()
-
-
-def fixed_price(budget: Budget) -> float | None:
-    """A linear penalty sets the multiplier itself, so there is none to search for."""
-    return budget.scale if isinstance(budget, Penalty) and budget.power == 1 else None

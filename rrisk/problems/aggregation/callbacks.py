@@ -7,8 +7,6 @@ from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 
-from rrisk.functions.budgets import fixed_price
-
 _LARGEST_GRADIENT = 10.0
 
 
@@ -38,8 +36,8 @@ class LambdaUpdate(Callback):
         if not module.is_penalised or step % every:
             return
         dual = module.dual
-        if step > module.in_steps("lambda_wait") and fixed_price(dual.budget) is None:
-            allowed = dual.budget.demand(dual.transport_multiplier()) / dual.cost_unit
+        if step > module.in_steps("lambda_wait") and dual.penalty.fixed_multiplier is None:
+            allowed = dual.penalty.budget(dual.transport_multiplier()) / dual.cost_unit
             overspent = dual.sums[0] / (every * trainer.accumulate_grad_batches) - allowed
             rate = module.settings.lambda_rate * module.rate_factor(step)
             dual.multiplier.add_(rate * overspent.clamp(-_LARGEST_GRADIENT, _LARGEST_GRADIENT)).clamp_(min=0)
@@ -58,8 +56,8 @@ class TauUpdate(Callback):
         if not module.is_penalised or step % every:
             return
         dual = module.dual
-        if step > module.in_steps("tau_wait") and dual.case.mass is not None:
-            too_heavy = dual.sums[1] / (every * trainer.accumulate_grad_batches) / dual.case.mass - 1
+        if step > module.in_steps("tau_wait") and dual.discrete.mass is not None:
+            too_heavy = dual.sums[1] / (every * trainer.accumulate_grad_batches) / dual.discrete.mass - 1
             rate = module.settings.tau_rate * module.rate_factor(step)
             dual.threshold.add_(rate * too_heavy.clamp(-_LARGEST_GRADIENT, _LARGEST_GRADIENT))
         dual.sums[1] = 0

@@ -9,9 +9,10 @@ import numpy as np
 
 from rrisk.core.checks import Array
 from rrisk.distributions.joint import REPLICATES, Joint
-from rrisk.functions.budgets import Budget, Radius
+from rrisk.functions.budgets import Budget, as_penalty
 from rrisk.functions.costs import Cost
 from rrisk.functions.losses import Loss
+from rrisk.functions.penalties import TransportPenalty
 from rrisk.functions.tails import tail_mass, tail_mean, upper_tail
 from rrisk.problems.aggregation.problem import Aggregation
 
@@ -155,11 +156,9 @@ class DiscreteProblem:
     def risk(self, losses: Array, weights: Array) -> float:
         return float(weights @ losses) if self.mass is None else tail_mean(losses, weights, self.mass)
 
-    def finite(self, budget: Budget) -> Budget:
-        """The same limit, free of infinities."""
-        if isinstance(budget, Radius):
-            return budget if math.isfinite(budget.size) else Radius(self.largest_cost)
-        return budget if math.isfinite(budget.power) else Radius(1.0)
+    def penalty(self, budget: Budget) -> TransportPenalty:
+        """The limit on the distance as solvers use it, free of infinities."""
+        return as_penalty(budget, self.largest_cost)
 
     def stderr(self, influence: Array) -> float | None:
         """The Monte Carlo error of a figure that moves like the mean of `influence`, from the sample's replicates."""

@@ -5,7 +5,7 @@ from itertools import pairwise
 from typing import Any
 
 from rrisk.core.checks import Array
-from rrisk.functions.budgets import Budget
+from rrisk.functions.penalties import TransportPenalty
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,31 +19,31 @@ class Vertex:
 
 @dataclass(frozen=True, eq=False)
 class Line:
-    """No model scores more than `intercept` + `price` x its cost. `influence` is each scenario's part in that."""
+    """No model scores more than `intercept` + `multiplier` x its cost. `influence` is each scenario's part in that."""
 
-    price: float
+    multiplier: float
     intercept: float
     influence: Array | None = None
 
-    def bound(self, budget: Budget) -> float:
-        return float(budget.conjugate(self.price)) + self.intercept
+    def bound(self, penalty: TransportPenalty) -> float:
+        return float(penalty.conjugate(self.multiplier)) + self.intercept
 
 
 @dataclass(frozen=True)
 class Mix:
-    """`share` of the model `right` and the rest of `left`. `price` is the slope that would support it."""
+    """`share` of the model `right` and the rest of `left`. `multiplier` is the slope that would support it."""
 
     left: Vertex
     right: Vertex
     share: float
-    price: float
+    multiplier: float
 
     @property
     def cost(self) -> float:
         return self.left.cost + self.share * (self.right.cost - self.left.cost)
 
-    def score(self, budget: Budget) -> float:
-        return self.left.score + self.share * (self.right.score - self.left.score) - budget.charge(self.cost)
+    def score(self, penalty: TransportPenalty) -> float:
+        return self.left.score + self.share * (self.right.score - self.left.score) - penalty(self.cost)
 
 
 class Frontier:
@@ -63,16 +63,16 @@ class Frontier:
         self.vertices = hull
         return vertex in hull
 
-    def best(self, budget: Budget) -> Mix:
+    def best(self, penalty: TransportPenalty) -> Mix:
         for left, right in pairwise(self.vertices):
             slope = _slope(left, right)
-            wanted = budget.demand(slope)
+            wanted = penalty.budget(slope)
             if wanted <= left.cost:
-                return Mix(left, left, 0.0, max(slope, budget.marginal_charge(left.cost)))
+                return Mix(left, left, 0.0, max(slope, penalty.slope(left.cost)))
             if wanted < right.cost:
                 return Mix(left, right, (wanted - left.cost) / (right.cost - left.cost), slope)
         last = self.vertices[-1]
-        return Mix(last, last, 0.0, budget.marginal_charge(last.cost))
+        return Mix(last, last, 0.0, penalty.slope(last.cost))
 
 
 def _slope(left: Vertex, right: Vertex) -> float:

@@ -25,14 +25,16 @@ _LEARNED_DRAWS = 2000
 
 def discretised(problem: Aggregation, seed: int) -> DiscreteProblem:
     """The scenarios to learn on, if the memory suffices."""
-    case = DiscreteProblem.of(problem, seed)
-    need = case.values.size * (250 + 60 * len(problem.budgets))
-    require_memory(need, f"Learning on {len(case):,} scenarios", "Use solver=exact, fewer scenarios or fewer radii.")
-    return case
+    discrete = DiscreteProblem.of(problem, seed)
+    need = discrete.values.size * (250 + 60 * len(problem.budgets))
+    require_memory(
+        need, f"Learning on {len(discrete):,} scenarios", "Use solver=exact, fewer scenarios or fewer radii."
+    )
+    return discrete
 
 
-def may_move(case: DiscreteProblem, budget: Budget) -> bool:
-    return budget != Radius(0.0) and case.largest_cost > 0
+def may_move(discrete: DiscreteProblem, budget: Budget) -> bool:
+    return budget != Radius(0.0) and discrete.largest_cost > 0
 
 
 @dataclass(frozen=True)
@@ -47,34 +49,34 @@ class _Fit:
 class LearnedBrackets:
     """Collects what the fits of one problem have learned. Every budget's lines and models serve all of that side."""
 
-    def __init__(self, problem: Aggregation, case: DiscreteProblem, seed: int) -> None:
+    def __init__(self, problem: Aggregation, discrete: DiscreteProblem, seed: int) -> None:
         self.problem = problem
-        self.case = case
+        self.discrete = discrete
         self.seed = seed
-        self.searches = {side: Search(case, side, seed) for side in sides(problem.side)}
-        self.lines = {side: general_lines(case, side) for side in sides(problem.side)}
+        self.searches = {side: Search(discrete, side, seed) for side in sides(problem.side)}
+        self.lines = {side: general_lines(discrete, side) for side in sides(problem.side)}
         self.fits: dict[tuple[str, Budget], _Fit] = {}
 
     def add(self, asked: Budget, dual: Dual, stage: str) -> None:
         """Take the dual lines and the models that follow from one trained dual."""
-        case = self.case
-        if not may_move(case, asked):
+        discrete = self.discrete
+        if not may_move(discrete, asked):
             return
         side = dual.side
-        budget = dual.budget
+        penalty = dual.penalty
         multiplier = dual.transport_multiplier()
-        coupling = dual.coupling(case)
-        self.lines[side] += learned_lines(case, side, dual.potentials.table(case.values), multiplier, budget)
-        ceiling = min((line.bound(budget) for line in self.lines[side]), default=np.inf)
-        self.searches[side].improve(coupling.targets, multiplier, budget, ceiling)
-        figures = coupling.diagnostics(case)
+        coupling = dual.coupling(discrete)
+        self.lines[side] += learned_lines(discrete, side, dual.potentials.table(discrete.values), multiplier, penalty)
+        ceiling = min((line.bound(penalty) for line in self.lines[side]), default=np.inf)
+        self.searches[side].improve(coupling.targets, multiplier, penalty, ceiling)
+        figures = coupling.diagnostics(discrete)
         figures["learned_cost"] = figures.pop("transport_cost")
         figures["lambda"] = multiplier
-        figures["repaired_value"] = SIGNS[side] * self.searches[side].repaired_score(coupling.targets, budget)
+        figures["repaired_value"] = SIGNS[side] * self.searches[side].repaired_score(coupling.targets, penalty)
         if isinstance(dual, PenalisedDual):
-            figures["penalised_value"] = SIGNS[side] * coupling.line.bound(budget)
-        rows = np.random.default_rng(self.seed).choice(len(case), _LEARNED_DRAWS, p=case.weights)
-        draws = pd.DataFrame({"source_row": case.rows[rows]} | risk_columns(case.names, coupling.targets[rows]))
+            figures["penalised_value"] = SIGNS[side] * coupling.line.bound(penalty)
+        rows = np.random.default_rng(self.seed).choice(len(discrete), _LEARNED_DRAWS, p=discrete.weights)
+        draws = pd.DataFrame({"source_row": discrete.rows[rows]} | risk_columns(discrete.names, coupling.targets[rows]))
         self.fits[side, asked] = _Fit(stage, dual.potentials.saved(), coupling.line, figures, draws)
 
     def result(self, settings: DualSettings) -> Result:
@@ -88,7 +90,7 @@ class LearnedBrackets:
         draws = [fit.draws.assign(point=index)[["point", *fit.draws]] for index, fit in fits.items()]
         result = answer(
             self.problem,
-            self.case,
+            self.discrete,
             brackets,
             status="not_converged" if doubts else "converged",
             notes=notes,
@@ -101,13 +103,13 @@ class LearnedBrackets:
         attained: dict[Budget, Attained] = {}
         earlier = None
         for asked in sorted(set(self.problem.budgets), key=lambda budget: tuple(budget.at.values())):
-            earlier = self.searches[side].attained(self.case.finite(asked), earlier)
+            earlier = self.searches[side].attained(self.discrete.penalty(asked), earlier)
             attained[asked] = earlier
         return [self._bracket(side, asked, attained[asked]) for asked in self.problem.budgets]
 
     def _bracket(self, side: str, asked: Budget, best: Attained) -> Bracket:
-        case = self.case
-        budget = case.finite(asked)
+        discrete = self.discrete
+        penalty = discrete.penalty(asked)
         fit = self.fits.get((side, asked))
         bracket = Bracket(
             at=asked.at,
@@ -115,20 +117,20 @@ class LearnedBrackets:
             attained=best.score,
             dual=best.score,
             dual_basis="proven",
-            stderr=case.stderr(case.reference_influence()),
+            stderr=discrete.stderr(discrete.reference_influence()),
             plan=lambda: best.plan,
-            tail_means=tail_means(case, best.plan.risks(case), best.plan.weights),
-            extra={"transport_cost": best.cost, "penalty": budget.charge(best.cost), **(fit.figures if fit else {})},
+            tail_means=tail_means(discrete, best.plan.risks(discrete), best.plan.weights),
+            extra={"transport_cost": best.cost, "penalty": penalty(best.cost), **(fit.figures if fit else {})},
         )
         if fit is None:  # Nothing may move.
             return bracket
         assert fit.own_line.influence is not None
-        tightest = min(self.lines[side], key=lambda line: line.bound(budget), default=None)
+        tightest = min(self.lines[side], key=lambda line: line.bound(penalty), default=None)
         influence = fit.own_line.influence if tightest is None or tightest.influence is None else tightest.influence
-        bracket = replace(bracket, stderr=case.stderr(influence))
-        if tightest is not None and np.isfinite(tightest.bound(budget)):
-            return replace(bracket, dual=tightest.bound(budget))
+        bracket = replace(bracket, stderr=discrete.stderr(influence))
+        if tightest is not None and np.isfinite(tightest.bound(penalty)):
+            return replace(bracket, dual=tightest.bound(penalty))
         # An estimate that an explicit model has passed is known to be wrong, and is not shown as a side.
-        estimate = fit.own_line.bound(budget)
+        estimate = fit.own_line.bound(penalty)
         extra = {**bracket.extra, "dual_estimate": SIGNS[side] * estimate}
         return replace(bracket, dual=estimate if estimate >= best.score else None, dual_basis="estimate", extra=extra)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from rrisk.core.checks import sides
 from rrisk.core.errors import InputError
 from rrisk.core.result import Result
-from rrisk.functions.budgets import Radius
+from rrisk.functions.penalties import Ball
 from rrisk.problems.aggregation.callbacks import GammaSchedule, LambdaUpdate, TauUpdate
 from rrisk.problems.aggregation.certificate.affine import affine_pieces
 from rrisk.problems.aggregation.discrete import DiscreteProblem
@@ -61,14 +61,14 @@ class DualTransport(RiskModule):
         discrete = discretised(problem, self.seed) if _discrete is None else _discrete
         asked = problem.budgets[0]
         self.stage = " ".join([problem.side, *(f"{key} {value:.10g}" for key, value in asked.at.items())])
-        budget = discrete.finite(asked)
-        if isinstance(budget, Radius):
-            budget = Radius(min(budget.size, discrete.largest_cost))
+        penalty = discrete.penalty(asked)
+        if isinstance(penalty, Ball):
+            penalty = Ball(1.0, min(penalty.radius, discrete.largest_cost))
         form: Any = SearchedDual if affine_pieces(discrete, problem.side) is None else AffineDual
         if self.is_penalised:
             form = PenalisedDual
         with self.seeded():
-            self.dual: Dual = form(discrete, problem.side, budget, self.settings, self.network_factory)
+            self.dual: Dual = form(discrete, problem.side, penalty, self.settings, self.network_factory)
 
     def forward(self, risks: Tensor) -> Tensor:
         """The potentials h, of shape (scenarios, blocks), at risks of shape (scenarios, risks), in the user's units."""
@@ -93,19 +93,19 @@ class DualTransport(RiskModule):
         return self.dual.objective(batch, self)
 
     def monitor(self) -> dict[str, float]:
-        few = self._watched.case
+        few = self._watched.discrete
         sign = self.dual.integrand.sign
         multiplier = self.dual.transport_multiplier()
         coupling = self.dual.coupling(few)
-        dual = coupling.line.bound(self.dual.budget)
-        attained = self._watched.quick_score(coupling.targets, multiplier, self.dual.budget)
-        shift = self.dual.case.reference - few.reference  # Takes out most of the error of so few scenarios.
+        dual = coupling.line.bound(self.dual.penalty)
+        attained = self._watched.quick_score(coupling.targets, multiplier, self.dual.penalty)
+        shift = self.dual.discrete.reference - few.reference  # Takes out most of the error of so few scenarios.
         figures = {"dual": sign * dual + shift, "attained": sign * attained + shift, "lambda": multiplier}
         gap = (dual - attained) / (max(abs(figures["dual"]), abs(figures["attained"])) or 1.0)
         return figures | {"gap": gap} | coupling.diagnostics(few)
 
     def bracket(self) -> Result:
-        brackets = LearnedBrackets(self.problem, self.dual.case, self.seed)
+        brackets = LearnedBrackets(self.problem, self.dual.discrete, self.seed)
         brackets.add(self.problem.budgets[0], self.dual, self.stage)
         return brackets.result(self.settings)
 
@@ -136,7 +136,7 @@ class DualTransport(RiskModule):
 
     @cached_property
     def _watched(self) -> Search:
-        return Search(self.dual.case.thinned(_WATCHED_SCENARIOS), self.dual.side, seed=0)
+        return Search(self.dual.discrete.thinned(_WATCHED_SCENARIOS), self.dual.side, seed=0)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
         # Checkpoints of release 0.1.0 hold the dual's state at the top, and call λ a price.

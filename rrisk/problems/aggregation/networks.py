@@ -33,13 +33,13 @@ class Potentials(Network):
 
     @classmethod
     def scaled_to(
-        cls, case: DiscreteProblem, width: int, network: NetworkFactory | None, standardise: bool = True
+        cls, discrete: DiscreteProblem, width: int, network: NetworkFactory | None, standardise: bool = True
     ) -> Self:
-        potentials = cls([list(block) for block in case.blocks], width, network)
+        potentials = cls([list(block) for block in discrete.blocks], width, network)
         if standardise:
-            potentials.centres.copy_(torch.tensor(case.means))
-            potentials.spreads.copy_(torch.tensor(np.where(case.deviations > 0, case.deviations, 1.0)))
-            potentials.unit.fill_(case.scale)
+            potentials.centres.copy_(torch.tensor(discrete.means))
+            potentials.spreads.copy_(torch.tensor(np.where(discrete.deviations > 0, discrete.deviations, 1.0)))
+            potentials.unit.fill_(discrete.scale)
         return potentials
 
     def standard(self, standardised: Tensor) -> Tensor:
@@ -99,13 +99,13 @@ class KnotPotentials(Potentials, kind="aggregation.knot_potentials"):
             for weights in layers[-1].parameters():  # type: ignore[index]
                 nn.init.zeros_(weights)
 
-    def place_knots(self, case: DiscreteProblem, low: Array, high: Array) -> np.ndarray:
+    def place_knots(self, discrete: DiscreteProblem, low: Array, high: Array) -> np.ndarray:
         """Fit the knots to the marginals, and the output to slopes from `low` to `high`. Returns the knots' rows."""
-        levels = _levels(case)
-        rows = case.quantile_rows(levels)
-        self.knots.copy_(self.standardised(torch.tensor(np.take_along_axis(case.values, rows.T, 0))).T)
+        levels = _levels(discrete)
+        rows = discrete.quantile_rows(levels)
+        self.knots.copy_(self.standardised(torch.tensor(np.take_along_axis(discrete.values, rows.T, 0))).T)
         middles = (levels[1:] + levels[:-1]) / 2
-        above = np.zeros(len(middles)) if case.mass is None else np.sign(middles - (1 - case.mass))
+        above = np.zeros(len(middles)) if discrete.mass is None else np.sign(middles - (1 - discrete.mass))
         self.features.copy_(torch.tensor(np.column_stack([special.ndtri(middles) / 2, 4 * middles - 2, above])))
         with torch.no_grad():  # Whatever the network, the slopes start in the middle of their range.
             self.ripples.copy_(-self.slopes.eval()(self.features).T / _RIPPLE_WEIGHT)
@@ -139,12 +139,12 @@ class KnotPotentials(Potentials, kind="aggregation.knot_potentials"):
         return torch.stack(parts, 1)
 
 
-def _levels(case: DiscreteProblem) -> Array:
+def _levels(discrete: DiscreteProblem) -> Array:
     """Even in a blend of level and log-odds, out to the sample's ends, with a knot at the level of ES."""
-    fine = special.expit(np.linspace(-1, 1, 4001) * np.log(2 * max(len(case), 1000)))
+    fine = special.expit(np.linspace(-1, 1, 4001) * np.log(2 * max(len(discrete), 1000)))
     blend = fine + np.linspace(0, 1, len(fine))
     levels = np.interp(np.linspace(blend[0], blend[-1], KNOTS), blend, fine)
-    if case.mass is not None:
-        levels[1 + np.abs(levels[1:-1] - (1 - case.mass)).argmin()] = 1 - case.mass
+    if discrete.mass is not None:
+        levels[1 + np.abs(levels[1:-1] - (1 - discrete.mass)).argmin()] = 1 - discrete.mass
     levels[0], levels[-1] = 0.0, 1.0
     return np.sort(levels)

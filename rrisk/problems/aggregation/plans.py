@@ -25,15 +25,15 @@ class Plan:
     def unmoved(cls, sources: np.ndarray, weights: Array, blocks: int) -> Self:
         return cls(sources, weights, np.repeat(sources.astype(np.int32)[:, None], blocks, axis=1))
 
-    def risks(self, case: DiscreteProblem) -> Array:
-        return np.take_along_axis(case.values, self.donors[:, case.block_of], 0)
+    def risks(self, discrete: DiscreteProblem) -> Array:
+        return np.take_along_axis(discrete.values, self.donors[:, discrete.block_of], 0)
 
-    def cost(self, case: DiscreteProblem) -> float:
-        arrivals = np.take_along_axis(case.places, self.donors[:, case.block_of], 0)
-        return float(self.weights @ case.cost.of(arrivals - case.places[self.sources]))
+    def cost(self, discrete: DiscreteProblem) -> float:
+        arrivals = np.take_along_axis(discrete.places, self.donors[:, discrete.block_of], 0)
+        return float(self.weights @ discrete.cost.of(arrivals - discrete.places[self.sources]))
 
-    def risk(self, case: DiscreteProblem) -> float:
-        return case.risk(case.loss.values(self.risks(case)), self.weights)
+    def risk(self, discrete: DiscreteProblem) -> float:
+        return discrete.risk(discrete.loss.values(self.risks(discrete)), self.weights)
 
 
 def mixture(*parts: tuple[float, Plan]) -> Plan:

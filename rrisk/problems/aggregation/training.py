@@ -16,13 +16,13 @@ __all__ = ["PRESETS", "solve"]
 
 
 def solve(problem: Aggregation, settings: DualSettings, session: Session) -> Result:
-    case = discretised(problem, session.seed)
-    budgets = [budget for budget in dict.fromkeys(problem.budgets) if may_move(case, budget)]
+    discrete = discretised(problem, session.seed)
+    budgets = [budget for budget in dict.fromkeys(problem.budgets) if may_move(discrete, budget)]
     fits = list(product(sides(problem.side), budgets))
     session.plan(len(fits))
-    brackets = LearnedBrackets(problem, case, session.seed)
+    brackets = LearnedBrackets(problem, discrete, session.seed)
     for side, budget in fits:
-        module = session.module(DualTransport, _narrowed(problem, side, budget), _discrete=case)
+        module = session.module(DualTransport, _narrowed(problem, side, budget), _discrete=discrete)
         session.fit(module)
         brackets.add(budget, module.dual, module.stage)
     return brackets.result(settings)

@@ -5,9 +5,9 @@ import pytest
 from scipy import optimize
 
 import rrisk
-from rrisk.functions.budgets import Radius
 from rrisk.functions.costs import L1, Euclidean, Lp, Rank
 from rrisk.functions.losses import Layer, MaxAffine, Maximum, Sum, Variance
+from rrisk.functions.penalties import Ball
 from rrisk.problems.aggregation.certificate import grid as grid_proof
 from rrisk.problems.aggregation.certificate.lines import general_lines, learned_lines
 from rrisk.problems.aggregation.discrete import DiscreteProblem
@@ -42,8 +42,8 @@ def test_any_potentials_give_a_bound(cost, loss, side, level, monkeypatch):
         truth = sign * primal_lp(x, weights, case.loss.values, plain, radius=0.2, level=level, sign=sign)
         for _ in range(4):
             potentials = x * rng.normal(size=2) + np.abs(x - 1) * rng.normal(size=2)
-            lines = learned_lines(case, side, potentials, rng.exponential(), Radius(0.2))
-            assert min(line.bound(Radius(0.2)) for line in lines) >= truth - 1e-9
+            lines = learned_lines(case, side, potentials, rng.exponential(), Ball(1.0, 0.2))
+            assert min(line.bound(Ball(1.0, 0.2)) for line in lines) >= truth - 1e-9
 
 
 @pytest.mark.parametrize("cost", ["l1", "cubic", "euclidean"])
@@ -81,7 +81,7 @@ def test_best_es_lines_lie_below_the_truth(seed, loss):
             )
             for t in attainable[:: max(len(attainable) // 12, 1)]
         )
-        assert max(-line.bound(Radius(radius)) for line in general_lines(case, "best")) <= truth + 1e-9
+        assert max(-line.bound(Ball(1.0, radius)) for line in general_lines(case, "best")) <= truth + 1e-9
 
 
 @pytest.mark.parametrize("power", [1, 2])

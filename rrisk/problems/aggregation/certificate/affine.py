@@ -14,49 +14,51 @@ from rrisk.problems.aggregation.frontier import Line
 from rrisk.problems.aggregation.integrand import Integrand
 
 
-def affine_pieces(case: DiscreteProblem, side: str) -> tuple[Array, Array] | None:
+def affine_pieces(discrete: DiscreteProblem, side: str) -> tuple[Array, Array] | None:
     """Slopes and intercepts, in centred risks, of the integrand's pieces; None if it has no such form.
 
     Under ES the first piece is the flat one below the threshold.
     """
-    loss = case.loss
-    if side != "worst" or not (isinstance(loss, MaxAffine) and case.cost.separable and case.univariate):
+    loss = discrete.loss
+    if side != "worst" or not (isinstance(loss, MaxAffine) and discrete.cost.separable and discrete.univariate):
         return None
-    slopes, intercepts = loss.slopes, loss.intercepts + loss.slopes @ case.means
-    if case.mass is None:
+    slopes, intercepts = loss.slopes, loss.intercepts + loss.slopes @ discrete.means
+    if discrete.mass is None:
         return slopes, intercepts
-    return np.vstack([np.zeros(case.dimension), slopes / case.mass]), np.append(0.0, intercepts / case.mass)
+    return np.vstack([np.zeros(discrete.dimension), slopes / discrete.mass]), np.append(0.0, intercepts / discrete.mass)
 
 
-def affine_line(case: DiscreteProblem, potentials: Array, price: float) -> tuple[Line, Array]:
+def affine_line(discrete: DiscreteProblem, potentials: Array, multiplier: float) -> tuple[Line, Array]:
     """The line, and for each scenario the point at which its supremum is taken."""
-    pieces = affine_pieces(case, "worst")
+    pieces = affine_pieces(discrete, "worst")
     assert pieces is not None
     slopes, intercepts = pieces
-    totals, charges = np.repeat(intercepts[:, None], len(case), axis=1), np.zeros(len(case))
+    totals, potentials_paid = np.repeat(intercepts[:, None], len(discrete), axis=1), np.zeros(len(discrete))
     targets = {}
-    for column, order in enumerate(case.orders):
-        centred, places = case.values[order, column] - case.means[column], case.places[order, column]
-        given, least = potentials[order, column], np.full(len(case), -np.inf)
+    for column, order in enumerate(discrete.orders):
+        centred, places = discrete.values[order, column] - discrete.means[column], discrete.places[order, column]
+        given, least = potentials[order, column], np.full(len(discrete), -np.inf)
         for slope in np.unique(slopes[:, column]):
-            best, where = _transform(slope * centred - given, places, price, case.cost.exponent)
-            unsorted, targets[column, slope] = np.empty(len(case)), np.empty(len(case), dtype=np.int32)
+            best, where = _transform(slope * centred - given, places, multiplier, discrete.cost.exponent)
+            unsorted, targets[column, slope] = np.empty(len(discrete)), np.empty(len(discrete), dtype=np.int32)
             unsorted[order], targets[column, slope][order] = best, order[where]
             totals[slopes[:, column] == slope] += unsorted
             # The smallest potential with the same transforms: as valid, and never dearer.
-            least = np.maximum(least, slope * centred + _transform(-best, places, price, case.cost.exponent)[0])
-        charges[order] += least
-    suprema, chosen = Integrand(case, "worst").joined(totals)
-    moved = np.empty(case.values.shape)
+            least = np.maximum(
+                least, slope * centred + _transform(-best, places, multiplier, discrete.cost.exponent)[0]
+            )
+        potentials_paid[order] += least
+    suprema, chosen = Integrand(discrete, "worst").joined(totals)
+    moved = np.empty(discrete.values.shape)
     for (column, slope), target in targets.items():
         rows = slopes[chosen, column] == slope
-        moved[rows, column] = case.values[target[rows], column]
-    return Line(price, float(case.weights @ (charges + suprema)), charges + suprema), moved
+        moved[rows, column] = discrete.values[target[rows], column]
+    return Line(multiplier, float(discrete.weights @ (potentials_paid + suprema)), potentials_paid + suprema), moved
 
 
 @numba.njit(cache=True)
-def _transform(gains: Array, places: Array, price: float, exponent: float) -> tuple[Array, np.ndarray]:
-    """max over j of gains[j] - price |places[i] - places[j]|^exponent, for ascending places.
+def _transform(gains: Array, places: Array, multiplier: float, exponent: float) -> tuple[Array, np.ndarray]:
+    """max over j of gains[j] - multiplier |places[i] - places[j]|^exponent, for ascending places.
 
     The cost is convex, so the best j never falls as i rises, and halving finds them all in n log n steps.
     """
@@ -69,7 +71,7 @@ def _transform(gains: Array, places: Array, price: float, exponent: float) -> tu
         top, at = -np.inf, first
         for j in range(first, last + 1):
             gap = abs(places[i] - places[j])
-            found = gains[j] - price * (gap if exponent == 1 else gap * gap if exponent == 2 else gap**exponent)
+            found = gains[j] - multiplier * (gap if exponent == 1 else gap * gap if exponent == 2 else gap**exponent)
             if found > top:
                 top, at = found, j
         best[i], where[i] = top, at

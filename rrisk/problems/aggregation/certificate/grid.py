@@ -15,39 +15,44 @@ from rrisk.problems.aggregation.integrand import Integrand
 _CELLS = 1024
 
 
-def grid_applies(case: DiscreteProblem, side: str) -> bool:
-    steep = case.loss.steepness(*case.extremes)
-    return case.dimension == 2 and case.univariate and steep is not None and (side == "worst" or case.mass is None)
+def grid_applies(discrete: DiscreteProblem, side: str) -> bool:
+    steep = discrete.loss.steepness(*discrete.extremes)
+    return (
+        discrete.dimension == 2
+        and discrete.univariate
+        and steep is not None
+        and (side == "worst" or discrete.mass is None)
+    )
 
 
-def grid_line(case: DiscreteProblem, side: str, potentials: Array, price: float) -> Line:
-    integrand, steepness = Integrand(case, side), case.loss.steepness(*case.extremes)
+def grid_line(discrete: DiscreteProblem, side: str, potentials: Array, multiplier: float) -> Line:
+    integrand, steepness = Integrand(discrete, side), discrete.loss.steepness(*discrete.extremes)
     assert steepness is not None
-    first, second = (_Cells(case, column, potentials[:, column]) for column in (0, 1))
+    first, second = (_Cells(discrete, column, potentials[:, column]) for column in (0, 1))
     centres = np.stack(np.meshgrid(first.centres, second.centres, indexing="ij"), axis=-1)
-    losses = case.loss.values(centres.reshape(-1, 2)).reshape(centres.shape[:2])
+    losses = discrete.loss.values(centres.reshape(-1, 2)).reshape(centres.shape[:2])
     ceiling = integrand.sign * losses + np.add.outer(steepness[0] * first.radii, steepness[1] * second.radii)
     least = np.add.outer(first.least, second.least)
-    gains = [-least, ceiling / case.mass - least] if case.mass is not None else [ceiling - least]
-    if case.cost.separable:
-        down, across = (price * cells.distances() ** case.cost.exponent for cells in (first, second))
+    gains = [-least, ceiling / discrete.mass - least] if discrete.mass is not None else [ceiling - least]
+    if discrete.cost.separable:
+        down, across = (multiplier * cells.distances() ** discrete.cost.exponent for cells in (first, second))
         suprema = [_max_plus(across, _max_plus(down, gain).T.copy())[second.of_row, first.of_row] for gain in gains]
     else:
         edges = first.low, first.high, second.low, second.high
-        places = np.ascontiguousarray(case.places)
-        suprema = [_branch_and_bound(_pyramid(gain), *edges, places, price) for gain in gains]
+        places = np.ascontiguousarray(discrete.places)
+        suprema = [_branch_and_bound(_pyramid(gain), *edges, places, multiplier) for gain in gains]
     influence = first.least[first.of_row] + second.least[second.of_row] + integrand.joined(np.array(suprema))[0]
-    return Line(price, float(case.weights @ influence), influence)
+    return Line(multiplier, float(discrete.weights @ influence), influence)
 
 
 class _Cells:
     """Runs of one risk's sorted values. Steps even in sqrt(width x mass) make the mean width smallest."""
 
-    def __init__(self, case: DiscreteProblem, column: int, potential: Array) -> None:
-        order = case.orders[column]
-        values, places = case.values[order, column], case.places[order, column]
+    def __init__(self, discrete: DiscreteProblem, column: int, potential: Array) -> None:
+        order = discrete.orders[column]
+        values, places = discrete.values[order, column], discrete.places[order, column]
         gaps = np.diff(values, prepend=values[0])
-        effort = np.cumsum(np.sqrt(gaps * case.weights[order]))
+        effort = np.cumsum(np.sqrt(gaps * discrete.weights[order]))
         few = np.count_nonzero(gaps) < _CELLS
         labels = np.cumsum(gaps > 0) if few else np.floor(effort / effort[-1] * (_CELLS - 1))
         starts = np.flatnonzero(np.diff(labels, prepend=-1))
@@ -90,9 +95,9 @@ def _pyramid(gain: Array) -> Array:
 
 @numba.njit(cache=True)
 def _branch_and_bound(
-    levels: Array, low0: Array, high0: Array, low1: Array, high1: Array, places: Array, price: float
+    levels: Array, low0: Array, high0: Array, low1: Array, high1: Array, places: Array, multiplier: float
 ) -> Array:
-    """For each place, the largest gain less price x Euclidean distance, skipping squares that cannot hold it."""
+    """For each place, the largest gain less multiplier x Euclidean distance, skipping squares that cannot hold it."""
     suprema = np.empty(len(places))
     stack = np.empty((4 * len(levels) + 4, 3), dtype=np.int64)
     winner = (0, 0, 0)
@@ -106,7 +111,7 @@ def _branch_and_bound(
                 continue
             gap0 = max(low0[i << level] - x0, x0 - high0[min((i + 1) << level, len(high0)) - 1], 0.0)
             gap1 = max(low1[j << level] - x1, x1 - high1[min((j + 1) << level, len(high1)) - 1], 0.0)
-            bound = levels[level, i, j] - price * np.sqrt(gap0 * gap0 + gap1 * gap1)
+            bound = levels[level, i, j] - multiplier * np.sqrt(gap0 * gap0 + gap1 * gap1)
             if bound > best and level == 0:
                 best, winner = bound, (0, i, j)
             elif bound > best:

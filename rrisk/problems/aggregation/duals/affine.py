@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rrisk.functions.budgets import Budget
+from rrisk.functions.penalties import TransportPenalty
 from rrisk.problems.aggregation.certificate.affine import affine_line, affine_pieces
 from rrisk.problems.aggregation.discrete import DiscreteProblem
 from rrisk.problems.aggregation.duals.base import Coupling
@@ -19,23 +19,33 @@ class AffineDual(TransformDual):
     """There is one transform for each pair of a risk and a slope that some piece gives it."""
 
     def __init__(
-        self, case: DiscreteProblem, side: str, budget: Budget, settings: DualSettings, network: NetworkFactory | None
+        self,
+        discrete: DiscreteProblem,
+        side: str,
+        penalty: TransportPenalty,
+        settings: DualSettings,
+        network: NetworkFactory | None,
     ) -> None:
-        super().__init__(case, side, budget, settings, network)
-        pieces = affine_pieces(case, side)
+        super().__init__(discrete, side, penalty, settings, network)
+        pieces = affine_pieces(discrete, side)
         assert pieces is not None
         slopes, intercepts = pieces
-        pairs = [(column, slope) for column in range(case.dimension) for slope in np.unique(slopes[:, column])]
+        pairs = [(column, slope) for column in range(discrete.dimension) for slope in np.unique(slopes[:, column])]
         self.columns = np.array([column for column, _ in pairs])
-        knots, places = (np.take_along_axis(table, self.knot_rows.T, 0).T for table in (case.values, case.places))
-        offsets = self.centre if case.mass is None else np.sign(np.arange(len(slopes))) * self.centre / case.mass
+        knots, places = (
+            np.take_along_axis(table, self.knot_rows.T, 0).T for table in (discrete.values, discrete.places)
+        )
+        offsets = (
+            self.centre if discrete.mass is None else np.sign(np.arange(len(slopes))) * self.centre / discrete.mass
+        )
         self.tables = {
-            "gains": np.array([slope * (knots[column] - case.means[column]) for column, slope in pairs]) / case.scale,
-            "costs": case.cost.of((places[:, :, None] - places[:, None, :])[..., None])[self.columns],
+            "gains": np.array([slope * (knots[column] - discrete.means[column]) for column, slope in pairs])
+            / discrete.scale,
+            "costs": discrete.cost.of((places[:, :, None] - places[:, None, :])[..., None])[self.columns],
             "members": np.array([slopes[:, column] == slope for column, slope in pairs]),
-            "intercepts": (intercepts - offsets) / case.scale,
+            "intercepts": (intercepts - offsets) / discrete.scale,
         }
-        cells, shares = self.potentials.locate(self.potentials.standardised(torch.tensor(case.values)))
+        cells, shares = self.potentials.locate(self.potentials.standardised(torch.tensor(discrete.values)))
         self._cells, self._shares = cells.T.to(torch.uint8).contiguous().numpy(), shares.T.contiguous().numpy()
         self._move_tables()
 
@@ -67,6 +77,6 @@ class AffineDual(TransformDual):
         )
         return self.total(module, torch.addmm(tables["intercepts"], between.T, tables["members"]), weights, multiplier)
 
-    def coupling(self, case: DiscreteProblem) -> Coupling:
-        line, targets = affine_line(case, self.potentials.table(case.values), self.transport_multiplier())
+    def coupling(self, discrete: DiscreteProblem) -> Coupling:
+        line, targets = affine_line(discrete, self.potentials.table(discrete.values), self.transport_multiplier())
         return Coupling(targets, line)

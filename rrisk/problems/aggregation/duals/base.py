@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from rrisk.core.checks import Array
-from rrisk.functions.budgets import Budget
+from rrisk.functions.penalties import TransportPenalty
 from rrisk.problems.aggregation.discrete import DiscreteProblem
 from rrisk.problems.aggregation.frontier import Line
 from rrisk.problems.aggregation.integrand import Integrand
@@ -25,13 +25,13 @@ class Coupling:
     line: Line
     figures: dict[str, float] = field(default_factory=dict)
 
-    def diagnostics(self, case: DiscreteProblem) -> dict[str, float]:
+    def diagnostics(self, discrete: DiscreteProblem) -> dict[str, float]:
         """The cost used, and the largest distance between a marginal and its target, in standard deviations."""
         levels = (np.arange(512) + 0.5) / 512
-        wanted = np.take_along_axis(case.values, case.quantile_rows(levels).T, 0)
-        found = np.quantile(self.targets, levels, axis=0, weights=case.weights, method="inverted_cdf")
-        errors = np.abs(found - wanted).mean(0) / np.where(case.deviations > 0, case.deviations, np.inf)
-        cost = case.weights @ case.cost.of(case.place(self.targets) - case.places)
+        wanted = np.take_along_axis(discrete.values, discrete.quantile_rows(levels).T, 0)
+        found = np.quantile(self.targets, levels, axis=0, weights=discrete.weights, method="inverted_cdf")
+        errors = np.abs(found - wanted).mean(0) / np.where(discrete.deviations > 0, discrete.deviations, np.inf)
+        cost = discrete.weights @ discrete.cost.of(discrete.place(self.targets) - discrete.places)
         return {"transport_cost": float(cost), "marginal_error": float(errors.max()), **self.figures}
 
 
@@ -41,14 +41,14 @@ class Dual(nn.Module):
     potentials: Potentials
     batch_share = 1  # The batch is `batch_size` over this.
 
-    def __init__(self, case: DiscreteProblem, side: str, budget: Budget, settings: DualSettings) -> None:
+    def __init__(self, discrete: DiscreteProblem, side: str, penalty: TransportPenalty, settings: DualSettings) -> None:
         super().__init__()
-        self.case = case
+        self.discrete = discrete
         self.side = side
-        self.budget = budget
+        self.penalty = penalty
         self.settings = settings
-        self.integrand = Integrand(case, side)
-        self.centre = float(case.weights @ case.losses)  # Taken off the loss, to keep float32 for its changes.
+        self.integrand = Integrand(discrete, side)
+        self.centre = float(discrete.weights @ discrete.losses)  # Taken off the loss, to keep float32 for its changes.
 
     @property
     def device(self) -> torch.device:
@@ -64,7 +64,7 @@ class Dual(nn.Module):
         """λ in the problem's own units."""
         raise NotImplementedError
 
-    def coupling(self, case: DiscreteProblem) -> Coupling:
+    def coupling(self, discrete: DiscreteProblem) -> Coupling:
         """For the dual's own scenarios, or some of them."""
         raise NotImplementedError
 

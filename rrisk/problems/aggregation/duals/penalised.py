@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from rrisk.core.checks import Array
-from rrisk.functions.budgets import Budget, fixed_price
+from rrisk.functions.penalties import TransportPenalty
 from rrisk.problems.aggregation.discrete import DiscreteProblem
 from rrisk.problems.aggregation.duals.base import Coupling, Dual
 from rrisk.problems.aggregation.frontier import Line
@@ -32,24 +32,29 @@ class PenalisedDual(Dual):
     sums: Tensor
 
     def __init__(
-        self, case: DiscreteProblem, side: str, budget: Budget, settings: DualSettings, network: NetworkFactory | None
+        self,
+        discrete: DiscreteProblem,
+        side: str,
+        penalty: TransportPenalty,
+        settings: DualSettings,
+        network: NetworkFactory | None,
     ) -> None:
-        super().__init__(case, side, budget, settings)
-        self.potentials = BlockNetworks.scaled_to(case, settings.width, network, settings.standardise)
-        self.g = self.potentials.layers_for(case.dimension, 1, MLP(settings.width * case.dimension, 4, "relu"))
-        self._ends = np.cumsum(case.weights)
+        super().__init__(discrete, side, penalty, settings)
+        self.potentials = BlockNetworks.scaled_to(discrete, settings.width, network, settings.standardise)
+        self.g = self.potentials.layers_for(discrete.dimension, 1, MLP(settings.width * discrete.dimension, 4, "relu"))
+        self._ends = np.cumsum(discrete.weights)
         self.unit, self.cost_unit = float(self.potentials.unit), 1.0
         if settings.standardise:
-            self.cost_unit = case.largest_cost / 2**case.cost.exponent or 1.0
-        multiplier = fixed_price(budget)
+            self.cost_unit = discrete.largest_cost / 2**discrete.cost.exponent or 1.0
+        multiplier = penalty.fixed_multiplier
         start = settings.lambda_start if multiplier is None else multiplier * self.cost_unit / self.unit
-        threshold = (self.integrand.threshold(case.losses, case.weights) - self.centre) / self.unit
+        threshold = (self.integrand.threshold(discrete.losses, discrete.weights) - self.centre) / self.unit
         for name, value in {"gamma": settings.gamma, "multiplier": start, "threshold": threshold}.items():
             self.register_buffer(name, torch.tensor(float(value)))
         self.register_buffer("sums", torch.zeros(2))  # Of the learned law's cost and tail mass, since the last update.
 
     def transport_multiplier(self) -> float:
-        return fixed_price(self.budget) or float(self.multiplier) * self.unit / self.cost_unit
+        return self.penalty.fixed_multiplier or float(self.multiplier) * self.unit / self.cost_unit
 
     def adam_betas(self, steps: int) -> tuple[float, float]:
         # The paper's (0.99, 0.995), but a short run must forget its first, large violations sooner.
@@ -57,7 +62,7 @@ class PenalisedDual(Dual):
         return 1 - forgetting, 1 - forgetting / 2
 
     def draw(self, rng: np.random.Generator, size: int) -> tuple[np.ndarray, ...]:
-        return self._pairs(self.case, self._rows(rng, size), rng)
+        return self._pairs(self.discrete, self._rows(rng, size), rng)
 
     def objective(self, batch: tuple[Tensor, ...], module: RiskModule) -> Tensor:
         origins, targets, clean, losses, costs = batch
@@ -70,13 +75,13 @@ class PenalisedDual(Dual):
             (self._potentials_sum(clean) if self.settings.sampling == "third" else potentials_sum) + g + penalties
         ).mean()
 
-    def coupling(self, case: DiscreteProblem) -> Coupling:
+    def coupling(self, discrete: DiscreteProblem) -> Coupling:
         """Draws from the learned law, by weighting several y from θ for each scenario."""
         rng, found = np.random.default_rng(0), []
-        tries = _CANDIDATES if case is self.case else _CANDIDATES // 4
+        tries = _CANDIDATES if discrete is self.discrete else _CANDIDATES // 4
         with torch.no_grad():
-            for rows in np.array_split(np.arange(len(case)), -(-len(case) // 1024)):
-                drawn = self._pairs(case, np.tile(rows, tries), rng)
+            for rows in np.array_split(np.arange(len(discrete)), -(-len(discrete) // 1024)):
+                drawn = self._pairs(discrete, np.tile(rows, tries), rng)
                 origins, targets, clean, losses, costs = (torch.tensor(part, device=self.device) for part in drawn)
                 own, g = self._potentials_sum(origins[: len(rows)]), self._g(origins[: len(rows)])
                 slack = self._slack(losses, costs, self._potentials_sum(targets) + g.repeat(tries)).reshape(tries, -1)
@@ -88,10 +93,12 @@ class PenalisedDual(Dual):
                 found.append([part.double().cpu() for part in (picked, own + g + penalties.mean(0), effects)])
         learned, values, lifts = (torch.cat(parts).numpy() for parts in zip(*found, strict=True))
         influence = values * self.unit + self.integrand.sign * self.centre
-        figures = {"gamma": float(self.gamma), "penalty_effect": float(case.weights @ lifts) * self.unit}
-        if case.mass is not None:
+        figures = {"gamma": float(self.gamma), "penalty_effect": float(discrete.weights @ lifts) * self.unit}
+        if discrete.mass is not None:
             figures["tau"] = float(self.threshold) * self.unit + self.centre
-        return Coupling(learned, Line(self.transport_multiplier(), float(case.weights @ influence), influence), figures)
+        return Coupling(
+            learned, Line(self.transport_multiplier(), float(discrete.weights @ influence), influence), figures
+        )
 
     def _rows(self, rng: np.random.Generator, shape: int | tuple[int, int]) -> np.ndarray:
         return np.searchsorted(self._ends, rng.random(shape)).clip(max=len(self._ends) - 1)
@@ -101,15 +108,17 @@ class PenalisedDual(Dual):
 
         θ_product draws each block of y afresh. θ_half keeps y = x half the time; θ_third adds noise to half of those.
         """
-        case, sampling = self.case, self.settings.sampling
+        discrete, sampling = self.discrete, self.settings.sampling
         origins, kinds = origin.values[rows], rng.random((len(rows), 1))
-        fresh = np.take_along_axis(case.values, self._rows(rng, (len(rows), len(case.blocks)))[:, case.block_of], 0)
+        fresh = np.take_along_axis(
+            discrete.values, self._rows(rng, (len(rows), len(discrete.blocks)))[:, discrete.block_of], 0
+        )
         targets = clean = fresh if sampling == "product" else np.where(kinds < 0.5, fresh, origins)
         if sampling == "third":
-            noisy = clean + (kinds > 0.75) * _NOISE * case.deviations * rng.normal(size=clean.shape)
-            targets = noisy.clip(*case.extremes)
-        losses = (case.loss.values(targets) - self.centre) / self.unit
-        costs = case.cost.of(case.place(targets) - case.place(origins)) / self.cost_unit
+            noisy = clean + (kinds > 0.75) * _NOISE * discrete.deviations * rng.normal(size=clean.shape)
+            targets = noisy.clip(*discrete.extremes)
+        losses = (discrete.loss.values(targets) - self.centre) / self.unit
+        costs = discrete.cost.of(discrete.place(targets) - discrete.place(origins)) / self.cost_unit
         return origins, targets, clean, losses.astype(np.float32), costs.astype(np.float32)
 
     def _potentials_sum(self, risks: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from rrisk.core.checks import Array
-from rrisk.functions.budgets import Budget
+from rrisk.functions.penalties import TransportPenalty
 from rrisk.problems.aggregation.discrete import DiscreteProblem
 from rrisk.problems.aggregation.duals.base import Coupling
 from rrisk.problems.aggregation.duals.transform import TransformDual, tail_shares
@@ -28,50 +28,57 @@ class SearchedDual(TransformDual):
     batch_share = 8  # Each scenario is tried at many points.
 
     def __init__(
-        self, case: DiscreteProblem, side: str, budget: Budget, settings: DualSettings, network: NetworkFactory | None
+        self,
+        discrete: DiscreteProblem,
+        side: str,
+        penalty: TransportPenalty,
+        settings: DualSettings,
+        network: NetworkFactory | None,
     ) -> None:
-        super().__init__(case, side, budget, settings, network)
+        super().__init__(discrete, side, penalty, settings, network)
         self.register_buffer(
-            "threshold", torch.tensor(self.integrand.threshold(case.losses, case.weights), dtype=torch.float64)
+            "threshold", torch.tensor(self.integrand.threshold(discrete.losses, discrete.weights), dtype=torch.float64)
         )
-        self._orders = [block_order(case.values, block) for block in case.blocks]
-        self._levels = [np.cumsum(case.weights[order]) for order in self._orders]
+        self._orders = [block_order(discrete.values, block) for block in discrete.blocks]
+        self._levels = [np.cumsum(discrete.weights[order]) for order in self._orders]
         self._ranks = self._rank_table()
-        self.rounds = 2 + len(case.blocks)
+        self.rounds = 2 + len(discrete.blocks)
 
     def draw(self, rng: np.random.Generator, size: int) -> tuple[np.ndarray, ...]:
         rows, weights = self.pick(rng, size)
-        return self.case.values[rows], self.case.places[rows], self._ranks[rows], _keys(rng, size), weights
+        return self.discrete.values[rows], self.discrete.places[rows], self._ranks[rows], _keys(rng, size), weights
 
     def objective(self, batch: tuple[Tensor, ...], module: RiskModule) -> Tensor:
         *scenarios, weights = batch
         multiplier = self.scaled_multiplier()
         rng = np.random.default_rng(module.global_step if self.training else 0)
         suprema, _, losses = self._suprema(scenarios, multiplier, rng, self.rounds)
-        if self.training and self.case.mass is not None and not self.integrand.two_pieces:
+        if self.training and self.discrete.mass is not None and not self.integrand.two_pieces:
             both = module.gathered(torch.stack([losses[0], weights.double()], 1))
-            quantile = tail_shares(both[:, 0], both[:, 1] / both[:, 1].sum(), self.case.mass)[1]
+            quantile = tail_shares(both[:, 0], both[:, 1] / both[:, 1].sum(), self.discrete.mass)[1]
             # τ must not outrun the potentials: with stale ones, a higher τ calls for a higher one still.
-            move = (quantile - self.threshold).clamp(-self.case.scale / 4, self.case.scale / 4)
+            move = (quantile - self.threshold).clamp(-self.discrete.scale / 4, self.discrete.scale / 4)
             self.threshold += 0.05 * module.rate_factor(module.global_step) * move
             module.record(tau=self.threshold.clone())
         return self.total(module, suprema.T, weights, multiplier)
 
-    def coupling(self, case: DiscreteProblem) -> Coupling:
-        ranks = self._ranks[np.searchsorted(self.case.rows, case.rows)]
+    def coupling(self, discrete: DiscreteProblem) -> Coupling:
+        ranks = self._ranks[np.searchsorted(self.discrete.rows, discrete.rows)]
         multiplier, rng, found = self.scaled_multiplier().detach(), np.random.default_rng(0), []
-        keys = _keys(rng, len(case))
-        rounds = self.rounds * (3 if case is self.case and case.values.size <= _THOROUGH_UP_TO else 1)
+        keys = _keys(rng, len(discrete))
+        rounds = self.rounds * (3 if discrete is self.discrete and discrete.values.size <= _THOROUGH_UP_TO else 1)
         with torch.no_grad():
-            for rows in np.array_split(np.arange(len(case)), -(-len(case) * case.dimension // 8192)):
-                batch = [torch.tensor(t[rows], device=self.device) for t in (case.values, case.places, ranks, keys)]
+            for rows in np.array_split(np.arange(len(discrete)), -(-len(discrete) * discrete.dimension // 8192)):
+                batch = [
+                    torch.tensor(t[rows], device=self.device) for t in (discrete.values, discrete.places, ranks, keys)
+                ]
                 found.append([part.cpu() for part in self._suprema(batch, multiplier, rng, rounds)[:2]])
         suprema, targets = (torch.cat(parts, 1).numpy() for parts in zip(*found, strict=True))
-        influence, chosen = Integrand(case, self.side).joined(suprema.astype(float) * self.case.scale)
+        influence, chosen = Integrand(discrete, self.side).joined(suprema.astype(float) * self.discrete.scale)
         influence += self.integrand.sign * self.centre
         return Coupling(
-            targets[chosen, np.arange(len(case))],
-            Line(self.transport_multiplier(), float(case.weights @ influence), influence),
+            targets[chosen, np.arange(len(discrete))],
+            Line(self.transport_multiplier(), float(discrete.weights @ influence), influence),
         )
 
     def _suprema(
@@ -79,25 +86,25 @@ class SearchedDual(TransformDual):
     ) -> tuple[Tensor, Tensor, Tensor]:
         """For each piece and scenario: the supremum with its gradient, where it is taken, and the loss there."""
         risks, places, ranks, keys = scenarios
-        case, size, blocks = self.case, len(risks), len(self.case.blocks)
+        discrete, size, blocks = self.discrete, len(risks), len(self.discrete.blocks)
         pool = self._pool(rng)
         values, spots = (
-            torch.cat([own.new_tensor(np.take_along_axis(table, pool[:, case.block_of], 0)), own])
-            for table, own in ((case.values, risks), (case.places, places))
+            torch.cat([own.new_tensor(np.take_along_axis(table, pool[:, discrete.block_of], 0)), own])
+            for table, own in ((discrete.values, risks), (discrete.places, places))
         )
         spots, heights = spots.float(), self.potentials.standard(self.potentials.standardised(values))
         pieces = 2 if self.integrand.two_pieces else 1
         home = torch.arange(_POOL, _POOL + size, device=self.device)[None, None, :].expand(blocks, pieces, size)
-        near, columns = (ranks.T * _POOL).long().clamp(max=_POOL - 1)[:, None, None, :], case.block_of.tolist()
+        near, columns = (ranks.T * _POOL).long().clamp(max=_POOL - 1)[:, None, None, :], discrete.block_of.tolist()
 
         def worth(at: Tensor, heights: Tensor, multiplier: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             """`at` is (blocks, ..., pieces, scenarios)."""
             points = torch.stack([values[:, column].take(at[block]) for column, block in enumerate(columns)], -1)
             moves = [spots[:, column].take(at[block]) - spots[_POOL:, column] for column, block in enumerate(columns)]
             top = points[..., -1, :, :]
-            losses = case.loss(top.reshape(-1, case.dimension)).reshape(top.shape[:-1]).detach()
+            losses = discrete.loss(top.reshape(-1, discrete.dimension)).reshape(top.shape[:-1]).detach()
             potential = sum(heights[:, block].take(at[block]) for block in range(blocks))
-            found = -potential - multiplier * case.cost.of(torch.stack(moves).movedim(0, -1))
+            found = -potential - multiplier * discrete.cost.of(torch.stack(moves).movedim(0, -1))
             found[..., -1, :] += self._gain(losses).float()
             return found, points, losses
 
@@ -119,9 +126,9 @@ class SearchedDual(TransformDual):
         return found + heights[_POOL:].sum(1), points, losses[None]
 
     def _gain(self, losses: Tensor) -> Tensor:
-        if self.case.mass is not None and self.integrand.two_pieces:
-            return (losses - self.centre) / (self.case.scale * self.case.mass)
-        return self.integrand.of(losses - self.centre, self.threshold - self.centre) / self.case.scale
+        if self.discrete.mass is not None and self.integrand.two_pieces:
+            return (losses - self.centre) / (self.discrete.scale * self.discrete.mass)
+        return self.integrand.of(losses - self.centre, self.threshold - self.centre) / self.discrete.scale
 
     def _pool(self, rng: np.random.Generator) -> np.ndarray:
         """Rows for each block, in its order: even in the arcsine of the level, which reaches far into the tails."""
@@ -131,9 +138,9 @@ class SearchedDual(TransformDual):
 
     def _rank_table(self) -> Array:
         """Each scenario's place among the pool's, as a share."""
-        ranks = np.empty((len(self.case), len(self._orders)))
+        ranks = np.empty((len(self.discrete), len(self._orders)))
         for block, (order, ends) in enumerate(zip(self._orders, self._levels, strict=True)):
-            ranks[order, block] = np.arcsin(np.sqrt((ends - self.case.weights[order] / 2).clip(0, 1))) * 2 / np.pi
+            ranks[order, block] = np.arcsin(np.sqrt((ends - self.discrete.weights[order] / 2).clip(0, 1))) * 2 / np.pi
         return ranks
 
 

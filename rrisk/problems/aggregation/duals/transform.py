@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from rrisk.core.checks import Array
-from rrisk.functions.budgets import Budget, fixed_price
+from rrisk.functions.penalties import TransportPenalty
 from rrisk.problems.aggregation.discrete import DiscreteProblem
 from rrisk.problems.aggregation.duals.base import Dual
 from rrisk.problems.aggregation.networks import KnotPotentials
@@ -22,22 +22,27 @@ class TransformDual(Dual):
     potentials: KnotPotentials
 
     def __init__(
-        self, case: DiscreteProblem, side: str, budget: Budget, settings: DualSettings, network: NetworkFactory | None
+        self,
+        discrete: DiscreteProblem,
+        side: str,
+        penalty: TransportPenalty,
+        settings: DualSettings,
+        network: NetworkFactory | None,
     ) -> None:
-        super().__init__(case, side, budget, settings)
-        self.potentials = KnotPotentials.scaled_to(case, settings.width, network)
+        super().__init__(discrete, side, penalty, settings)
+        self.potentials = KnotPotentials.scaled_to(discrete, settings.width, network)
         low, high = self._slope_range()
-        self.knot_rows = self.potentials.place_knots(case, low, high)
+        self.knot_rows = self.potentials.place_knots(discrete, low, high)
         self.log_multiplier = nn.Parameter(torch.zeros(()))
-        self._first_multiplier = fixed_price(budget) or self._multiplier_guess((high - low) / 2)
-        self.pick = _importance_sampler(case)
+        self._first_multiplier = penalty.fixed_multiplier or self._multiplier_guess((high - low) / 2)
+        self.pick = _importance_sampler(discrete)
 
     def transport_multiplier(self) -> float:
-        return fixed_price(self.budget) or float(self.scaled_multiplier().detach()) * self.case.scale
+        return self.penalty.fixed_multiplier or float(self.scaled_multiplier().detach()) * self.discrete.scale
 
     def scaled_multiplier(self) -> Tensor:
-        speed = 3.0 if fixed_price(self.budget) is None else 0.0
-        return self._first_multiplier / self.case.scale * (speed * self.log_multiplier).exp()
+        speed = 3.0 if self.penalty.fixed_multiplier is None else 0.0
+        return self._first_multiplier / self.discrete.scale * (speed * self.log_multiplier).exp()
 
     def adam_betas(self, steps: int) -> tuple[float, float]:
         return 0.8, 0.95  # A short memory of gradient sizes lets λ fall to 0 when the radius does not bind.
@@ -46,40 +51,47 @@ class TransformDual(Dual):
         """The dual value from each piece's supremum, Σ h_i(x_i) included, as (scenarios, pieces)."""
         rows = module.gathered(torch.cat([suprema, weights[:, None]], 1))
         suprema, weights = rows[:, :-1], rows[:, -1].detach() / rows[:, -1].detach().sum()
-        scale = self.case.scale
+        scale = self.discrete.scale
         value = (
             0 * multiplier
-            if fixed_price(self.budget)
-            else self.budget.conjugate(multiplier.double() * scale).float() / scale
+            if self.penalty.fixed_multiplier
+            else self.penalty.conjugate(multiplier.double() * scale).float() / scale
         )
-        if self.case.mass is None or not self.integrand.two_pieces:
+        if self.discrete.mass is None or not self.integrand.two_pieces:
             return value + weights @ suprema.amax(1)
         excess = suprema[:, 1:].amax(1) - suprema[:, 0]
-        shares, threshold = tail_shares(excess.detach(), weights, self.case.mass)
-        module.record(tau=(threshold * self.case.mass * scale + self.centre))
+        shares, threshold = tail_shares(excess.detach(), weights, self.discrete.mass)
+        module.record(tau=(threshold * self.discrete.mass * scale + self.centre))
         return value + weights @ suprema[:, 0] + shares @ excess
 
     def _slope_range(self) -> tuple[Array, Array]:
         """Optimal potentials are no steeper than the integrand."""
-        case = self.case
-        rows = case.quantile_rows(np.linspace(0.02, 0.98, 512)).T
+        discrete = self.discrete
+        rows = discrete.quantile_rows(np.linspace(0.02, 0.98, 512)).T
         mixed = np.random.default_rng(0).permuted(rows, axis=0)
-        slopes = self.integrand.sign * case.loss.gradient(np.take_along_axis(case.values, np.vstack([rows, mixed]), 0))
-        if case.mass is not None:
-            slopes = np.vstack([slopes / case.mass, np.zeros(case.dimension)])
+        slopes = self.integrand.sign * discrete.loss.gradient(
+            np.take_along_axis(discrete.values, np.vstack([rows, mixed]), 0)
+        )
+        if discrete.mass is not None:
+            slopes = np.vstack([slopes / discrete.mass, np.zeros(discrete.dimension)])
         low, high = slopes.min(0), slopes.max(0)
-        floor = 0.05 * case.scale / np.where(case.deviations > 0, case.deviations, np.inf) / case.dimension
+        floor = (
+            0.05 * discrete.scale / np.where(discrete.deviations > 0, discrete.deviations, np.inf) / discrete.dimension
+        )
         widen = np.maximum(floor - (high - low), 0) / 2
         return low - widen, high + widen
 
     def _multiplier_guess(self, half_spans: Array) -> float:
         """The multiplier at which moving a typical risk by its deviation just pays."""
-        case = self.case
-        reach = np.sqrt(case.weights @ (case.places - case.weights @ case.places) ** 2) ** case.cost.exponent
-        multipliers = (half_spans * case.deviations)[reach > 0] / reach[reach > 0]
+        discrete = self.discrete
+        reach = (
+            np.sqrt(discrete.weights @ (discrete.places - discrete.weights @ discrete.places) ** 2)
+            ** discrete.cost.exponent
+        )
+        multipliers = (half_spans * discrete.deviations)[reach > 0] / reach[reach > 0]
         guess = float(np.median(multipliers)) if len(multipliers) else 1.0
         # The best λ is the penalty's slope at some cost. A start far above the largest would overflow φ*(λ).
-        return min(guess, self.budget.marginal_charge(case.largest_cost) or guess)
+        return min(guess, self.penalty.slope(discrete.largest_cost) or guess)
 
 
 def tail_shares(values: Tensor, weights: Tensor, mass: float) -> tuple[Tensor, Tensor]:
@@ -90,15 +102,17 @@ def tail_shares(values: Tensor, weights: Tensor, mass: float) -> tuple[Tensor, T
     return torch.zeros_like(weights).scatter(0, order, taken), descending[(ahead < mass).sum() - 1]
 
 
-def _importance_sampler(case: DiscreteProblem) -> Callable[[np.random.Generator, int], tuple[np.ndarray, np.ndarray]]:
+def _importance_sampler(
+    discrete: DiscreteProblem,
+) -> Callable[[np.random.Generator, int], tuple[np.ndarray, np.ndarray]]:
     """Draws rows with their weights: evenly spaced along the loss, and more often where it or a risk is extreme."""
-    order = np.argsort(case.losses, kind="stable")
-    beyond = np.empty(len(case))
-    beyond[order] = np.cumsum(case.weights[order][::-1])[::-1]
-    for ascending in case.orders:
-        beyond[ascending] = np.minimum(beyond[ascending], np.cumsum(case.weights[ascending][::-1])[::-1])
-    boost = np.ones(len(case)) if case.mass is None else 1 / (beyond + case.mass / 4) ** 0.75
-    cumulative = np.cumsum((case.weights * boost)[order])
+    order = np.argsort(discrete.losses, kind="stable")
+    beyond = np.empty(len(discrete))
+    beyond[order] = np.cumsum(discrete.weights[order][::-1])[::-1]
+    for ascending in discrete.orders:
+        beyond[ascending] = np.minimum(beyond[ascending], np.cumsum(discrete.weights[ascending][::-1])[::-1])
+    boost = np.ones(len(discrete)) if discrete.mass is None else 1 / (beyond + discrete.mass / 4) ** 0.75
+    cumulative = np.cumsum((discrete.weights * boost)[order])
     ratios = (cumulative[-1] / boost).astype(np.float32)
 
     def pick(rng: np.random.Generator, size: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,8 +1,8 @@
 """Worst ES of a sum in a weighted L1 ball.
 
 ES is the largest mean over events of mass m = 1 - level. Given the event, raising risk i's mean on it by g costs
-2 m w_i g, and can go on until the event holds that risk's own tail. So at the price λ = κ / 2m, exactly the risks with
-κ w_i < 1 move, and the best event is the tail of Σ min(1, κ w_i) X_i.
+2 m w_i g, and can go on until the event holds that risk's own tail. So at the multiplier λ = κ / 2m, exactly
+the risks with κ w_i < 1 move, and the best event is the tail of Σ min(1, κ w_i) X_i.
 """
 
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ _KEPT_SCREENS = 8
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """The best model at one price: the event is the tail of `direction` · X, and has the risks' means `means`."""
+    """The best model at one multiplier: the event is the tail of `direction` · X, and has the risks' means `means`."""
 
     kappa: float
     direction: Array
@@ -30,38 +30,38 @@ class Response:
 
 
 class ClosedForm:
-    def __init__(self, case: DiscreteProblem) -> None:
-        assert case.mass is not None
-        self.case, self.mass = case, case.mass
-        tails = (upper_tail(column, case.weights, self.mass) for column in case.values.T)
-        found = [(tail.threshold, tail.mean(column)) for tail, column in zip(tails, case.values.T, strict=True)]
+    def __init__(self, discrete: DiscreteProblem) -> None:
+        assert discrete.mass is not None
+        self.discrete, self.mass = discrete, discrete.mass
+        tails = (upper_tail(column, discrete.weights, self.mass) for column in discrete.values.T)
+        found = [(tail.threshold, tail.mean(column)) for tail, column in zip(tails, discrete.values.T, strict=True)]
         self.quantiles, self.shortfalls = np.array(found).T
-        self._kinks = np.unique(1 / case.cost_weights)
+        self._kinks = np.unique(1 / discrete.cost_weights)
         self._screens: dict[int, tuple[Array, Array]] = {}
 
-    def respond(self, price: float) -> Vertex:
-        """The model that maximises ES - price x cost."""
-        case, kappa = self.case, min(2 * self.mass * price, self._kinks[-1])
+    def respond(self, multiplier: float) -> Vertex:
+        """The model that maximises ES - multiplier x cost."""
+        discrete, kappa = self.discrete, min(2 * self.mass * multiplier, self._kinks[-1])
         direction = self._direction(kappa)
         values, weights = self._candidates(kappa)
         tail = upper_tail(values @ direction, weights, self.mass)
         means = np.array([tail.mean(column) for column in values.T])
-        moved = (kappa < 1 / case.cost_weights) & (case.deviations > 0)
+        moved = (kappa < 1 / discrete.cost_weights) & (discrete.deviations > 0)
         gains = np.where(moved, np.maximum(self.shortfalls - means, 0), 0)
-        cost = 2 * self.mass * float(case.cost_weights @ gains)
+        cost = 2 * self.mass * float(discrete.cost_weights @ gains)
         return Vertex(cost, float((means + gains).sum()), Response(kappa, direction, moved, means + gains))
 
     def plan(self, response: Response) -> Plan:
         """The model itself. Only values that are on the wrong side of their risk's quantile change hands."""
-        case, event = self.case, self._event(response)
-        outside = case.weights.copy()
+        discrete, event = self.discrete, self._event(response)
+        outside = discrete.weights.copy()
         outside[event.rows] -= event.masses
-        sources, weights = np.append(np.arange(len(case)), event.rows), np.append(outside, event.masses)
-        inside = (np.arange(len(sources)) >= len(case))[weights > 0]
-        start = Plan.unmoved(sources[weights > 0], weights[weights > 0], case.dimension)
+        sources, weights = np.append(np.arange(len(discrete)), event.rows), np.append(outside, event.masses)
+        inside = (np.arange(len(sources)) >= len(discrete))[weights > 0]
+        start = Plan.unmoved(sources[weights > 0], weights[weights > 0], discrete.dimension)
         queues = {}
         for column in np.flatnonzero(response.moved):
-            own, quantile = case.values[start.sources, column], self.quantiles[column]
+            own, quantile = discrete.values[start.sources, column], self.quantiles[column]
             movers = np.flatnonzero(np.where(inside, own <= quantile, own >= quantile))
             givers = movers[np.lexsort((inside[movers], own[movers]))]
             if len(givers):
@@ -70,40 +70,40 @@ class ClosedForm:
 
     def influence(self, response: Response) -> Array:
         """Each scenario's part in the value, up to a constant."""
-        shares = np.minimum(1, response.kappa * self.case.cost_weights)
-        scores = self.case.values @ shares
-        total = np.maximum(scores - upper_tail(scores, self.case.weights, self.mass).threshold, 0)
-        for column, share, quantile in zip(self.case.values.T, shares, self.quantiles, strict=True):
+        shares = np.minimum(1, response.kappa * self.discrete.cost_weights)
+        scores = self.discrete.values @ shares
+        total = np.maximum(scores - upper_tail(scores, self.discrete.weights, self.mass).threshold, 0)
+        for column, share, quantile in zip(self.discrete.values.T, shares, self.quantiles, strict=True):
             total += (1 - share) * np.maximum(column - quantile, 0)
         return total / self.mass
 
     def _event(self, response: Response) -> Tail:
-        return upper_tail(self.case.values @ response.direction, self.case.weights, self.mass)
+        return upper_tail(self.discrete.values @ response.direction, self.discrete.weights, self.mass)
 
     def _direction(self, kappa: float) -> Array:
         # Below the first kink only its length changes, so that this also serves κ = 0.
-        return np.minimum(1, max(kappa, self._kinks[0]) * self.case.cost_weights)
+        return np.minimum(1, max(kappa, self._kinks[0]) * self.discrete.cost_weights)
 
     def _aligned_scores(self, kappa: float) -> Array:
         """Shifting and scaling keep the tails of the mixtures of two scores, and bring the two close together."""
-        scores = self.case.values @ self._direction(kappa)
-        threshold = upper_tail(scores, self.case.weights, self.mass).threshold
+        scores = self.discrete.values @ self._direction(kappa)
+        threshold = upper_tail(scores, self.discrete.weights, self.mass).threshold
         scores -= threshold
         # The second term keeps rounding far below the screen's margin.
-        scores /= max(float(self.case.weights @ np.maximum(scores, 0)) / self.mass, 1e-6 * abs(threshold)) or 1.0
+        scores /= max(float(self.discrete.weights @ np.maximum(scores, 0)) / self.mass, 1e-6 * abs(threshold)) or 1.0
         return scores
 
     def _candidates(self, kappa: float) -> tuple[Array, Array]:
         """The scenarios that can be in the tail between the two kinks around κ, where the scores are linear in κ."""
-        case = self.case
-        if len(case) < _SCREEN_FROM or len(self._kinks) == 1 or self.mass > 0.25:
-            return case.values, case.weights
+        discrete = self.discrete
+        if len(discrete) < _SCREEN_FROM or len(self._kinks) == 1 or self.mass > 0.25:
+            return discrete.values, discrete.weights
         piece = int(np.searchsorted(self._kinks, kappa).clip(1, len(self._kinks) - 1))
         if piece not in self._screens:
             first, second = map(self._aligned_scores, self._kinks[piece - 1 : piece + 1])
-            floor = upper_tail(np.minimum(first, second), case.weights, self.mass * (1 + 1e-9)).threshold
+            floor = upper_tail(np.minimum(first, second), discrete.weights, self.mass * (1 + 1e-9)).threshold
             rows = np.flatnonzero(np.maximum(first, second, out=first) >= floor - 1e-6)
             if len(self._screens) == _KEPT_SCREENS:
                 del self._screens[next(iter(self._screens))]
-            self._screens[piece] = case.values.T.take(rows, axis=1).T, case.weights[rows]
+            self._screens[piece] = discrete.values.T.take(rows, axis=1).T, discrete.weights[rows]
         return self._screens[piece]

@@ -7,20 +7,23 @@ from rrisk.functions.losses import MaxAffine
 from rrisk.problems.aggregation.discrete import DiscreteProblem
 
 
-def worst_by_lp(case: DiscreteProblem, radius: float) -> float:
+def worst_by_lp(discrete: DiscreteProblem, radius: float) -> float:
     """The worst mean or ES of a max-affine loss under a separable cost.
 
     Minimise λ radius + E g + Σ E h_i, where g(x) >= b_k + Σ u_ki(x_i) for each piece k of the integrand, and
     u_ki(x) >= a_ki y - h_i(y) - λ c_i(x, y). ES adds the piece τ, and the variable τ.
     """
-    assert isinstance(case.loss, MaxAffine) and case.cost.separable and case.univariate
-    size, dimension = case.values.shape
-    slopes, intercepts, taus = case.loss.slopes, case.loss.intercepts, np.zeros(len(case.loss.slopes))
-    if case.mass is not None:
-        slopes, intercepts = np.vstack([slopes / case.mass, np.zeros(dimension)]), np.append(intercepts / case.mass, 0)
-        taus = np.append(taus + 1 - 1 / case.mass, 1)
+    assert isinstance(discrete.loss, MaxAffine) and discrete.cost.separable and discrete.univariate
+    size, dimension = discrete.values.shape
+    slopes, intercepts, taus = discrete.loss.slopes, discrete.loss.intercepts, np.zeros(len(discrete.loss.slopes))
+    if discrete.mass is not None:
+        slopes, intercepts = (
+            np.vstack([slopes / discrete.mass, np.zeros(dimension)]),
+            np.append(intercepts / discrete.mass, 0),
+        )
+        taus = np.append(taus + 1 - 1 / discrete.mass, 1)
     pieces, eye, ones = len(slopes), sparse.eye(size), np.ones((size, 1))
-    costs = case.cost.of((case.places.T[:, :, None] - case.places.T[:, None, :])[..., None])
+    costs = discrete.cost.of((discrete.places.T[:, :, None] - discrete.places.T[:, None, :])[..., None])
     # Columns: λ, τ, g, h, u.
     transforms = [
         -np.tile(costs.ravel(), pieces)[:, None],
@@ -36,8 +39,8 @@ def worst_by_lp(case: DiscreteProblem, radius: float) -> float:
         None,
         sparse.kron(sparse.eye(pieces), sparse.kron(np.ones((1, dimension)), eye)),
     ]
-    gains = np.broadcast_to(slopes[:, :, None, None] * case.values.T[:, None, :], (pieces, dimension, size, size))
-    objective = np.concatenate([[radius, 0], np.tile(case.weights, 1 + dimension), np.zeros(slopes.size * size)])
+    gains = np.broadcast_to(slopes[:, :, None, None] * discrete.values.T[:, None, :], (pieces, dimension, size, size))
+    objective = np.concatenate([[radius, 0], np.tile(discrete.weights, 1 + dimension), np.zeros(slopes.size * size)])
     bounds = np.tile([-np.inf, np.inf], (len(objective), 1))
     bounds[0, 0] = 0
     bounds[2 + size * np.arange(1, 1 + dimension)] = 0  # A constant in h_i changes nothing, and confuses the solver.

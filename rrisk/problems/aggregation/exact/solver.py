@@ -28,40 +28,43 @@ def obstacle(problem: Aggregation) -> str | None:
 
 
 def solve(problem: Aggregation, seed: int) -> Result:
-    case = DiscreteProblem.of(problem, seed)
-    formula = ClosedForm(case)
+    discrete = DiscreteProblem.of(problem, seed)
+    formula = ClosedForm(discrete)
     frontier = Frontier(formula.respond(math.inf))
     brackets = [_bracket(formula, frontier, budget) for budget in problem.budgets]
-    size = float(case.deviations.sum())
+    size = float(discrete.deviations.sum())
     closed = all(f.dual is not None and f.dual - f.attained <= 1e-9 * (abs(f.dual) + size) for f in brackets)
-    return answer(problem, case, brackets, status="converged" if closed else "not_converged")
+    return answer(problem, discrete, brackets, status="converged" if closed else "not_converged")
 
 
 def _bracket(formula: ClosedForm, frontier: Frontier, asked: Budget) -> Bracket:
-    """Cutting planes: ask for the best model at the price that supports the present mix, until none is better."""
-    case = formula.case
-    budget, dual = case.finite(asked), math.inf
+    """Cutting planes: ask for the best model at the multiplier that supports the present mix, until none is better."""
+    discrete = formula.discrete
+    penalty = discrete.penalty(asked)
+    dual = math.inf
     for _ in range(_MOST_CUTS):
-        mix = frontier.best(budget)
-        price = math.inf if budget == Radius(0.0) else mix.price
-        response = formula.respond(price)
+        mix = frontier.best(penalty)
+        multiplier = math.inf if asked == Radius(0.0) else mix.multiplier
+        response = formula.respond(multiplier)
         dual = (
-            response.score if math.isinf(price) else Line(price, response.score - price * response.cost).bound(budget)
+            response.score
+            if math.isinf(multiplier)
+            else Line(multiplier, response.score - multiplier * response.cost).bound(penalty)
         )
-        if dual - mix.score(budget) <= 1e-14 * abs(dual) or not frontier.add(response):
+        if dual - mix.score(penalty) <= 1e-14 * abs(dual) or not frontier.add(response):
             break
     return Bracket(
         at=asked.at,
         side="worst",
-        attained=mix.score(budget),
+        attained=mix.score(penalty),
         dual=dual,
         dual_basis="proven",
-        stderr=case.stderr(formula.influence(response.model)) if case.sampled else None,
+        stderr=discrete.stderr(formula.influence(response.model)) if discrete.sampled else None,
         plan=partial(_plan, formula, mix),
         tail_means=(1 - mix.share) * mix.left.model.means + mix.share * mix.right.model.means,
         extra={
             "transport_cost": mix.cost,
-            "penalty": budget.charge(mix.cost),
+            "penalty": penalty(mix.cost),
             "lambda": response.model.kappa / (2 * formula.mass),
         },
     )

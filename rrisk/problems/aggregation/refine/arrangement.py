@@ -18,15 +18,18 @@ class Arrangement:
     is good enough to search with, and `plan` splits the atom.
     """
 
-    def __init__(self, case: DiscreteProblem) -> None:
-        self.case = case
-        fewest = 2048 if case.mass is None else min(max(2048, 50 / case.mass), 65536)
-        copies = np.ceil(case.weights * fewest * (1 - 1e-9)).astype(int)
-        self.sources, self.weights = np.repeat(np.arange(len(case)), copies), np.repeat(case.weights / copies, copies)
+    def __init__(self, discrete: DiscreteProblem) -> None:
+        self.discrete = discrete
+        fewest = 2048 if discrete.mass is None else min(max(2048, 50 / discrete.mass), 65536)
+        copies = np.ceil(discrete.weights * fewest * (1 - 1e-9)).astype(int)
+        self.sources, self.weights = (
+            np.repeat(np.arange(len(discrete)), copies),
+            np.repeat(discrete.weights / copies, copies),
+        )
         self.even = self.weights.min() == self.weights.max()
-        self.origins = np.ascontiguousarray(case.places[self.sources])
-        self.own_risks = np.ascontiguousarray(case.values[self.sources])
-        self.sorted_atoms = np.array([block_order(self.own_risks, block) for block in case.blocks])
+        self.origins = np.ascontiguousarray(discrete.places[self.sources])
+        self.own_risks = np.ascontiguousarray(discrete.values[self.sources])
+        self.sorted_atoms = np.array([block_order(self.own_risks, block) for block in discrete.blocks])
         self.queues, self.positions = self.sorted_atoms.copy(), np.argsort(self.sorted_atoms, axis=1)
         self.risks, self.places = self.own_risks.copy(), self.origins.copy()
 
@@ -41,7 +44,7 @@ class Arrangement:
 
     def following(self, targets: Array) -> Self:
         """The repair of a learned coupling: each scenario gets the values whose ranks its target has."""
-        wanted, pairs = targets[self.sources], zip(self.case.blocks, self.sorted_atoms, strict=True)
+        wanted, pairs = targets[self.sources], zip(self.discrete.blocks, self.sorted_atoms, strict=True)
         return self.with_queues(np.array([block_order(wanted, block, atoms) for block, atoms in pairs]))
 
     def with_queues(self, queues: np.ndarray) -> Self:
@@ -57,7 +60,7 @@ class Arrangement:
         if not self.even:
             middles = np.cumsum(self.weights[queue]) - self.weights[queue] / 2
             givers = givers[np.searchsorted(np.cumsum(self.weights[givers]), middles).clip(max=len(self) - 1)]
-        for column in self.case.blocks[block]:
+        for column in self.discrete.blocks[block]:
             self.risks[queue, column], self.places[queue, column] = (
                 self.own_risks[givers, column],
                 self.origins[givers, column],
@@ -69,12 +72,12 @@ class Arrangement:
         for block in blocks:
             self.positions[block, rows] = self.positions[block, partners]
             self.queues[block, self.positions[block, rows]] = rows
-            for column in self.case.blocks[block]:
+            for column in self.discrete.blocks[block]:
                 self.risks[rows, column] = self.risks[partners, column]
                 self.places[rows, column] = self.places[partners, column]
 
     def costs(self) -> Array:
-        return self.case.cost.of(self.places - self.origins)
+        return self.discrete.cost.of(self.places - self.origins)
 
     def plan(self, queues: np.ndarray) -> Plan:
         if not self.even:

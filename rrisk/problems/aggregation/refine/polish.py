@@ -1,4 +1,4 @@
-"""Local search over rearrangements, for any loss: raise the integrand less price x cost."""
+"""Local search over rearrangements, for any loss: raise the integrand less multiplier x cost."""
 
 import heapq
 import math
@@ -19,15 +19,17 @@ _STALLED = 1e-5  # Of the loss's scale, in one epoch.
 class Polisher:
     """Works on `state` in place. No move takes the cost above `cap`."""
 
-    def __init__(self, state: Arrangement, side: str, price: float, rng: np.random.Generator, cap: float = math.inf):
-        self.state, self.case, self.price, self.rng, self.cap = state, state.case, price, rng, cap
-        self.integrand = Integrand(state.case, side)
+    def __init__(
+        self, state: Arrangement, side: str, multiplier: float, rng: np.random.Generator, cap: float = math.inf
+    ):
+        self.state, self.discrete, self.multiplier, self.rng, self.cap = state, state.discrete, multiplier, rng, cap
+        self.integrand = Integrand(state.discrete, side)
         self._refresh()
 
     def run(self, epochs: int, enough: float = math.inf, rounds: int = _ROUNDS) -> np.ndarray:
         """The queues of the best arrangement met. Stops when progress stalls, or the merit is `enough`."""
         best, queues, stalls = self.merit, self.state.queues.copy(), 0
-        sorting = self.case.cost.separable and self.case.cost.exponent in (1, 2)
+        sorting = self.discrete.cost.separable and self.discrete.cost.exponent in (1, 2)
         for _ in range(epochs):
             before = best
             sorting = sorting and self.sort_sweep()
@@ -35,7 +37,7 @@ class Polisher:
                 self._swap_epoch(rounds)
             if self.merit > best:
                 best, queues = self.merit, self.state.queues.copy()
-            stalls = stalls + 1 if best - before < _STALLED * self.case.scale else 0
+            stalls = stalls + 1 if best - before < _STALLED * self.discrete.scale else 0
             if stalls == 2 or best >= enough:
                 break
         return queues
@@ -46,8 +48,8 @@ class Polisher:
         For a convex integrand the linearisation is a floor, so it always is.
         """
         state, start = self.state, self.merit
-        for block, columns in enumerate(self.case.blocks):
-            if len(columns) > 1 or self.case.deviations[columns[0]] == 0:
+        for block, columns in enumerate(self.discrete.blocks):
+            if len(columns) > 1 or self.discrete.deviations[columns[0]] == 0:
                 continue
             before, queue = self.merit, state.queues[block].copy()
             state.line_up(block, self._best_queue(block, columns[0], self._slopes(columns[0])))
@@ -55,42 +57,42 @@ class Polisher:
             if self.merit < before or self.cost > self.cap:
                 state.line_up(block, queue)
                 self._refresh()
-        return self.merit - start > _STALLED * self.case.scale
+        return self.merit - start > _STALLED * self.discrete.scale
 
     def _refresh(self) -> None:
-        weights, mass = self.state.weights, self.case.mass
-        self.losses, self.costs = self.case.loss.values(self.state.risks), self.state.costs()
+        weights, mass = self.state.weights, self.discrete.mass
+        self.losses, self.costs = self.discrete.loss.values(self.state.risks), self.state.costs()
         self.tail = None if mass is None else upper_tail(self.losses, weights, mass)
         risk = weights @ self.losses if self.tail is None else self.tail.mean(self.losses)
         self.cost = float(weights @ self.costs)
-        self.merit = self.integrand.sign * float(risk) - self.price * self.cost
+        self.merit = self.integrand.sign * float(risk) - self.multiplier * self.cost
 
     def _slopes(self, column: int) -> Array:
         state, tail = self.state, self.tail
         if tail is None:
-            return self.integrand.sign * self.case.loss.gradient(state.risks)[:, column]
+            return self.integrand.sign * self.discrete.loss.gradient(state.risks)[:, column]
         slopes, shares = np.zeros(len(state)), tail.masses / state.weights[tail.rows]
         inside = np.diff(np.floor(np.cumsum(shares) + 0.5), prepend=0)  # Tied atoms take turns.
-        slopes[tail.rows] = self.case.loss.gradient(state.risks[tail.rows])[:, column] * inside / tail.masses.sum()
+        slopes[tail.rows] = self.discrete.loss.gradient(state.risks[tail.rows])[:, column] * inside / tail.masses.sum()
         return self.integrand.sign * slopes
 
     def _best_queue(self, block: int, column: int, slopes: Array) -> np.ndarray:
-        state, weight = self.state, self.case.cost_weights[column]
+        state, weight = self.state, self.discrete.cost_weights[column]
         atoms = state.sorted_atoms[block]
-        if self.case.cost.exponent == 2:
-            keys = slopes[atoms] + 2 * self.price * weight * state.origins[atoms, column]
+        if self.discrete.cost.exponent == 2:
+            keys = slopes[atoms] + 2 * self.multiplier * weight * state.origins[atoms, column]
             return atoms[np.argsort(keys, kind="stable")]
         stretch = np.full(len(state), weight)
-        if self.case.cost.on_ranks:
+        if self.discrete.cost.on_ranks:
             reach, index = math.isqrt(len(state)) // 2, np.arange(len(state))
             above, below = atoms[np.minimum(index + reach, len(state) - 1)], atoms[np.maximum(index - reach, 0)]
             rise = state.own_risks[above, column] - state.own_risks[below, column]
             stretch = (state.origins[above, column] - state.origins[below, column]) / np.where(rise > 0, rise, np.inf)
         own = slopes[atoms]
-        return atoms[_deal(own, np.argsort(own, kind="stable"), state.weights[atoms], self.price * stretch)]
+        return atoms[_deal(own, np.argsort(own, kind="stable"), state.weights[atoms], self.multiplier * stretch)]
 
     def _swap_epoch(self, rounds: int) -> None:
-        state, rng, blocks = self.state, self.rng, len(self.case.blocks)
+        state, rng, blocks = self.state, self.rng, len(self.discrete.blocks)
         focus = np.arange(len(state))
         if self.tail is not None:  # Only swaps with a tail atom change ES; the others can only save cost.
             moved = np.flatnonzero(self.costs)
@@ -112,16 +114,16 @@ class Polisher:
         self._refresh()
 
     def _try_swaps(self, blocks: np.ndarray, first: np.ndarray, second: np.ndarray, threshold: float) -> None:
-        state, size, columns = self.state, len(first), np.flatnonzero(blocks[self.case.block_of])
+        state, size, columns = self.state, len(first), np.flatnonzero(blocks[self.discrete.block_of])
         rows = np.append(first, second)
         risks, places = state.risks.take(rows, 0), state.places.take(rows, 0)
         for table in (risks, places):
             table[:, columns] = np.roll(table[:, columns], size, axis=0)
-        losses, costs = self.case.loss.values(risks), self.case.cost.of(places - state.origins.take(rows, 0))
+        losses, costs = self.discrete.loss.values(risks), self.discrete.cost.of(places - state.origins.take(rows, 0))
         spent = (costs - self.costs[rows]).reshape(2, size).sum(0)
         gained = self.integrand.of(losses, threshold) - self.integrand.of(self.losses[rows], threshold)
-        gains = gained.reshape(2, size).sum(0) - self.price * spent
-        good = np.flatnonzero(gains > 1e-12 * self.case.scale)
+        gains = gained.reshape(2, size).sum(0) - self.multiplier * spent
+        good = np.flatnonzero(gains > 1e-12 * self.discrete.scale)
         if not state.even:  # A swap trades equal masses only roughly.
             good = good[np.abs(np.log(state.weights[first[good]] / state.weights[second[good]])) < 0.7]
         good = good[np.argsort(-gains[good])]
@@ -146,11 +148,11 @@ def _disjoint(first: np.ndarray, second: np.ndarray, size: int) -> np.ndarray:
 
 
 @numba.njit(cache=True)
-def _deal(slopes: Array, by_slope: np.ndarray, weights: Array, prices: Array) -> np.ndarray:
-    """The queue that maximises Σ slope x value - price x distance moved, for atoms given in ascending order.
+def _deal(slopes: Array, by_slope: np.ndarray, weights: Array, multipliers: Array) -> np.ndarray:
+    """The queue that maximises Σ slope x value - multiplier x distance moved, for atoms given in ascending order.
 
     Deal the values from the top, each to the waiting atom that gains most from a higher one. That gain is slope +
-    price for an atom whose own value has been passed, and slope - price for the others.
+    multiplier for an atom whose own value has been passed, and slope - multiplier for the others.
     """
     size = len(slopes)
     queue, served = np.empty(size, dtype=np.int64), np.zeros(size, dtype=np.bool_)
@@ -164,7 +166,9 @@ def _deal(slopes: Array, by_slope: np.ndarray, weights: Array, prices: Array) ->
                 heapq.heappush(passed, (-slopes[owner], owner))
         while keenest >= 0 and (served[by_slope[keenest]] or by_slope[keenest] >= owner):
             keenest -= 1
-        if passed and (keenest < 0 or slopes[by_slope[keenest]] + passed[0][0] <= 2 * prices[min(owner, size - 1)]):
+        if passed and (
+            keenest < 0 or slopes[by_slope[keenest]] + passed[0][0] <= 2 * multipliers[min(owner, size - 1)]
+        ):
             atom = heapq.heappop(passed)[1]
         else:
             atom = by_slope[keenest]

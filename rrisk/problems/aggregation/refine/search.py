@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from rrisk.core.checks import Array
-from rrisk.functions.budgets import Budget, Radius, fixed_price
+from rrisk.functions.penalties import Ball, TransportPenalty
 from rrisk.problems.aggregation.discrete import SIGNS, DiscreteProblem
 from rrisk.problems.aggregation.frontier import Frontier, Vertex
 from rrisk.problems.aggregation.plans import Plan, mixture
 from rrisk.problems.aggregation.refine.arrangement import Arrangement
 from rrisk.problems.aggregation.refine.polish import Polisher
 
-_PRICES = 7
+_MULTIPLIERS = 7
 _EPOCHS = 40
 _CLOSE = 2e-4  # Of the loss's scale: no further search for less than this.
 
@@ -31,74 +31,78 @@ class Attained:
 class Search:
     """One side's models. They are shared between budgets, so the curve is monotone."""
 
-    def __init__(self, case: DiscreteProblem, side: str, seed: int) -> None:
-        self.case, self.side, self.sign = case, side, SIGNS[side]
+    def __init__(self, discrete: DiscreteProblem, side: str, seed: int) -> None:
+        self.discrete, self.side, self.sign = discrete, side, SIGNS[side]
         self.rng = np.random.default_rng([seed, 1])
-        self.start = Arrangement(case)
-        self.frontier = Frontier(Vertex(0.0, self.sign * case.reference, self.start.queues))
+        self.start = Arrangement(discrete)
+        self.frontier = Frontier(Vertex(0.0, self.sign * discrete.reference, self.start.queues))
         self._whole = list(self.frontier.vertices)
 
-    def repaired_score(self, targets: Array, budget: Budget) -> float:
+    def repaired_score(self, targets: Array, penalty: TransportPenalty) -> float:
         """What the learned coupling attains with repair and mixing alone."""
         alone = Frontier(self.frontier.vertices[0])
         alone.add(self._vertex(self.start.following(targets).queues))
-        return alone.best(budget).score(budget)
+        return alone.best(penalty).score(penalty)
 
-    def quick_score(self, targets: Array, price: float, budget: Budget) -> float:
+    def quick_score(self, targets: Array, multiplier: float, penalty: TransportPenalty) -> float:
         """A running figure for the training history."""
         frontier = Frontier(self.frontier.vertices[0])
         for factor in (0.9, 1.1):
-            polisher = Polisher(self.start.following(targets), self.side, price * factor, np.random.default_rng(0))
+            polisher = Polisher(self.start.following(targets), self.side, multiplier * factor, np.random.default_rng(0))
             frontier.add(self._vertex(polisher.run(epochs=1, rounds=8)))
-        return frontier.best(budget).score(budget)
+        return frontier.best(penalty).score(penalty)
 
-    def improve(self, targets: Array, price: float, budget: Budget, ceiling: float) -> None:
-        """Polish the learned coupling near the learned price, until there are models on both sides of the budget."""
+    def improve(self, targets: Array, multiplier: float, penalty: TransportPenalty, ceiling: float) -> None:
+        """Polish the learned coupling near its multiplier, until there are models on both sides of the budget."""
         learned = self.start.following(targets)
-        cheap, dear, step = math.inf, 0.0, 1.06  # The nearest prices at which too little, and too much, was spent.
-        state, tolerance = learned.copy(), _CLOSE * self.case.scale
-        for _ in range(_PRICES):
-            before = self.frontier.best(budget).score(budget)
-            enough = ceiling - float(budget.conjugate(price)) - tolerance / 2
-            vertex = self._polished(state, price, enough=enough)
-            mix = self.frontier.best(budget)
+        cheap, dear, step = math.inf, 0.0, 1.06  # The nearest multipliers at which too little, and too much, was spent.
+        state, tolerance = learned.copy(), _CLOSE * self.discrete.scale
+        for _ in range(_MULTIPLIERS):
+            before = self.frontier.best(penalty).score(penalty)
+            enough = ceiling - float(penalty.conjugate(multiplier)) - tolerance / 2
+            vertex = self._polished(state, multiplier, enough=enough)
+            mix = self.frontier.best(penalty)
             bracketed = dear > 0 and math.isfinite(cheap)
-            stalled = bracketed and mix.score(budget) - before < tolerance / 4
-            if ceiling - mix.score(budget) < tolerance or stalled or fixed_price(budget) is not None:
+            stalled = bracketed and mix.score(penalty) - before < tolerance / 4
+            if ceiling - mix.score(penalty) < tolerance or stalled or penalty.fixed_multiplier is not None:
                 break
-            if vertex.cost > budget.demand(price):
-                dear = price
+            if vertex.cost > penalty.budget(multiplier):
+                dear = multiplier
             else:
-                cheap = price
+                cheap = multiplier
             if dear > 0 and math.isfinite(cheap):
-                price = mix.price if dear < mix.price < cheap else math.sqrt(dear * cheap)
+                multiplier = mix.multiplier if dear < mix.multiplier < cheap else math.sqrt(dear * cheap)
                 state = self.start.with_queues(mix.right.model)
             else:
-                price, step = price * step if dear > 0 else price / step, step**2.5
+                multiplier, step = multiplier * step if dear > 0 else multiplier / step, step**2.5
                 # A model that spends too little may have lost the learned shape.
                 state = self.start.with_queues(vertex.model) if dear > 0 else learned.copy()
-        mix = self.frontier.best(budget)
-        if isinstance(budget, Radius) and ceiling - mix.score(budget) >= tolerance:
+        mix = self.frontier.best(penalty)
+        if isinstance(penalty, Ball) and ceiling - mix.score(penalty) >= tolerance:
             # Mixing costs something in the best case, so also try one model that spends the whole radius.
-            self._polished(self.start.with_queues(mix.left.model), 0.9 * mix.price, cap=budget.size * (1 - 1e-9))
+            self._polished(
+                self.start.with_queues(mix.left.model), 0.9 * mix.multiplier, cap=penalty.radius * (1 - 1e-9)
+            )
 
-    def attained(self, budget: Budget, earlier: Attained | None = None) -> Attained:
-        """The best model for the budget. `earlier` is one for another budget, which may serve too."""
-        mix, limit = self.frontier.best(budget), budget.size if isinstance(budget, Radius) else math.inf
+    def attained(self, penalty: TransportPenalty, earlier: Attained | None = None) -> Attained:
+        """The best model for the penalty. `earlier` is one for another penalty, which may serve too."""
+        mix, limit = self.frontier.best(penalty), penalty.radius if isinstance(penalty, Ball) else math.inf
         affordable = [vertex for vertex in self._whole if vertex.cost <= limit]
-        single = max(affordable, key=lambda vertex: vertex.score - budget.charge(vertex.cost))
+        single = max(affordable, key=lambda vertex: vertex.score - penalty(vertex.cost))
         share = mix.share * (1 - 1e-12)  # Rounding must not take the cost past the radius.
         plans = [
             mixture((1 - share, self.start.plan(mix.left.model)), (share, self.start.plan(mix.right.model))),
             mixture((1.0, self.start.plan(single.model))),
             *([earlier.plan] if earlier is not None and earlier.cost <= limit else []),
         ]
-        measured = [(plan, plan.cost(self.case), plan.risk(self.case)) for plan in plans]
-        found = [Attained(plan, cost, risk, self.sign * risk - budget.charge(cost)) for plan, cost, risk in measured]
+        measured = [(plan, plan.cost(self.discrete), plan.risk(self.discrete)) for plan in plans]
+        found = [Attained(plan, cost, risk, self.sign * risk - penalty(cost)) for plan, cost, risk in measured]
         return max(found, key=lambda each: each.score)
 
-    def _polished(self, state: Arrangement, price: float, cap: float = math.inf, enough: float = math.inf) -> Vertex:
-        vertex = self._vertex(Polisher(state, self.side, price, self.rng, cap).run(_EPOCHS, enough))
+    def _polished(
+        self, state: Arrangement, multiplier: float, cap: float = math.inf, enough: float = math.inf
+    ) -> Vertex:
+        vertex = self._vertex(Polisher(state, self.side, multiplier, self.rng, cap).run(_EPOCHS, enough))
         self.frontier.add(vertex)
         if math.isfinite(cap):
             self._whole.append(vertex)
@@ -106,4 +110,4 @@ class Search:
 
     def _vertex(self, queues: np.ndarray) -> Vertex:
         plan = self.start.plan(queues)
-        return Vertex(plan.cost(self.case), self.sign * plan.risk(self.case), queues.astype(np.int32))
+        return Vertex(plan.cost(self.discrete), self.sign * plan.risk(self.discrete), queues.astype(np.int32))
