@@ -9,6 +9,7 @@ import rrisk
 PACKAGE = Path(rrisk.__file__).parent
 LAYERS = [
     {"cli", "__main__", "__init__", "modules", "networks", "errors", "result"},
+    {"verify"},
     {"io", "report"},
     {"solving"},
     {"problems"},
@@ -59,6 +60,16 @@ def test_no_family_imports_another():
         if place[0] == "problems" and module[:2] == ["rrisk", "problems"] and module[2] != place[1]
     ]
     assert not crossing
+
+
+def test_verify_shares_no_code_with_the_solvers():
+    """Only the table readers are common to both, and only one file calls them."""
+    anywhere = ("rrisk.verify", "rrisk.core.errors", "rrisk.io.stored_tables")
+    readers = ("rrisk.tables", "rrisk.problems.quotes.reading", "rrisk.problems.cva.reading")
+    used = [(place, ".".join(module)) for place, _, module, _ in imports() if module[0] == "rrisk"]
+    shared = [(place, name) for place, name in used if place[0] == "verify" and not name.startswith(anywhere)]
+    assert shared and all(place == ("verify", "inputs") and name.startswith(readers) for place, name in shared), shared
+    assert {place[0] for place, name in used if name.startswith("rrisk.verify")} <= {"verify", "cli", "__init__"}
 
 
 def test_frameworks_stay_in_their_layer():

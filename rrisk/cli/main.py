@@ -25,6 +25,8 @@ usage:
   rrisk search [KEY=VALUE ...]             search the settings for the narrowest bracket
   rrisk resume DIR                         go on with an interrupted run
   rrisk compare DIR ... [--output FILE]    compare runs in a table and an HTML page
+  rrisk verify DIR [--input FILE] [--loss MODULE.NAME]
+                                           recheck both sides of a run, with code that the solvers do not share
   rrisk list                               list the experiments
 
 common keys:
@@ -47,7 +49,14 @@ example:
 """
 _GROUPS = ("solver", "network", "optimizer", "scheduler", "callbacks", "trainer", "logger")
 EXPECTED_ERRORS = (InputError, TrainingError, OSError, MemoryError)  # These get a message, and no traceback.
-_COMMANDS = {"compare": "compare", "inspect": "inspect", "list": "catalogue", "resume": "resume", "search": "search"}
+_COMMANDS = {
+    "compare": "compare",
+    "inspect": "inspect",
+    "list": "catalogue",
+    "resume": "resume",
+    "search": "search",
+    "verify": "verify",
+}
 
 
 class Reported(Exception):

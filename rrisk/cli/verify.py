@@ -1,0 +1,47 @@
+"""`rrisk verify DIR`"""
+
+import argparse
+import sys
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from rrisk.core.errors import InputError
+from rrisk.io.run_folder import run_folders
+from rrisk.verify import verify
+
+
+def command(arguments: list[str]) -> None:
+    parser = argparse.ArgumentParser(prog="rrisk verify")
+    parser.add_argument("folder", metavar="DIR", type=Path)
+    parser.add_argument("--input", metavar="FILE", action="append", default=[])
+    parser.add_argument("--loss", "--payoff", metavar="MODULE.NAME")
+    parser.add_argument("--config-dir", metavar="DIR", type=Path)
+    # A moved file may also be given as it was to the run.
+    options = parser.parse_args(
+        [word.replace("data.file=", "--input=", word.startswith("data.file=")) for word in arguments]
+    )
+    path = options.folder.expanduser()
+    folders = run_folders(path.parent if path.name == "result.json" else path)
+    loss = None if options.loss is None else _named(options.loss, options.config_dir)
+    codes = []
+    for folder in folders:
+        audit = verify(folder, inputs=options.input, loss=loss)
+        print("\n" * bool(codes) + str(audit), flush=True)
+        codes.append(audit.exit_code)
+    if len(folders) > 1:
+        print(f"\n{len(codes)} runs: {codes.count(0)} passed, {codes.count(1)} failed, {codes.count(3)} incomplete.")
+    sys.exit(1 if 1 in codes else max(codes))
+
+
+def _named(name: str, folder: Path | None) -> Any:
+    """The code that the command line names. The folder's own record of its code is never followed."""
+    if folder is not None:
+        sys.path.append(str(folder.expanduser().resolve()))
+    module, _, member = name.rpartition(".")
+    try:
+        return getattr(import_module(module), member)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(
+            f"Cannot import {name!r}: {error}. Write MODULE.NAME, and give its folder with --config-dir."
+        ) from None
