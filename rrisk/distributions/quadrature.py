@@ -18,7 +18,7 @@ def quadrature_sample(marginal: Marginal, cells: int) -> Sample:
     if marginal.known_from > 0:
         raise InputError("This marginal is known only in its tail, and the whole law is needed. Give a full sample.")
     if isinstance(marginal, Empirical):
-        return Sample(marginal.values, np.diff(marginal._levels).clip(0), ["loss"])
+        return Sample(marginal.values, marginal.weights, ["loss"], marginal.notes, warnings=marginal.warnings)
     if not math.isfinite(marginal.mean):
         raise InputError("The loss has no finite mean, so its risk is infinite. Cap it, or use a lighter tail.")
     body = np.linspace(0, 0.5, cells // 2 + 1)
@@ -35,4 +35,4 @@ def quadrature_sample(marginal: Marginal, cells: int) -> Sample:
         values = np.unique(values)  # A cell may straddle two atoms, so their masses come from the law itself.
         weights = -np.diff(np.concatenate([[1], law.sf(values[:-1]), [0]])).clip(max=0)
     note = f"The law is replaced by {len(values):,} weighted quantiles, out to a tail probability of {LAST_MASS:g}."
-    return Sample(values, weights, ["loss"], [note])
+    return Sample(values, weights, ["loss"], [*marginal.notes, note], warnings=marginal.warnings)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
 
 import numpy as np
 import torch
@@ -14,8 +13,11 @@ from rrisk.core.checks import number
 from rrisk.core.errors import InputError
 
 
-class RiskMeasure(ABC):
-    """A convex, law-invariant, cash-additive measure of a loss: larger is worse."""
+class RiskMeasure:
+    """A convex, law-invariant, cash-additive measure of a loss: larger is worse.
+
+    A subclass may define `__call__(losses, weights)`. It is then taken as a `Custom` measure, whatever its parent is.
+    """
 
     def __call__(self, losses: Tensor | ArrayLike, weights: Tensor | ArrayLike | None = None) -> Tensor:
         """The risk of a one-dimensional sample, differentiable in `losses`. Weights are scaled to sum to 1."""
@@ -25,13 +27,14 @@ class RiskMeasure(ABC):
         masses = torch.ones_like(values) if weights is None else _as_floats(weights).to(values)
         if masses.shape != values.shape or not (masses >= 0).all() or not 0 < masses.sum() < math.inf:
             raise InputError("Give one finite, non-negative weight for each loss, and not only zeros.")
-        values, masses = values[masses > 0], masses[masses > 0] / masses.sum()
+        values = values[masses > 0]
+        masses = masses[masses > 0] / masses.sum()
         values, order = values.sort(stable=True)
         return self._of_sorted(values, masses[order], mass_above(masses[order]))
 
-    @abstractmethod
     def _of_sorted(self, losses: Tensor, weights: Tensor, survival: Tensor) -> Tensor:
         """The risk of increasing losses with positive weights that sum to 1; `survival` is `mass_above(weights)`."""
+        raise NotImplementedError
 
     def _checked(self, parameter: str) -> float:
         """Store a parameter of a frozen measure as a finite float, and return it."""

@@ -5,12 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from rrisk.core.errors import InputError
+from rrisk.functions import probes
+from rrisk.functions.base import through_torch
 from rrisk.functions.measures.base import RiskMeasure
-from rrisk.functions.measures.distortions import NOT_CONVEX
+from rrisk.functions.measures.distortions import NOT_CONVEX, Distortion, DistortionMeasure
+from rrisk.functions.user_code import overrides
 
 PROBE_SIZE = 4096
 
@@ -32,8 +36,42 @@ class Custom(RiskMeasure):
         return self.function(losses.clone(), weights.clone()).reshape(())
 
 
-def probe(measure: Custom, scale: float) -> None:
-    """Look for a counterexample to each assumption, on losses of the size `scale`. Passing proves nothing."""
+class RandomMeasure(Custom):
+    """A custom measure that gave different values for the same losses. Its mean counts as the risk."""
+
+
+def checked_measure(measure: RiskMeasure, scale: float) -> RiskMeasure:
+    """The measure as solvers may rely on it, for losses of the size `scale`.
+
+    A subclass that replaces the function is no longer the distortion or the entropic measure that its parent was.
+    """
+    if overrides(measure, "__call__", "_of_sorted", "_penalty"):
+        measure = Custom(measure.__call__)
+    elif isinstance(measure, DistortionMeasure) and overrides(measure, "_distort"):
+        measure = Distortion(measure._distort)
+    if isinstance(measure, Distortion) and _is_random_distortion(measure):
+        measure = Custom(measure.__call__)
+    if isinstance(measure, Custom) and probe(measure, scale):
+        return RandomMeasure(measure.function)
+    return measure
+
+
+def _is_random_distortion(measure: Distortion) -> bool:
+    def distorted(rows: np.ndarray) -> np.ndarray:
+        return through_torch(measure._distort, rows[:, 0].clip(max=1))
+
+    survival = np.geomspace(1e-6, 1, probes.PROBED_ROWS)[:, None]
+    values = distorted(survival)
+    noise = probes.noise_level(distorted, survival, values)
+    probes.require_independent_rows(distorted, survival, values, noise, "the distortion")
+    return noise > 0
+
+
+def probe(measure: Custom, scale: float) -> bool:
+    """Refuse a measure that breaks an assumption on losses of the size `scale`, and say whether it is random.
+
+    Passing proves nothing.
+    """
     generator = torch.Generator().manual_seed(0)
     equal = torch.full((PROBE_SIZE,), 1 / PROBE_SIZE, dtype=torch.float64)
 
@@ -59,7 +97,11 @@ def probe(measure: Custom, scale: float) -> None:
             f"A custom risk measure must be a differentiable torch function(losses, weights) -> scalar: {error}"
         ) from error
     base = risk(losses)
-    slack = 1e-7 * (scale + abs(base))
+    rounding = 1e-7 * (scale + abs(base))
+    # A measure that draws scenarios is noisiest where few of them carry the loss.
+    trials = [losses, *(spike for spike, _ in _spikes(scale))]
+    noise = max(np.ptp([risk(trial) for _ in range(4)]) for trial in trials[:1] + trials[1::4])
+    slack = rounding + 10 * noise
 
     for first, second in _convexity_probes(draw, scale):
         if risk((first + second) / 2) > (risk(first) + risk(second)) / 2 + slack:
@@ -79,12 +121,17 @@ def probe(measure: Custom, scale: float) -> None:
             "The custom risk measure changes when the same law is written with weights in place of repeated, sorted "
             "rows. It must use its `weights` argument, as in (weights * losses).sum(), and not the rows' order."
         )
+    return bool(noise > rounding)
 
 
 def _convexity_probes(draw: Callable[[], Tensor], scale: float) -> Iterator[tuple[Tensor, Tensor]]:
     for _ in range(8):
         yield draw(), draw()
-    # Two losses on disjoint events: a quantile can miss each of them and still see their blend.
+    yield from _spikes(scale)
+
+
+def _spikes(scale: float) -> Iterator[tuple[Tensor, Tensor]]:
+    """Two losses on disjoint events: a quantile can miss each of them and still see their blend."""
     rank = torch.arange(PROBE_SIZE)
     for count in sorted({round(2 ** (half / 2)) for half in range(23)}):
         spike = scale * (rank < count).double()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
@@ -18,9 +17,11 @@ NOT_CONVEX = "so the measure is not convex: agents could hide risk by cutting it
 
 
 class DistortionMeasure(RiskMeasure):
-    @abstractmethod
+    """The integral of g(P(X > x)) over x, for a concave g that rises from g(0) = 0 to g(1) = 1."""
+
     def _distort(self, survival: Tensor) -> Tensor:
         """g at probabilities in (0, 1]."""
+        raise NotImplementedError
 
     def _of_sorted(self, losses: Tensor, weights: Tensor, survival: Tensor) -> Tensor:
         return losses[0] + self._distort(survival.clamp(max=1)) @ losses.diff()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from abc import abstractmethod
 from dataclasses import dataclass
 
 import torch
@@ -16,9 +15,9 @@ from rrisk.functions.measures.base import RiskMeasure
 class SmoothMeasure(RiskMeasure):
     """The largest value of E_Q[X] - penalty(Q), with a penalty known in closed form."""
 
-    @abstractmethod
     def _penalty(self, pricing: Tensor, weights: Tensor) -> Tensor:
         """The penalty of the measure Q with masses `pricing`, which sum to 1."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)

@@ -23,10 +23,12 @@ TILTS = tuple(4.0**-power for power in range(12))
 
 
 def has_penalty(measure: RiskMeasure) -> bool:
+    """Whether the measure's dual penalty is known, so that a lower bound can be proven."""
     return isinstance(measure, DistortionMeasure | SmoothMeasure)
 
 
 def masses(tails: Tensor) -> Tensor:
+    """The m atoms' masses, from the mass above each of the m - 1 gaps."""
     above = torch.cat([tails.new_ones(1), tails])
     above[:-1] -= tails
     return above
@@ -52,7 +54,8 @@ def dual_value(
     pricing = masses(tails)
     if isinstance(smooth[0], Entropic) and pricing.min() < 0:  # Entropy is finite only for a probability.
         tails = tails.clamp(max=1).cummin(0).values
-        value, pricing = float(law.losses[0] + law.gaps @ tails), masses(tails)
+        value = float(law.losses[0] + law.gaps @ tails)
+        pricing = masses(tails)
     return value - sum(float(measure._penalty(pricing, law.weights)) for measure in smooth), tails
 
 
@@ -61,7 +64,9 @@ def bound_from(law: SortedLaw, measures: Sequence[RiskMeasure], allocation: Allo
 
     An agent with no known penalty is replaced by its tangent there, which lies below it only if it is convex.
     """
-    smooth, prices, offset = merged_smooth(measures), None, 0.0
+    smooth = merged_smooth(measures)
+    prices = None
+    offset = 0.0
     pooled = {type(measure): torch.zeros_like(law.losses) for measure in smooth}
     for agent, measure in enumerate(measures):
         if isinstance(measure, DistortionMeasure):

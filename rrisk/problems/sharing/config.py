@@ -1,12 +1,13 @@
-"""Build a risk-sharing problem from `data.file` or the `marginal` group, and `problem.agents`."""
+"""Build a risk-sharing problem from `data.file` or a law, and `problem.agents`."""
 
 from typing import Any
 
 from omegaconf import DictConfig
 
-from rrisk.cli.config import build_marginal, plain, read_sample
+from rrisk.cli.config import create, plain, read_sample
+from rrisk.cli.references import build_source
 from rrisk.core.errors import InputError
-from rrisk.distributions.marginals import Marginal
+from rrisk.distributions.conversions import ReferenceLike
 from rrisk.distributions.sample import Sample
 from rrisk.functions.user_code import imported
 from rrisk.problems.sharing.problem import Sharing
@@ -16,18 +17,18 @@ def build(config: DictConfig) -> Sharing:
     return Sharing(_losses(config), _with_functions(plain(config.problem.agents)), cells=config.problem.cells)
 
 
-def _losses(config: DictConfig) -> Sample | Marginal:
-    if config.data.file is None:
-        if config.get("marginal") is None:
-            raise InputError("problem=sharing needs a loss. Give data.file=FILE, or a law such as marginal=lognormal.")
-        return build_marginal(config.marginal, config)
-    sample = read_sample(config)
-    if sample.dimension > 1 and config.data.columns is None:  # Adding them unasked could count a total twice.
+def _losses(config: DictConfig) -> ReferenceLike:
+    if config.data.file is None and not any(config.get(key) for key in ("marginal", "marginals", "reference")):
+        raise InputError("problem=sharing needs a loss. Give data.file=FILE, or a law such as marginal=lognormal.")
+    # The paper's experiments bring a marginal, which a file replaces.
+    losses = build_source(config) if config.data.file is None else read_sample(config)
+    chosen = config.data.columns is not None or config.data.get("risk") is not None
+    if isinstance(losses, Sample) and losses.dimension > 1 and not chosen:  # Adding them could count a total twice.
         raise InputError(
-            f"{config.data.file} has {sample.dimension} columns of numbers: {', '.join(sample.names[:12])}. Name the "
-            "loss with data.columns=[NAME], or list several columns to share their sum."
+            f"{config.data.file} has {losses.dimension} columns of numbers: {', '.join(losses.names[:12])}. Name the "
+            "loss with 'data.columns=[NAME]', or list several columns to share their sum."
         )
-    return sample
+    return losses
 
 
 def _with_functions(node: Any) -> Any:
@@ -36,6 +37,8 @@ def _with_functions(node: Any) -> Any:
         return [_with_functions(entry) for entry in node]
     if not isinstance(node, dict):
         return node
+    if "_target_" in node:
+        return create(node)
     return {
         key: imported(value) if key in ("function", "spectrum") and isinstance(value, str) else _with_functions(value)
         for key, value in node.items()

@@ -25,7 +25,8 @@ class SortedLaw:
         if len(sample) > MAX_LOSSES:
             raise InputError(f"{len(sample):,} losses are more than the limit of {MAX_LOSSES:,}. {remedy}")
         require_memory(BYTES_PER_LOSS * len(sample), f"Sharing {len(sample):,} losses", remedy)
-        values, weights = sample.values[:, 0], sample.weights
+        values = sample.values[:, 0]
+        weights = sample.weights
         if weights.min() == weights.max():
             values = np.sort(values)
             survival = np.arange(len(values) - 1, 0, -1, dtype=float)
@@ -41,12 +42,18 @@ class SortedLaw:
         if not gaps.all():
             last = np.flatnonzero(gaps)
             first = np.append(0, last + 1)
-            values, weights, gaps, survival = values[first], np.add.reduceat(weights, first), gaps[last], survival[last]
+            values = values[first]
+            weights = np.add.reduceat(weights, first)
+            gaps = gaps[last]
+            survival = survival[last]
         self.losses, self.weights, self.gaps, self.survival = map(torch.from_numpy, (values, weights, gaps, survival))
         self._distorted: dict[int, Tensor] = {}
 
     def __len__(self) -> int:
         return len(self.losses)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_distorted": {}}  # Its keys are addresses, which mean nothing in a copy.
 
     def distorted(self, measure: DistortionMeasure) -> Tensor:
         """The agent's price for one unit of each gap. A few are kept, so memory does not grow with the agents."""
@@ -67,7 +74,8 @@ class SortedLaw:
     def clipped(self, first: int, last: int) -> "SortedLaw":
         """The law of the loss held between two of its atoms. A share that is flat outside them has the same risk."""
         law = copy.copy(self)
-        law.losses, law.weights = self.losses[first : last + 1], self.weights[first : last + 1].clone()
+        law.losses = self.losses[first : last + 1]
+        law.weights = self.weights[first : last + 1].clone()
         law.weights[0] += self.weights[:first].sum()
         law.weights[-1] += self.weights[last + 1 :].sum()
         law.gaps, law.survival = self.gaps[first:last], self.survival[first:last]
@@ -89,7 +97,8 @@ class SortedLaw:
             return np.arange(len(self))
         losses, survival = self.losses.numpy(), self.survival.numpy()
         steps = np.linspace(0, 1, count // 4)
-        top, bottom = survival[-1], max(1 - survival[0], 1e-6)
+        top = survival[-1]
+        bottom = max(1 - survival[0], 1e-6)
         masses = np.concatenate([steps, top**steps, 1 - bottom ** steps[::4]])
         by_mass = len(survival) - np.searchsorted(survival[::-1], masses)
         by_value = np.searchsorted(losses, losses[0] + steps * (losses[-1] - losses[0]))

@@ -1,46 +1,103 @@
-"""The allocator: a network gives the agents' slopes on each cell of the loss, and the shares are their integrals."""
+"""The LightningModule that learns who bears each layer of a loss."""
 
-from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rrisk.core.checks import Array
-from rrisk.functions.measures import RiskMeasure
+from rrisk.core.errors import InputError
+from rrisk.core.result import Result
 from rrisk.functions.measures.base import mass_above
+from rrisk.problems.sharing import paper
 from rrisk.problems.sharing.allocation import Allocation
 from rrisk.problems.sharing.certificate import bound_from
 from rrisk.problems.sharing.law import SortedLaw
-from rrisk.problems.sharing.refine import capital, integrated, total_risk
-from rrisk.problems.sharing.settings import AllocatorSettings
+from rrisk.problems.sharing.problem import Sharing
+from rrisk.problems.sharing.refine import capital, integrated, polished, simplified, total_risk
+from rrisk.problems.sharing.result import outcome
+from rrisk.problems.sharing.settings import PRESETS
+from rrisk.problems.sharing.strata import Strata
+from rrisk.training.architectures import MLP
 from rrisk.training.module import RiskModule
-from rrisk.training.networks import mlp
+from rrisk.training.networks import user_network
 
 OFFSET_RATE = 3.0  # The cells' own terms learn this much faster than the network.
 
 
-class Allocator(RiskModule):
-    """The slopes are a softmax over the agents, so the shares rise with the loss and add up to it at every step."""
+class RiskAllocator(RiskModule):
+    """Learns the shares `X_i = f_i(L)` of a `Sharing` problem, by descent on the total capital `Σ ρ_i(f_i(L))`.
 
+    The range of the loss is cut into cells. `network(3, agents)` sees a cell's place by probability, by log probability
+    and by value. A softmax of its outputs, plus a free term for each cell, gives each agent's fraction of a further
+    unit of loss there. So the shares rise with the loss and add up to it at every step.
+
+    With `solver="paper"` it is one member of the ensemble of Burzoni, Doldi and Monzio Compagnoni (2023): a free
+    `network(1, 1)` for each agent, trained on their symmetrised loss (20).
+
+    It takes the arguments of `RiskModule`, and logs `val_loss`, `attained`, `dual` and `gap`.
+
+    Examples:
+        >>> problem = Sharing([0, 1, 2, 9], [{"kind": "es", "level": 0.5}, {"kind": "entropic", "tolerance": 2}])
+        >>> RiskAllocator(problem)(torch.tensor([1.0, 5.0])).sum(-1).round().tolist()
+        [1.0, 5.0]
+    """
+
+    problem_type = Sharing
+    presets = PRESETS
     knots: Tensor
     features: Tensor
 
-    def __init__(self, law: SortedLaw, measures: Sequence[RiskMeasure], settings: AllocatorSettings) -> None:
-        super().__init__(settings)
-        self.measures, self.scale = list(measures), law.deviation()
-        self.watched = law.coarsened(4 * settings.batch_size)
-        atoms = law.landmarks(settings.knots)
-        self.register_buffer("knots", law.losses[atoms], persistent=False)
-        self.register_buffer("features", _features(law, atoms), persistent=False)
-        self.network = mlp(self.features.shape[1], len(measures), settings.width, settings.depth, nn.SiLU).double()
-        # A free term for each cell lets a kink be sharp, which a smooth network is slow to learn.
-        self.offsets = nn.Parameter(torch.zeros(len(atoms) - 1, len(measures), dtype=torch.float64))
+    def __init__(self, problem: Sharing, *, _law: SortedLaw | None = None, **options: Any) -> None:
+        super().__init__(problem, **options)
+        self.law = SortedLaw(problem.sample) if _law is None else _law
+        if len(self.law) == 1:
+            raise InputError("The loss is sure, so every split is optimal and nothing is learned. Use rrisk.solve.")
+        self.measures = list(problem.measures.values())
+        self.published = self.solver == "paper"
+        self.stage = f"member {self.fit_index + 1}" if self.published else "allocator"
+        self.scale = self.law.deviation()
+        self.strata = Strata(self.law)
+        self.watched = self.law.coarsened(paper.KNOTS if self.published else 4 * self.settings.batch_size)
+        atoms = self.law.landmarks(paper.KNOTS if self.published else self.settings.knots)
+        self.register_buffer("knots", self.law.losses[atoms], persistent=False)
+        self.register_buffer("features", _features(self.law, atoms), persistent=False)
+        agents = len(self.measures)
+        with self.seeded():
+            if self.published:
+                self.networks = paper.FreeNetworks(self._layers(1, 1, self.settings.activation) for _ in range(agents))
+            else:
+                self.network = self._layers(self.features.shape[1], agents, "silu")
+                # A free term for each cell lets a kink be sharp, which a smooth network is slow to learn.
+                self.offsets = nn.Parameter(torch.zeros(len(atoms) - 1, agents, dtype=torch.float64))
+
+    def forward(self, losses: Tensor) -> Tensor:
+        """The shares (n, agents) of the losses (n,), before polishing. A loss of 0 gives every agent 0."""
+        losses = losses.to(self.knots)
+        if self.published:
+            return self.networks.shares(losses)
+        shares = integrated(self.knots, self.slopes(), torch.cat([losses.new_zeros(1), losses])).T
+        return shares[1:] - shares[0]
 
     def slopes(self) -> Tensor:
-        return (self.network(self.features) + self.offsets).softmax(dim=1)
+        """Each agent's fraction (cells, agents) of a further unit of loss."""
+        precision = next(self.network.parameters(), self.features).dtype
+        return (self.network(self.features.to(precision)) + self.offsets).softmax(dim=1)
 
-    def objective(self, batch: tuple[Tensor, Tensor]) -> Tensor:
+    @torch.no_grad()
+    def allocation(self) -> Allocation:
+        """The present rule."""
+        if self.published:
+            return paper.averaged([self.networks], self.knots)
+        return Allocation(self.knots.cpu().numpy(), self.slopes().cpu().numpy())
+
+    def draw(self, rng: np.random.Generator, size: int) -> Any:
+        return self.strata.quantile_above(rng.random(size)) if self.published else self.strata(rng, size)
+
+    def objective(self, batch: Any) -> Tensor:
+        if self.published:
+            return paper.symmetrised(self.measures, self.gathered(batch), self.gathered(self.networks(batch)))
         # Risk is not a mean, so it is taken of the global batch. The network's cost does not depend on the batch,
         # which leaves nothing to gain from gathering shares, with their gradients, in place of the losses.
         losses, weights = self.gathered(torch.stack(batch, dim=1)).unbind(dim=1)
@@ -50,50 +107,45 @@ class Allocator(RiskModule):
         risk = total_risk(self.measures, shares, weights, mass_above(weights))
         return (risk + self.knots[0] - weights @ losses) / self.scale
 
-    def allocation(self) -> Allocation:
-        return Allocation(self.knots.cpu().numpy(), self.slopes().detach().cpu().numpy())
-
     def monitor(self) -> dict[str, float]:
-        return progress(self.watched, self.measures, self.allocation())
+        allocation = self.allocation()
+        attained = capital(self.watched, self.measures, allocation)
+        dual = bound_from(self.watched, self.measures, allocation)[0]
+        return {"attained": attained, "dual": dual, "gap": (attained - dual) / (max(abs(attained), abs(dual)) or 1.0)}
 
-    def make_optimizer(self) -> torch.optim.Optimizer:
+    def bracket(self) -> Result:
+        if self.published:
+            return paper.ensemble_result(self.problem, self.law, [self.networks], self.knots)
+        learned = self.allocation()
+        allocation = polished(self.law, self.measures, learned, self.settings.polish_steps)
+        lower, tails = bound_from(self.law, self.measures, allocation)
+        result = outcome(self.problem, self.law, simplified(self.law, self.measures, allocation), lower, tails)
+        return replace(result, details={"capital_before_polishing": capital(self.law, self.measures, learned)})
+
+    def multipliers(self) -> list[nn.Parameter]:
+        return [] if self.published else [self.offsets]
+
+    def default_optimizer(self) -> torch.optim.Optimizer:
+        if self.published:
+            return super().default_optimizer()
         # Gradients fade as the softmax saturates: a short memory and a tiny eps keep the steps from fading with them.
         rate = self.settings.learning_rate
         groups = [{"params": self.network.parameters()}, {"params": [self.offsets], "lr": OFFSET_RATE * rate}]
         return torch.optim.Adam(groups, lr=rate, betas=(0.9, 0.95), eps=1e-14, fused=True)
 
+    def rate_factor(self, step: int) -> float:
+        # The published plateau schedule waits 1,000 epochs, and a run has at most 300.
+        return 1.0 if self.published else super().rate_factor(step)
 
-def progress(law: SortedLaw, measures: Sequence[RiskMeasure], allocation: Allocation) -> dict[str, float]:
-    attained, dual = capital(law, measures, allocation), bound_from(law, measures, allocation)[0]
-    return {"attained": attained, "dual": dual, "gap": (attained - dual) / (max(abs(attained), abs(dual)) or 1.0)}
+    @property
+    def checks(self) -> int:
+        return 40 if self.published else 20
 
-
-class Strata:
-    """Draws one loss from each stratum, weighted by the stratum's mass.
-
-    The strata narrow to single losses in the tail, so every batch holds the extremes that drive an entropic risk.
-    """
-
-    def __init__(self, law: SortedLaw) -> None:
-        self.law = law
-        self._above = np.append(0, law.survival.numpy()[::-1])  # Increasing: the mass above each atom, from the top.
-        self._strata: dict[int, tuple[Array, Array, Array]] = {}
-
-    def __call__(self, rng: np.random.Generator, size: int) -> tuple[Array, Array]:
-        if size not in self._strata:
-            self._strata[size] = self._cut(size)
-        floor, mass, weights = self._strata[size]
-        return self.quantile_above(floor + mass * rng.random(size)), weights
-
-    def quantile_above(self, mass: Array) -> Array:
-        return self.law.losses.numpy()[len(self.law) - np.searchsorted(self._above, mass, side="right")]
-
-    def _cut(self, size: int) -> tuple[Array, Array, Array]:
-        starts = self.law.landmarks(size)
-        mass = np.add.reduceat(self.law.weights.numpy(), starts)
-        floor = self._above[len(self.law) - np.append(starts[1:], len(self.law))]
-        rows = np.sort(np.arange(size) % len(starts))  # Spare rows draw from a stratum again, and split its mass.
-        return floor[rows], mass[rows], (mass / np.bincount(rows))[rows]
+    def _layers(self, inputs: int, outputs: int, activation: str) -> nn.Module:
+        if self.network_factory is not None:
+            return user_network(self.network_factory, inputs, outputs)
+        layers = MLP(self.settings.width, self.settings.depth, activation)(inputs, outputs)
+        return layers if self.published else layers.double()
 
 
 def _features(law: SortedLaw, atoms: np.ndarray) -> Tensor:

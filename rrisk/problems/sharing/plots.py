@@ -30,7 +30,8 @@ def _shares_plot(result: Result, table: pd.DataFrame) -> Plot:
     last_layer = result.tables["layers"]["attachment"].max()
     needed = (table["exceedance"] >= RAREST_SHOWN) | (table["loss"] <= last_layer)
     table = table.iloc[: needed.sum() + 1]
-    loss, shares = table["loss"].to_numpy(), _largest(table[list(result.tables["agents"]["agent"])])
+    loss = table["loss"].to_numpy()
+    shares = _largest(table[list(result.tables["agents"]["agent"])])
     figure, (amounts, fractions) = new_figure(1, 2, (10, 4.4))
     for name in shares:
         amounts.plot(loss, shares[name], label=literal(name))

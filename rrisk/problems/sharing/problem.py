@@ -1,18 +1,29 @@
 """The risk-sharing problem."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, InitVar, dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+from torch import Tensor
 
 from rrisk.core.checks import count
 from rrisk.core.errors import InputError
 from rrisk.core.problem import Problem
-from rrisk.distributions.marginals import Marginal, as_marginal
+from rrisk.distributions.conversions import ReferenceLike, as_marginals, as_scenarios, is_model
+from rrisk.distributions.joint import Joint, require_finite_means
+from rrisk.distributions.marginals import Empirical, Marginal, as_marginal, is_scipy_law
+from rrisk.distributions.markets import Atoms
 from rrisk.distributions.quadrature import quadrature_sample
-from rrisk.distributions.sample import Sample, as_sample
-from rrisk.functions.measures import Custom, RiskMeasure
-from rrisk.functions.measures.custom import probe
-from rrisk.functions.measures.kinds import as_measure
+from rrisk.distributions.sample import Sample
+from rrisk.functions.measures import RiskMeasure
+from rrisk.functions.measures.custom import checked_measure
+from rrisk.functions.measures.kinds import as_measure, label
+from rrisk.tables.origin import Origin
+
+Agent: TypeAlias = RiskMeasure | Mapping[str, Any] | Callable[[Tensor, Tensor], Tensor]
+Agents: TypeAlias = Sequence[Agent] | Mapping[str, Agent]
 
 MAX_AGENTS = 1000
 MAX_CELLS = 10_000_000
@@ -21,14 +32,17 @@ RESERVED_NAMES = ("loss", "exceedance", "pricing_exceedance")  # The other colum
 
 @dataclass(frozen=True, eq=False)
 class Sharing(Problem):
-    """Split a loss L into shares X_1 + ... + X_n = L so that the total capital, the sum of ρ_i(X_i), is least.
+    """Split a loss L into shares `X_1 + ... + X_n = L` so that the total capital `ρ_1(X_1) + ... + ρ_n(X_n)` is least.
 
-    `losses` is an array, a Series, a `Sample`, a `scipy.stats` law or a marginal; several columns are added up.
-    `weights` are the rows' probabilities, and a law is replaced by about `cells` of its quantiles.
-    `agents` is a list, or a mapping from names, of risk measures: objects of `rrisk.functions.measures`, mappings such
-    as `{"kind": "es", "level": 0.95, "name": "cedant"}`, or torch functions of (losses, weights).
+    Source: Burzoni, Doldi and Monzio Compagnoni (2023), whose X is minus L.
 
-    Source: Burzoni, Doldi and Monzio Compagnoni, "Risk Sharing with Deep Neural Networks", whose X is minus L.
+    Args:
+        losses: Scenarios (an array, a Series, a DataFrame or a `Sample`) or a law (a marginal, a `scipy.stats` law, a
+            `Joint` or a market model). Several columns are added up.
+        agents: A list, or a mapping from names, of risk measures: objects of `rrisk.functions.measures`, mappings such
+            as `{"kind": "es", "level": 0.95, "name": "cedant"}`, or torch functions of (losses, weights).
+        weights: The rows' probabilities, or the name of a DataFrame's column that holds them.
+        cells: About how many quantiles stand for a law of one risk, or how many draws for a law of several.
 
     >>> import rrisk
     >>> problem = rrisk.Sharing([0, 1, 2, 9], [{"kind": "es", "level": 0.5}, {"kind": "es", "level": 0.75}])
@@ -38,35 +52,60 @@ class Sharing(Problem):
 
     family: ClassVar[str] = "sharing"
 
-    losses: Any
-    agents: Any
+    losses: ReferenceLike
+    agents: Agents
     _: KW_ONLY
-    weights: InitVar[Any] = None
+    weights: InitVar[ArrayLike | str | None] = None
     cells: int = 100_000
 
-    def __post_init__(self, weights: Any) -> None:
-        self._set(
-            agents=_named_measures(self.agents), cells=count("cells", self.cells, at_least=100, at_most=MAX_CELLS)
-        )
-        is_law = isinstance(self.losses, Marginal) or hasattr(self.losses, "ppf") or hasattr(self.losses, "icdf")
-        if weights is not None and (is_law or isinstance(self.losses, Sample)):
+    def __post_init__(self, weights: ArrayLike | str | None) -> None:
+        agents = _named_measures(self.agents)
+        self._set(agents=agents, cells=count("cells", self.cells, at_least=100, at_most=MAX_CELLS))
+        if weights is not None and (is_model(self.losses) or isinstance(self.losses, Sample | Atoms)):
             raise InputError("A law or a Sample has its own probabilities. Leave out `weights`.")
-        if is_law:
-            self._set(losses=as_marginal(self.losses))
-            sample = quadrature_sample(self.losses, self.cells)
-        else:
-            sample = as_sample(self.losses) if weights is None else Sample(self.losses, weights)
-            self._set(losses=sample)
-        self._set(_sample=_total(sample))
-        for measure in self.agents.values():
-            if isinstance(measure, Custom):
-                values = self.sample.values[self.sample.weights > 0]
-                probe(measure, scale=float(values.max() - values.min()) or 1.0)
+        losses = _as_loss_law(self.losses if weights is None else Sample(self.losses, weights))
+        sample = _total(_scenarios(losses, self.cells))
+        scale = float(np.ptp(sample.values[sample.weights > 0])) or 1.0
+        measures = {name: checked_measure(measure, scale) for name, measure in agents.items()}
+        labels = [label(measure) for measure in agents.values()]
+        self._set(losses=losses, _sample=sample, _measures=measures, _labels=labels)
 
     @property
     def sample(self) -> Sample:
         """The weighted losses, in one column, on which every solver certifies its answer."""
         return self.__dict__["_sample"]
+
+    @property
+    def measures(self) -> dict[str, RiskMeasure]:
+        """The agents' measures as the solvers use them: one whose function was replaced is a `Custom`."""
+        return self.__dict__["_measures"]
+
+    @property
+    def labels(self) -> list[str]:
+        """Each agent's measure as text, such as `es(level=0.95)`."""
+        return self.__dict__["_labels"]
+
+
+def _as_loss_law(losses: ReferenceLike) -> Sample | Marginal | Joint:
+    """A marginal wherever the quantiles of the loss are known, since they need no draws."""
+    if isinstance(losses, Marginal) or (is_model(losses) and is_scipy_law(losses)):
+        return as_marginal(losses)
+    found = as_scenarios(losses)
+    if isinstance(found, Joint) and found.dimension == 1:
+        (law,) = as_marginals(found).values()
+        return found if isinstance(law, Empirical) and law.warnings else law
+    return found
+
+
+def _scenarios(losses: Sample | Marginal | Joint, cells: int) -> Sample:
+    if isinstance(losses, Marginal):
+        return quadrature_sample(losses, cells)
+    if isinstance(losses, Sample):
+        return losses
+    require_finite_means(losses.marginals)
+    drawn = losses.sample(losses.scenarios or cells, seed=0)
+    notes = (*drawn.notes, f"Drew {len(drawn):,} scenarios from the model, the same for every seed.")
+    return Sample(drawn.values, drawn.weights, drawn.names, notes, warnings=drawn.warnings, origin=Origin(drawn=True))
 
 
 def _total(sample: Sample) -> Sample:
@@ -74,7 +113,9 @@ def _total(sample: Sample) -> Sample:
         return sample
     note = f"The shared loss is the sum of {sample.dimension} columns: {', '.join(sample.names[:12])}"
     note += ", and more." if sample.dimension > 12 else "."
-    return Sample(sample.values.sum(axis=1), sample.weights, ["loss"], (*sample.notes, note))
+    notes = (*sample.notes, note)
+    total = sample.values.sum(axis=1)
+    return Sample(total, sample.weights, ["loss"], notes, warnings=sample.warnings, origin=sample.origin)
 
 
 def _named_measures(agents: Any) -> dict[str, RiskMeasure]:

@@ -25,7 +25,8 @@ def polished(law: SortedLaw, measures: Sequence[RiskMeasure], allocation: Alloca
         finer = _refined(law, allocation)
         finer = _descend(law.coarsened(STRATA, finer.knots), measures, finer, -(-steps // ROUNDS))
         if (reached := capital(law, measures, finer)) <= best:
-            allocation, best = finer, reached
+            allocation = finer
+            best = reached
     pruned = _pruned(law, measures, allocation) if steps else allocation
     return pruned if capital(law, measures, pruned) <= best + 1e-12 * abs(best) else allocation
 
@@ -53,6 +54,7 @@ def simplified(law: SortedLaw, measures: Sequence[RiskMeasure], allocation: Allo
 
 
 def capital(law: SortedLaw, measures: Sequence[RiskMeasure], allocation: Allocation) -> float:
+    """The sum of the agents' risks of their shares."""
     shares = (torch.from_numpy(allocation.share(agent, law.losses.numpy())) for agent in range(len(measures)))
     return sum(law.risk(measure, share) for measure, share in zip(measures, shares, strict=True))
 
@@ -66,6 +68,7 @@ def integrated(knots: Tensor, slopes: Tensor, losses: Tensor) -> Tensor:
 
 
 def total_risk(measures: Sequence[RiskMeasure], shares: Tensor, weights: Tensor, survival: Tensor) -> Tensor:
+    """The same sum as a tensor, for increasing `shares` with a row for each agent."""
     risks = [measure._of_sorted(share, weights, survival) for measure, share in zip(measures, shares, strict=True)]
     return torch.stack(risks).sum()
 
@@ -143,7 +146,9 @@ def _descend(law: SortedLaw, measures: Sequence[RiskMeasure], start: Allocation,
             return value.item(), torch.autograd.grad(value, slopes)[0]
 
     current = ahead = torch.from_numpy(start.slopes)
-    best, rate, run = float(risk(current)), 1.0, 0
+    best = float(risk(current))
+    rate = 1.0
+    run = 0
     for _ in range(steps):
         value, gradient = with_gradient(ahead)
         prices = gradient / widths
@@ -153,7 +158,8 @@ def _descend(law: SortedLaw, measures: Sequence[RiskMeasure], start: Allocation,
         excess = (prices - prices.min(dim=1, keepdim=True).values) / level
         while rate > 1e-12:
             trial = _onto_simplex(ahead - rate * excess)
-            move, reached = trial - ahead, float(risk(trial))
+            move = trial - ahead
+            reached = float(risk(trial))
             model = value + float((gradient * move + widths * level * move.square() / (2 * rate)).sum())
             if reached <= model + 1e-15 * abs(value):
                 break
@@ -163,9 +169,13 @@ def _descend(law: SortedLaw, measures: Sequence[RiskMeasure], start: Allocation,
         if reached < best:
             run += 1
             ahead = trial + (run - 1) / (run + 2) * (trial - current)
-            current, best, rate = trial, reached, min(1.2 * rate, 1e6)
+            current = trial
+            best = reached
+            rate = min(1.2 * rate, 1e6)
         elif run:
-            ahead, run, rate = current, 0, max(rate, 1e-6)
+            ahead = current
+            run = 0
+            rate = max(rate, 1e-6)
         else:
             break
     return Allocation(start.knots, current.numpy())

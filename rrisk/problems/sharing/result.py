@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,105 +11,179 @@ import torch
 from torch import Tensor
 
 from rrisk.core.result import Point, Result, Tables
-from rrisk.functions.measures.kinds import label
+from rrisk.distributions.joint import REPLICATES
+from rrisk.distributions.marginals import Empirical, Marginal
+from rrisk.distributions.sample import Sample
+from rrisk.functions.fresh import fresh_value
+from rrisk.functions.measures import RiskMeasure
+from rrisk.functions.measures.custom import RandomMeasure
 from rrisk.problems.sharing.allocation import Allocation
 from rrisk.problems.sharing.certificate import has_penalty, masses
-from rrisk.problems.sharing.far_tail import RARE, FarTail, is_cut_off
+from rrisk.problems.sharing.far_tail import FEW_DRAWS, RARE, FarTail, rests_on_few_draws
 from rrisk.problems.sharing.law import SortedLaw
 from rrisk.problems.sharing.problem import Sharing
+from rrisk.problems.sharing.refine import capital
 
-CONVERGED_GAP = 1e-3
-CONVERGED_ESTIMATED_GAP = 1e-2  # A tangent in place of a penalty errs to first order, so its gap closes more slowly.
 ROUNDING = 1e-7
 TABLE_ROWS = 400
 CHUNK_ROWS = 250_000
+_RARE_CAUSE = f"depends on losses rarer than {RARE:g}. Under the full law it is larger, and may be infinite."
 
 
 def outcome(problem: Sharing, law: SortedLaw, allocation: Allocation, lower: float, tails: Tensor) -> Result:
-    pricing = masses(tails)
-    agents = _agents(problem, law, allocation, tails)
-    upper, cheapest = math.fsum(agents["capital"]), agents["alone"].idxmin()
-    proven = all(map(has_penalty, problem.agents.values()))
-    size = max(abs(upper), law.deviation())
-    equal = abs(upper - lower) <= 1e-14 * float(law.losses[[0, -1]].abs().max())
-    gap = 0.0 if equal or not size else (upper - lower) / size
-    converged = -ROUNDING <= gap <= (CONVERGED_GAP if proven else CONVERGED_ESTIMATED_GAP)
+    """Value the allocation on the whole law. `lower` is the dual value of the pricing measure with these `tails`."""
+    agents, noise = _agents(problem, law, allocation, tails)
+    upper = math.fsum(agents["capital"])
+    point, warnings = _bracket(problem, law, lower, upper, noise, reference=agents["alone"].min())
+    converged = _is_close(point)
+    if point.lower is not None and not converged:
+        warnings.append("The allocation may be far from the best one. Raise solver.steps, or try another solver.")
+    layers = {name: allocation.layers(agent) for agent, name in enumerate(problem.measures)}
+    notes = _notes(problem, layers, tails)
 
-    notes = list(problem.sample.notes)
-    if not proven:
-        notes.append("The lower side is an estimate: it is a bound only if your own risk measure is convex.")
-    if gap < -ROUNDING:
-        notes.append("The lower side came out above the allocation's capital, so a risk measure is not convex.")
-    elif not converged:
-        notes.append("The allocation may be far from the best one. Raise solver.steps, or try another solver.")
-    if pricing.min() < -1e-9:
-        notes.append("Some pricing probabilities are negative, as these agents' risk can fall when a loss grows.")
-    layers = {name: allocation.layers(agent) for agent, name in enumerate(problem.agents)}
-    if curved := [name for name, found in layers.items() if found is None]:
-        notes.append(f"A curve and not a few layers, so see the table of shares: the share of {_listed(curved)}.")
-
-    understated = False
-    if is_cut_off(problem.losses):
-        far, measures = FarTail(problem.losses, law), list(problem.agents.values())
-        cause = f"depends on losses rarer than {RARE:g}. Under the full law it is larger, and may be infinite."
-        if understated := far.drives(upper, measures, tails):
-            notes.append(f"The total capital {cause} Cap the loss, or add an agent with a bounded price, such as ES.")
-        unknown = np.array([far.drives_alone(*pair) for pair in zip(agents["alone"], measures, strict=True)])
+    far = None
+    if isinstance(problem.losses, Marginal) and not isinstance(problem.losses, Empirical):
+        far = FarTail(problem.losses, law)
+    cheapest = agents["alone"].idxmin()
+    if far is not None:
+        unknown = np.array([*map(far.drives_alone, agents["alone"], problem.measures.values())])
+        agents.loc[unknown, "alone"] = np.nan
         if unknown.any():
-            agents.loc[unknown, "alone"] = np.nan
-            notes.append(f"The capital alone is left out for {_listed(list(agents['agent'][unknown]))}: it {cause}")
+            notes.append(f"The capital alone is left out for {_listed([*agents['agent'][unknown]])}: it {_RARE_CAUSE}")
+    point, doubt = _for_the_full_law(point, problem, law, far, tails)
+    if doubt is not None:
+        warnings.append(doubt)
+    if problem.sample.origin.drawn:
+        point = replace(point, stderr=math.hypot(noise, _error_of_draws(problem, allocation)))
+
     agents["saving"] = agents["alone"] - upper
-    reference = None if np.isnan(agents["alone"][cheapest]) else float(agents["alone"][cheapest])
-
-    def pricing_table() -> Iterator[pd.DataFrame]:
-        columns = {"loss": law.losses, "probability": law.weights, "pricing_probability": pricing}
-        for start in range(0, len(law), CHUNK_ROWS):
-            yield pd.DataFrame({name: column[start : start + CHUNK_ROWS].numpy() for name, column in columns.items()})
-
-    point = Point(
-        at={},
-        side="best",
-        reference=reference,
-        value=upper,
-        lower=min(lower, upper) if -ROUNDING <= gap < math.inf else None,
-        lower_basis="proven" if proven else "estimate",
-        upper=upper,
-        upper_basis="estimate" if understated else "proven",
-        extra={
-            "saving": None if reference is None else reference - upper,
-            "total_premium": math.fsum(agents["premium"]),
-        },
-    )
+    extra = {"saving": None, "total_premium": math.fsum(agents["premium"])}
+    if np.isnan(agents["alone"][cheapest]):
+        point = replace(point, reference=None, extra=extra)
+    else:
+        point = replace(point, extra={**extra, "saving": float(agents["saving"][cheapest])})
+    rows = [(name, *layer) for name, found in layers.items() for layer in found or ()]
     tables = {
         "agents": agents,
-        "layers": pd.DataFrame(
-            [(name, *layer) for name, found in layers.items() for layer in found or ()],
-            columns=["agent", "attachment", "exhaustion", "fraction"],
-        ),
+        "layers": pd.DataFrame(rows, columns=["agent", "attachment", "exhaustion", "fraction"]),
         "shares": _shares(problem, law, allocation, tails),
-        "pricing": pricing_table,
+        "pricing": partial(_pricing, law, tails),
     }
     return Result(
         problem=problem.family,
-        status="converged" if converged and not understated else "not_converged",
+        status="converged" if converged and doubt is None else "not_converged",
         points=(point,),
         title=f"Least total capital of {len(agents)} agents",
         notes=tuple(notes),
+        warnings=(*problem.sample.warnings, *warnings),
         tables=Tables(tables),
-        models={"allocation": allocation.saved(list(problem.agents))},
+        models={"allocation": allocation.saved(list(problem.measures))},
     )
 
 
-def _agents(problem: Sharing, law: SortedLaw, allocation: Allocation, tails: Tensor) -> pd.DataFrame:
+def _bracket(
+    problem: Sharing, law: SortedLaw, lower: float, upper: float, noise: float, reference: float
+) -> tuple[Point, list[str]]:
+    """The two sides on the law as it is given, and the reasons why one is not proven."""
+    point = Point(at={}, side="best", reference=reference, value=upper, upper=upper, upper_basis="proven")
+    if random := [name for name, measure in problem.measures.items() if isinstance(measure, RandomMeasure)]:
+        warning = (
+            f"The risk measure of {_listed(random)} is random: it gave different values for the same losses. The final "
+            "allocation was valued afresh, and nothing is proven. Draw the random numbers once, outside the function."
+        )
+        return replace(point, upper_basis="sampled", stderr=noise), [warning]
+    rounding = max(ROUNDING * max(abs(upper), law.deviation()), 1e-14 * float(law.losses[[0, -1]].abs().max()))
+    if lower > upper + rounding:
+        return point, ["The lower side came out above the allocation's capital, so a risk measure is not convex."]
+    if math.isinf(lower):
+        return point, ["No pricing measure with a finite penalty was found. Raise solver.steps, or try another solver."]
+    if lower >= upper - 1e-13 * float(law.weights @ law.losses.abs()):
+        lower = upper
+    if own := [name for name, measure in problem.measures.items() if not has_penalty(measure)]:
+        warning = f"The lower side is an estimate: it is a bound only if the measure of {_listed(own)} is convex."
+        return replace(point, lower=lower, lower_basis="estimate"), [warning]
+    return replace(point, lower=lower, lower_basis="proven"), []
+
+
+def _is_close(point: Point) -> bool:
+    """Whether the point is certified, or would be if its estimated lower side were a bound."""
+    return replace(point, lower_basis="proven").certified
+
+
+def _for_the_full_law(
+    point: Point, problem: Sharing, law: SortedLaw, far: FarTail | None, tails: Tensor
+) -> tuple[Point, str | None]:
+    """The point without the bounds that the unseen part of a law may break, and the reason if there is one."""
+    assert point.upper is not None
+    remedy = "Cap the loss, or add an agent with a bounded price, such as ES."
+    understated = replace(point, upper_basis="estimate")
+    if far is not None and far.drives(point.upper, list(problem.measures.values()), tails):
+        return understated, f"The total capital {_RARE_CAUSE} {remedy}"
+    if far is not None and far.is_coarse(point.upper):
+        return replace(understated, lower_basis="estimate"), (
+            f"The quantiles that stand for the law miss its mean by {abs(far.missed_mean):.3g}, through a jump or a "
+            "very rare loss. Give the loss as scenarios with weights."
+        )
+    if problem.sample.origin.drawn and rests_on_few_draws(law, len(problem.sample), point.upper, tails):
+        return understated, (
+            f"The total capital rests on the {FEW_DRAWS} largest draws, so its standard error cannot be trusted. Under "
+            f"the full law it may be much larger, or infinite. Draw more scenarios. {remedy}"
+        )
+    return point, None
+
+
+def _error_of_draws(problem: Sharing, allocation: Allocation) -> float:
+    """From the allocation's capital on independent blocks. That it is optimal on all of them matters to second order."""
+    measures = list(problem.measures.values())
+    blocks = np.array_split(problem.sample.values, min(REPLICATES, len(problem.sample)))
+    figures = [capital(SortedLaw(Sample(block)), measures, allocation) for block in blocks]
+    return float(np.std(figures, ddof=1)) / math.sqrt(len(figures)) if len(figures) > 1 else 0.0
+
+
+def _notes(problem: Sharing, layers: dict[str, list[tuple[float, float, float]] | None], tails: Tensor) -> list[str]:
+    notes = list(problem.sample.notes)
+    if masses(tails).min() < -1e-9:
+        notes.append("Some pricing probabilities are negative, as these agents' risk can fall when a loss grows.")
+    if curved := [name for name, found in layers.items() if found is None]:
+        notes.append(f"A curve and not a few layers, so see the table of shares: the share of {_listed(curved)}.")
+    return notes
+
+
+def _pricing(law: SortedLaw, tails: Tensor) -> Iterator[pd.DataFrame]:
+    columns = {"loss": law.losses, "probability": law.weights, "pricing_probability": masses(tails)}
+    for start in range(0, len(law), CHUNK_ROWS):
+        yield pd.DataFrame({name: column[start : start + CHUNK_ROWS].numpy() for name, column in columns.items()})
+
+
+def _agents(problem: Sharing, law: SortedLaw, allocation: Allocation, tails: Tensor) -> tuple[pd.DataFrame, float]:
+    """The table of agents, and the standard error that random measures leave in the total capital."""
     rows = []
-    for agent, (name, measure) in enumerate(problem.agents.items()):
+    errors = []
+    for agent, (name, measure) in enumerate(problem.measures.items()):
         # A user's function is not known to depend on the law alone, so it sees every atom.
         first, last = allocation.rising_range(agent, law.losses.numpy()) if has_penalty(measure) else (0, len(law) - 1)
         borne = law.clipped(first, last)
         share = torch.from_numpy(allocation.share(agent, borne.losses.numpy()))
-        figures = float(borne.weights @ share), borne.risk(measure, share), float(masses(tails[first:last]) @ share)
-        rows.append((name, label(measure), *figures, law.risk(measure, law.losses)))
-    return pd.DataFrame(rows, columns=["agent", "measure", "expected_loss", "capital", "premium", "alone"])
+        risk, error = _risk(borne, measure, share)
+        errors.append(error)
+        rows.append(
+            {
+                "agent": name,
+                "measure": problem.labels[agent],
+                "expected_loss": float(borne.weights @ share),
+                "capital": risk,
+                "premium": float(masses(tails[first:last]) @ share),
+                "alone": _risk(law, measure, law.losses)[0],
+            }
+        )
+    return pd.DataFrame(rows), math.hypot(*errors)
+
+
+def _risk(law: SortedLaw, measure: RiskMeasure, share: Tensor) -> tuple[float, float]:
+    """The risk of a share, and its standard error."""
+    if not isinstance(measure, RandomMeasure):
+        return law.risk(measure, share), 0.0
+    return fresh_value(lambda rows: np.full(len(rows), law.risk(measure, share)), share.numpy(), law.weights.numpy())
 
 
 def _listed(names: list[str]) -> str:
@@ -121,5 +197,5 @@ def _shares(problem: Sharing, law: SortedLaw, allocation: Allocation, tails: Ten
         losses = np.union1d(losses, allocation.knots[1:-1])
     gap = np.searchsorted(atoms, losses[:-1], side="right") - 1
     exceedance, priced = (np.append(mass.numpy()[gap], 0.0) for mass in (law.survival, tails))
-    shares = {name: allocation.share(agent, losses) for agent, name in enumerate(problem.agents)}
+    shares = {name: allocation.share(agent, losses) for agent, name in enumerate(problem.measures)}
     return pd.DataFrame({"loss": losses, **shares, "exceedance": exceedance, "pricing_exceedance": priced})

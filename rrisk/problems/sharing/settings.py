@@ -37,3 +37,14 @@ class PaperSettings(Settings):
         choice("solver.activation", self.activation, ACTIVATIONS)
         for name in ("ensemble", "width", "depth"):
             object.__setattr__(self, name, count(f"solver.{name}", getattr(self, name)))
+
+
+PRESETS = {
+    "neural": AllocatorSettings(
+        steps=600, batch_size=2048, learning_rate=0.01, knots=384, width=32, depth=2, polish_steps=600
+    ),
+    # Appendix A of the paper: 300 epochs of 100 batches.
+    "paper": PaperSettings(
+        steps=30_000, batch_size=1000, learning_rate=1e-6, activation="relu", ensemble=3, width=100, depth=3
+    ),
+}

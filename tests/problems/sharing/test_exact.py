@@ -7,7 +7,8 @@ import pytest
 from scipy import optimize, stats
 
 import rrisk
-from rrisk.distributions.marginals import GPD, Empirical, Lognormal
+from rrisk.distributions.marginals import GPD, Empirical, Lognormal, Marginal
+from rrisk.distributions.markets import Normal
 from rrisk.functions import measures as m
 from tests.problems.sharing.conic import conic_capital, random_case
 
@@ -23,7 +24,7 @@ def test_matches_a_conic_solver_with_unrestricted_allocations(seed):
     losses, weights, agents = random_case(seed)
     result = solved(losses, agents, weights=weights)
     point = result.points[0]
-    assert result.converged
+    assert result.converged and point.certified and not result.warnings
     assert point.value == pytest.approx(conic_capital(losses, weights, agents), abs=1e-6)
     assert point.lower == pytest.approx(point.upper, abs=1e-10)
 
@@ -165,6 +166,48 @@ def test_an_infinite_capital_is_not_passed_off_as_finite(law, agents):
     assert not result.converged
     assert (result.points[0].upper_basis, result.points[0].reference) == ("estimate", None)
     assert "may be infinite" in result.summary().replace("\n ", "")
+
+
+class RareCatastrophe(Marginal):
+    """Uniform on (0, 1), but for a loss of `size` with this `chance`."""
+
+    def __init__(self, chance, size):
+        self.chance, self.size = chance, size
+
+    def quantile(self, level):
+        return np.where(level > 1 - self.chance, self.size, level)
+
+
+@pytest.mark.parametrize(("chance", "size", "exponent"), [(1e-13, 1e13, 1.0), (1e-13, 1e6, 0.5), (1.003e-7, 1e7, 1.0)])
+def test_a_rare_loss_that_the_quantiles_miss_is_not_proven_away(chance, size, exponent):
+    result = solved(RareCatastrophe(chance, size), [m.ProportionalHazard(exponent)] * 2)
+    lower, upper = result.points[0].bounds
+    truth = 1 / (1 + exponent) + size * chance**exponent
+    assert upper is None and (lower is None or lower <= truth)
+    assert result.warnings and not result.converged
+
+
+def test_the_error_of_a_drawn_model_covers_its_closed_form():
+    result = solved(Normal([1, 2], [1, 2], 0.5), [m.Entropic(1), m.Entropic(3)], cells=2**14)
+    point = result.points[0]
+    assert point.value == pytest.approx(3 + 7 / 8, abs=4 * point.stderr)
+    assert point.stderr < 0.005 and not result.warnings
+
+
+def test_a_capital_that_rests_on_the_largest_draws_is_no_bound():
+    result = solved(rrisk.Joint([Lognormal(1, 1)] * 2), [m.Entropic(1), m.Entropic(2)], cells=2**12)
+    assert result.points[0].upper_basis == "estimate"
+    assert "largest draws" in result.warnings[-1]
+
+
+def test_a_subclass_with_its_own_distortion_is_solved_exactly():
+    class Root(m.ExpectedShortfall):
+        def _distort(self, survival):
+            return survival.sqrt()
+
+    losses = np.arange(20.0)
+    expected = solved(losses, [m.ProportionalHazard(0.5), m.Entropic(5)]).points[0].value
+    assert solved(losses, [Root(0.1), m.Entropic(5)]).points[0].value == pytest.approx(expected)
 
 
 def test_an_infinite_capital_alone_is_left_out():

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from lightning.pytorch import Trainer
 from scipy import stats
 
 import rrisk
@@ -9,10 +10,9 @@ from rrisk.functions import measures as m
 from rrisk.problems.sharing.allocation import Allocation
 from rrisk.problems.sharing.certificate import bound_from
 from rrisk.problems.sharing.law import SortedLaw
-from rrisk.problems.sharing.module import Strata
-from rrisk.problems.sharing.paper import PaperAllocator
+from rrisk.problems.sharing.module import RiskAllocator
 from rrisk.problems.sharing.refine import capital
-from rrisk.problems.sharing.training import PRESETS
+from rrisk.problems.sharing.strata import Strata
 from tests.problems.sharing.conic import conic_capital, random_case
 
 LOSSES = np.random.default_rng(0).lognormal(size=500)
@@ -108,9 +108,9 @@ def test_batches_are_unbiased(size):
 
 
 def test_the_papers_objective_is_equation_20():
-    module = PaperAllocator(SortedLaw(rrisk.Sample(LOSSES)), PAIR, PRESETS["paper"])
+    module = RiskAllocator(rrisk.Sharing(LOSSES, PAIR), solver="paper")
     losses = torch.from_numpy(LOSSES)
-    (one, two), (first, second) = PAIR, module.proposals(losses).T
+    (one, two), (first, second) = PAIR, module.networks(losses).T
     expected = (one(first) + two(second) + one(losses - second) + two(losses - first)) / 2
     assert module.objective(losses).item() == pytest.approx(expected.item())
     assert sum(weights.numel() for weights in module.parameters()) == 2 * (200 + 2 * 10_100 + 101)
@@ -128,3 +128,48 @@ def test_the_papers_ensemble_learns_and_reports_its_spread(activation):
     assert result.points[0].lower - 1e-12 <= best <= result.points[0].upper <= 1.02 * best
     assert result.tables["ensemble_spread"]["agent_1"].max() > 0
     assert result.plot("shares").axes[0].collections
+
+
+def test_a_users_network_learns_the_allocation_under_a_plain_trainer():
+    def network(inputs, outputs):
+        return torch.nn.Sequential(torch.nn.Linear(inputs, 16), torch.nn.Tanh(), torch.nn.Linear(16, outputs))
+
+    problem = rrisk.Sharing(LOSSES, PAIR)
+    exact = rrisk.solve(problem).points[0]
+    module = RiskAllocator(problem, network=network, optimizer=torch.optim.AdamW, batch_size=128, polish_steps=0)
+    module.offsets.requires_grad_(False)  # With no free terms and no polishing, only the network can get there.
+
+    def excess():
+        return (module.certify().points[0].upper - exact.value) / (exact.reference - exact.value)
+
+    assert excess() > 0.2
+    trainer = Trainer(max_steps=200, logger=False, enable_checkpointing=False, enable_progress_bar=False)
+    trainer.fit(module, datamodule=module.datamodule())
+    assert 0 <= excess() < 0.05
+    new = torch.tensor([0.0, 0.7, 3.0, 50.0], dtype=torch.float64)
+    assert module(new).detach().numpy() == pytest.approx(module.certify().model()(new).numpy(), abs=0.01)
+
+
+class Tolerant(m.ExpectedShortfall):
+    def __call__(self, losses, weights=None):
+        return m.Entropic(3)(losses, weights)
+
+
+def test_a_subclass_is_valued_by_its_own_function():
+    result = learned(LOSSES, [Tolerant(0.9), m.Entropic(2)], "auto", **SHORT)
+    assert result.points[0].value == pytest.approx(float(m.Entropic(5)(LOSSES)), rel=1e-5)
+    assert (result.points[0].lower_basis, result.tables["agents"]["measure"][0]) == ("estimate", "Tolerant")
+
+
+def test_a_random_measure_is_valued_afresh_and_proves_nothing():
+    def noisy(losses, weights):
+        return PAIR[0](losses, weights) + 0.05 * np.random.normal()
+
+    np.random.seed(0)
+    result = learned(LOSSES, [noisy, PAIR[1]], **SHORT)
+    point, shares = result.points[0], result.model()(LOSSES).T
+    truth = sum(float(measure(share)) for measure, share in zip(PAIR, shares, strict=True))
+    assert (point.lower, point.upper_basis, result.converged) == (None, "sampled", False)
+    assert point.stderr == pytest.approx(0.05 / 16, rel=0.2)
+    assert point.upper == pytest.approx(truth, abs=4 * point.stderr)
+    assert any("agent_1 is random" in warning for warning in result.warnings)

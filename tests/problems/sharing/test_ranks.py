@@ -6,9 +6,7 @@ import torch
 
 import rrisk
 from rrisk.functions.measures import Entropic, ExpectedShortfall
-from rrisk.problems.sharing.law import SortedLaw
-from rrisk.problems.sharing.module import Allocator, Strata
-from rrisk.problems.sharing.training import PRESETS
+from rrisk.problems.sharing.module import RiskAllocator
 from tests.ddp import on_two_ranks
 
 LOSSES = np.random.default_rng(0).lognormal(size=500)
@@ -32,9 +30,7 @@ def test_two_ranks_optimise_the_risk_of_the_global_batch(tmp_path):
         assert rank["paper"] == pytest.approx(alone["paper"], rel=1e-3)
 
     # The test can tell: the mean of the two halves' risks is off by a hundred times that tolerance.
-    torch.manual_seed(0)
-    law = SortedLaw(rrisk.Sample(LOSSES))
-    module = Allocator(law, PAIR, PRESETS["neural"])
-    losses, weights = map(torch.from_numpy, Strata(law)(np.random.default_rng(0), 32))
+    module = RiskAllocator(rrisk.Sharing(LOSSES, PAIR))
+    losses, weights = map(torch.from_numpy, module.draw(np.random.default_rng(0), 32))
     halves = [module.objective((losses[rank::2], weights[rank::2])).item() for rank in (0, 1)]
     assert np.mean(halves) != pytest.approx(module.objective((losses, weights)).item(), rel=1e-4)

@@ -14,7 +14,6 @@ from rrisk.core.checks import Array, require_memory
 from rrisk.core.result import Result
 from rrisk.functions.measures import Entropic, RiskMeasure
 from rrisk.functions.measures.distortions import DistortionMeasure
-from rrisk.functions.measures.kinds import label
 from rrisk.problems.sharing.allocation import Allocation
 from rrisk.problems.sharing.certificate import dual_value, marginal_prices, merged_smooth
 from rrisk.problems.sharing.law import SortedLaw
@@ -25,14 +24,17 @@ TIE = 1e-12
 
 
 def obstacle(problem: Sharing) -> str | None:
-    for name, measure in problem.agents.items():
+    """Why the exact solver does not apply, or None if it does."""
+    for (name, measure), label in zip(problem.measures.items(), problem.labels, strict=True):
         if not isinstance(measure, DistortionMeasure | Entropic):
-            return f"{name} uses {label(measure)}, which is neither a distortion nor entropic"
+            return f"{name} uses {label}, which is not known to be a distortion or entropic"
     return None
 
 
 def solve(problem: Sharing, seed: int = 0) -> Result:
-    law, measures = SortedLaw(problem.sample), list(problem.agents.values())
+    """The optimal allocation, with the pricing measure that proves it."""
+    law = SortedLaw(problem.sample)
+    measures = list(problem.measures.values())
     if len(law) == 1:
         return outcome(problem, law, Allocation.equal(len(measures)), float(law.losses[0]), law.survival)
     tolerances = np.array([measure.tolerance if isinstance(measure, Entropic) else 0.0 for measure in measures])
@@ -41,7 +43,8 @@ def solve(problem: Sharing, seed: int = 0) -> Result:
         allocation = Allocation(law.losses.numpy()[[0, -1]], tolerances[None] / tolerances.sum())
         tails = marginal_prices(law, Entropic(tolerances.sum()), law.losses)
     elif not tolerances.any():
-        allocation, tails = _allocate(law, measures, owners, np.zeros(len(owners)), tolerances), prices
+        allocation = _allocate(law, measures, owners, np.zeros(len(owners)), tolerances)
+        tails = prices
     else:
         from rrisk.problems.sharing.exact.pooling import pool  # Numba is slow to import, and only this case needs it.
 
