@@ -11,6 +11,7 @@ from rrisk.problems.aggregation.callbacks import GammaSchedule, LambdaUpdate, Ta
 from rrisk.problems.aggregation.module import DualTransport
 from rrisk.problems.cva.module import StreamedDual
 from rrisk.problems.martingale.module import MartingaleKernel
+from rrisk.problems.sharing.module import RiskAllocator
 from rrisk.problems.shift.module import MongeShift
 from rrisk.training.module import RiskModule
 from rrisk.training.networks import Network
@@ -24,6 +25,7 @@ __all__ = [
     "MartingaleKernel",
     "MongeShift",
     "Network",
+    "RiskAllocator",
     "RiskModule",
     "Sampler",
     "Settings",

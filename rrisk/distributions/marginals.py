@@ -214,11 +214,11 @@ class OwnMarginal(Marginal):
         if not overrides(self.given, "quantile") or self.known_from > 0:
             self.mean, self.std = getattr(self.given, "mean", math.nan), getattr(self.given, "std", math.nan)
             return
-        # A tail like mass ** -index has moments below the order 1 / index.
-        masses = 2.0 ** np.array([-46, -40])
+        # A tail like mass ** -index has moments below the order 1 / index. A single jump is steep on one stretch only.
+        masses = 2.0 ** np.array([-46, -43, -40])
         ends = np.abs([self.quantile(masses) - median, self.top_quantile(masses) - median])
         with np.errstate(divide="ignore", invalid="ignore"):
-            index = np.nan_to_num(np.log2(ends[:, 0] / ends[:, 1]) / 6, posinf=0).max()
+            index = np.nan_to_num(np.log2(ends[:, :-1] / ends[:, 1:]) / 3, posinf=0).min(1).max()
         self.mean = self.std = math.inf
         if index < 0.999:
             self.mean = 0.0  # `integral` asks only whether it is finite.

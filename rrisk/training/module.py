@@ -63,8 +63,6 @@ class RiskModule(LightningModule):
         **settings: Any,
     ) -> None:
         super().__init__()
-        if isinstance(problem, Settings):  # TRANSITION
-            self.presets, problem = {"neural": problem}, Problem()  # type: ignore[misc]  # TRANSITION
         if not isinstance(problem, self.problem_type):
             raise InputError(
                 f"{type(self).__name__} takes a {self.problem_type.__name__}, not a {type(problem).__name__}."
@@ -219,7 +217,7 @@ class RiskModule(LightningModule):
 
     def configure_optimizers(self) -> Any:
         if self.optimizer_factory is None:
-            optimizer = getattr(self, "make_optimizer", self.default_optimizer)()  # TRANSITION
+            optimizer = self.default_optimizer()
         else:
             optimizer = made_optimizer(self.optimizer_factory, self.parameters(), self.settings.learning_rate)
             keep_pace(optimizer, self.multipliers(), self.settings.learning_rate)

@@ -7,7 +7,7 @@ from torch import nn
 
 from rrisk.core.errors import InputError
 from rrisk.core.result import SavedModel
-from rrisk.training.architectures import described, from_description, mlp  # noqa: F401  TRANSITION
+from rrisk.training.architectures import described, from_description
 from rrisk.training.settings import NetworkFactory
 
 _KINDS: dict[str, type["Network"]] = {}

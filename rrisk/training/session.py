@@ -57,11 +57,9 @@ class Session:
         run = {"solver": self.solver, "seed": self.seed, "fit_index": len(self._fits)}
         return kind(problem, **{**run, **self.runtime.parts, **asdict(self.settings), **more})
 
-    def fit(self, module: RiskModule, data: Any = None, stage: Any = None, checks: int = 40) -> None:  # TRANSITION
+    def fit(self, module: RiskModule) -> None:
         """Train `module` in place, or restore it from its checkpoint. It ends on the CPU, in evaluation mode."""
         index = len(self._fits)
-        if data is not None:  # TRANSITION
-            data.stream, module.stage, module.datamodule = (self.seed, index), stage, lambda: data  # type: ignore
         folder = self.runtime.checkpoints
         path = None if folder is None else folder / f"fit-{index}.ckpt"
         supervisor = module.supervisor = Supervisor(

@@ -7,6 +7,7 @@ from torch import nn
 
 import rrisk
 from rrisk import modules
+from rrisk.functions.measures import Entropic, ExpectedShortfall, Wang
 from rrisk.functions.payoffs import MaxCall
 
 
@@ -22,6 +23,7 @@ PROBLEMS = {
     "DualTransport": lambda: rrisk.Aggregation(_losses(300, 3) * [1, 2, 6], level=0.9, radius=0.1),
     "MongeShift": lambda: rrisk.Shift(MaxCall(1.5), _losses(300, 3), radius=0.1),
     "MartingaleKernel": lambda: rrisk.Martingale(MaxCall(1.5), _losses(300, 3), radius=0.5),
+    "RiskAllocator": lambda: rrisk.Sharing(_losses(300, 3), [ExpectedShortfall(0.9), Entropic(1), Wang(0.5)]),
     "StreamedDual": lambda: rrisk.CVA(_losses(1000, 4).cumsum(1) - 2, dates=[1, 2, 3, 4], hazard=0.05, stress=0.9),
 }
 

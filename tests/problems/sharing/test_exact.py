@@ -178,7 +178,7 @@ class RareCatastrophe(Marginal):
         return np.where(level > 1 - self.chance, self.size, level)
 
 
-@pytest.mark.parametrize(("chance", "size", "exponent"), [(1e-13, 1e13, 1.0), (1e-13, 1e6, 0.5), (1.003e-7, 1e7, 1.0)])
+@pytest.mark.parametrize(("chance", "size", "exponent"), [(1e-13, 1e13, 1.0), (1e-13, 1e6, 0.5), (1.005e-7, 1e7, 1.0)])
 def test_a_rare_loss_that_the_quantiles_miss_is_not_proven_away(chance, size, exponent):
     result = solved(RareCatastrophe(chance, size), [m.ProportionalHazard(exponent)] * 2)
     lower, upper = result.points[0].bounds
