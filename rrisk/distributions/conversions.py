@@ -50,7 +50,7 @@ def as_reference(reference: ReferenceLike) -> Reference:
         if isinstance(model, pd.DataFrame | pd.Series):
             model = Sample(model)
         if isinstance(model, Sample):
-            carried = {"warnings": model.warnings, "origin": model.origin}
+            carried: dict[str, Any] = {"warnings": model.warnings, "origin": model.origin}
             return Atoms(model.values, model.weights, model.names, model.notes, **carried)
         return model if isinstance(model, Atoms) else Atoms(model)
     if isinstance(model, Reference):
@@ -238,6 +238,6 @@ def _normal(mean: float, std: float) -> Marginal:
 
 
 def _columns(sample: Sample) -> dict[str, Marginal]:
-    carried = {"notes": sample.notes, "warnings": sample.warnings}
+    carried: dict[str, Any] = {"notes": sample.notes, "warnings": sample.warnings}
     columns = zip(sample.names, sample.values.T, strict=True)
     return {name: Empirical(Sample(column, sample.weights, [name], **carried)) for name, column in columns}

@@ -133,7 +133,7 @@ def _for_the_full_law(
 
 
 def _error_of_draws(problem: Sharing, allocation: Allocation) -> float:
-    """From the allocation's capital on independent blocks. That it is optimal on all of them matters to second order."""
+    """From the allocation's capital on independent blocks. That it was fitted to them is of second order."""
     measures = list(problem.measures.values())
     blocks = np.array_split(problem.sample.values, min(REPLICATES, len(problem.sample)))
     figures = [capital(SortedLaw(Sample(block)), measures, allocation) for block in blocks]
