@@ -68,7 +68,9 @@ def has_plain_tails(payoff: Payoff, x: Array) -> bool:
         return payoff.lipschitz(x.shape[1]) is not None and bool((np.abs(below - 0.5) < 0.5 - COMMON).all())
     if (pieces := payoff.pieces(x.shape[1])) is not None:
         return bool(np.bincount((x @ pieces[0].T + pieces[1]).argmax(1)).max() < (1 - COMMON) * len(x))
-    return False
+    # A narrow bump far out on a line is found only by wide draws; in more dimensions `rare_events` looks for it.
+    is_smooth = payoff.curvature() is not None and x.shape[1] > 1
+    return is_smooth and len(np.unique(payoff.values(x))) > COMMON * len(x)
 
 
 def rare_events(payoff: Callable[[Array], Array], dimension: int, rng: np.random.Generator) -> RareEvents:

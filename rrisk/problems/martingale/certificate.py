@@ -78,5 +78,6 @@ def implied_hedges(task: MartingaleTask, x: Array, kernels: Kernels) -> tuple[Ar
     pair = np.where(chances[:, :2, None] > 0, moves[:, :2], moves[:, :1])
     gains = task.values(x[:, None] + pair) - task.cost(length(pair))
     across = pair[:, 1] - pair[:, 0]
-    misfit, span = gains[:, 1] - gains[:, 0] - (mean * across).sum(1), length(across) ** 2
+    misfit = gains[:, 1] - gains[:, 0] - (mean * across).sum(1)
+    span = length(across) ** 2
     return mean, mean + across * np.divide(misfit, span, out=np.zeros_like(span), where=span > 0)[:, None]

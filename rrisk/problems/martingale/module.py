@@ -24,7 +24,7 @@ from rrisk.wasserstein.module import WassersteinModule
 from rrisk.wasserstein.multipliers import optimise, unpolished
 from rrisk.wasserstein.task import Solution
 
-TOLERANCE = 1e-3  # of the margin, in the search for the multiplier
+TOLERANCE = 2e-4  # of the margin, in the search for the multiplier
 
 
 class MartingaleKernel(WassersteinModule):
@@ -84,7 +84,7 @@ class MartingaleKernel(WassersteinModule):
             return kernels, certificate.ceiling(task, x, kernels)
 
         method = certificate.best_kernels if certificate.is_sharp(task) else from_coin_flips
-        return certificate.with_dual(task, optimise(task, task.responder(method), TOLERANCE))
+        return certificate.with_dual(task, optimise(task, task.responder(method), 1e-3))
 
     def solution(self, task: MartingaleTask) -> Solution:
         """The network's model at this task's maturity, polished, with the bound that its hedge proves."""

@@ -20,7 +20,8 @@ def summary_tables(result: Result) -> dict[str, pd.DataFrame]:
 
 def plots(result: Result) -> list[Plot]:
     points = result.points
-    most, longest = max(point.at.get("assets", 0) for point in points), max(point.at["h"] for point in points)
+    most = max(point.at.get("assets", 0) for point in points)
+    longest = max(point.at["h"] for point in points)
     bands = _bands([point for point in points if point.at.get("assets", 0) == most])
     found = [_against_assets([point for point in points if point.at["h"] == longest])] if most else []
     if "transform" in result.tables:

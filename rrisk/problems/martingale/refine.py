@@ -56,7 +56,8 @@ def _from_tangents(task: MartingaleTask, x: Array, moves: Array) -> Kernels:
     if task.nonnegative:
         moves = np.maximum(moves, -x[:, None])
     points = x[:, None] + moves
-    values, slopes = task.values(points), task.slopes(points)
+    values = task.values(points)
+    slopes = task.slopes(points)
     levels = values - values[:, :1] - np.einsum("nkd,nkd->nk", slopes, moves)
     # A tangent that passes above f(x) shows a concave stretch, where it would promise too much.
     trusted = levels <= 1e-9 * (np.abs(values) + np.abs(values[:, :1]))
@@ -91,7 +92,9 @@ def _explore(task: MartingaleTask, x: Array, held: Kernels, gain: Array, radius:
     rows = np.flatnonzero(worth.max(1) > gain + ENOUGH * gain.mean())
     if not len(rows):
         return held, gain
-    found, there, before = probes[rows, worth[rows].argmax(1)], x[rows], held.rows(rows)
+    found = probes[rows, worth[rows].argmax(1)]
+    there = x[rows]
+    before = held.rows(rows)
     line = Kernels(found[:, None], np.ones((len(rows), 1)))
     best, won = task.better(there, before, gain[rows], _along_line(task, there, line, radius))
     if task.kernel == "any":
@@ -100,13 +103,15 @@ def _explore(task: MartingaleTask, x: Array, held: Kernels, gain: Array, radius:
             moves = np.concatenate([before.moves - chance / (1 - chance) * line.moves, line.moves], 1)
             mixed = Kernels(moves, np.concatenate([(1 - chance) * before.chances, chance * line.chances], 1))
             best, won = task.better(there, best, won, mixed.where(room, before))
-    chosen, place = np.isin(np.arange(len(x)), rows), np.searchsorted(rows, np.arange(len(x))).clip(max=len(rows) - 1)
+    chosen = np.isin(np.arange(len(x)), rows)
+    place = np.searchsorted(rows, np.arange(len(x))).clip(max=len(rows) - 1)
     return best.rows(place).where(chosen, held), np.where(chosen, won[place], gain)
 
 
 def _climb(task: MartingaleTask, x: Array, held: Kernels, gain: Array) -> tuple[Kernels, Array]:
     """Gradient steps on the points and their odds, with a step size for each scenario that grows while it succeeds."""
-    rate, start = np.full(len(x), 0.5), gain.sum()
+    rate = np.full(len(x), 0.5)
+    start = gain.sum()
     for step in range(CLIMB_STEPS):
         moves, chances = held
         points = x[:, None] + moves
@@ -123,7 +128,8 @@ def _climb(task: MartingaleTask, x: Array, held: Kernels, gain: Array) -> tuple[
         steps = pulls * (rate / (task.multiplier * task.order * size ** (task.order - 2) + 1e-200))[:, None, None]
         steps *= (size[:, None] / np.maximum(length(steps), size[:, None]))[..., None]
         held, higher = task.better(x, held, gain, Kernels(moves + steps, chances))
-        rate, gain = np.where(higher > gain, 1.5 * rate, rate / 3), higher
+        rate = np.where(higher > gain, 1.5 * rate, rate / 3)
+        gain = higher
         if step == 1 and gain.sum() - start <= 1e-3 * ENOUGH * start:
             break
     return held, gain

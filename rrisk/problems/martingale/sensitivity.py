@@ -39,7 +39,8 @@ def curvature_figures(payoff: Payoff, sign: int, x: Array, weights: Array, penal
     lengths = (values[:, -1].clip(0) / largest) ** (1 / (penalty.order - 2))
     moment = float(weights @ lengths**penalty.order)
     typical, expansion = penalty.best_move(largest / 2 * moment ** (1 - 2 / penalty.order), degree=2)
-    field, start = vectors[..., -1] * lengths[:, None] / moment ** (1 / penalty.order), payoff.values(x)
+    field = vectors[..., -1] * lengths[:, None] / moment ** (1 / penalty.order)
+    start = payoff.values(x)
 
     def gain(distance: float) -> float:
         flipped = (payoff.values(x + distance * field) + payoff.values(x - distance * field)) / 2

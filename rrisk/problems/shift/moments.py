@@ -47,7 +47,8 @@ def bounded_model(
 def _refine(
     task: ShiftTask, x: Array, multipliers: Multipliers, seeds: Array, oracle: Oracle | None
 ) -> tuple[Array, Array, Array]:
-    rooms, rows = np.array([bound.room for bound in task.bounds]), np.arange(len(x))[:, None]
+    rooms = np.array([bound.room for bound in task.bounds])
+    rows = np.arange(len(x))[:, None]
     axes = rays(task.dimension, 0, most_axes=4)
     directions = np.broadcast_to(axes, (len(x), *axes.shape))
     if task.dimension > 1:
@@ -62,7 +63,8 @@ def _refine(
         return np.where(usable, np.concatenate([figures, moves], -1), 0.0)
 
     kept = columns(np.concatenate([np.zeros_like(x)[:, None], seeds, lines], 1))
-    pool, ceilings = kept, np.full(len(x), math.inf)
+    pool = kept
+    ceilings = np.full(len(x), math.inf)
     sizes = np.abs(kept[:64, :, : 1 + len(rooms)]).reshape(-1, 1 + len(rooms)).T
     scales = np.array([task.size, *(np.median(size[size > 0]) if size.any() else 1.0 for size in sizes[1:])])
     for round_ in range(ROUNDS):
@@ -106,8 +108,11 @@ def _folded(task: ShiftTask, multipliers: Multipliers, duals: Array) -> Multipli
 @njit(cache=True)
 def _simplex(columns: Array, rooms: Array, scales: Array) -> tuple[np.ndarray, Array, Array]:
     """Maximise the gain over chances that sum to at most one. Returns the basis, its chances and the dual variables."""
-    count, width, height = len(columns), columns.shape[1], len(scales)
-    chosen, chances = np.zeros((count, height), np.int64), np.zeros((count, height))
+    count = len(columns)
+    width = columns.shape[1]
+    height = len(scales)
+    chosen = np.zeros((count, height), np.int64)
+    chances = np.zeros((count, height))
     duals = np.zeros((count, height - 1))
     table = np.zeros((height + 1, width + height + 1))
     for row in range(count):
@@ -123,10 +128,12 @@ def _simplex(columns: Array, rooms: Array, scales: Array) -> tuple[np.ndarray, A
         basis = np.arange(width, width + height)
         for _ in range(30 * height):
             entering = np.argmax(table[0, :-1])
-            leaving, least = 0, math.inf
+            leaving = 0
+            least = math.inf
             for i in range(1, height + 1):
                 if table[i, entering] > 1e-9 and max(table[i, -1], 0.0) / table[i, entering] < least:
-                    leaving, least = i, max(table[i, -1], 0.0) / table[i, entering]
+                    leaving = i
+                    least = max(table[i, -1], 0.0) / table[i, entering]
             if table[0, entering] <= 1e-10 or leaving == 0:
                 break
             pivot = table[leaving, entering]
@@ -139,7 +146,8 @@ def _simplex(columns: Array, rooms: Array, scales: Array) -> tuple[np.ndarray, A
             basis[leaving - 1] = entering
         for i in range(height):
             if basis[i] < width:
-                chosen[row, i], chances[row, i] = basis[i], max(table[i + 1, -1], 0.0)
+                chosen[row, i] = basis[i]
+                chances[row, i] = max(table[i + 1, -1], 0.0)
             if i:
                 duals[row, i - 1] = max(-table[0, width + i - 1], 0.0) * scales[0] / scales[i]
     return chosen, chances, duals

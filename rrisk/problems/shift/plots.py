@@ -26,7 +26,8 @@ def summary_tables(result: Result) -> dict[str, pd.DataFrame]:
 
 
 def plots(result: Result) -> list[Plot]:
-    curve, found = _against_uncertainty(result), []
+    curve = _against_uncertainty(result)
+    found = []
     if "field" in result.tables:
         last = result.points[int(result.tables["transform"]["point"].iloc[-1])]
         found = [_field(result), transform_plot(result, f"The payoff and its C-transform, at {_setting(last)}")]
@@ -56,8 +57,10 @@ def _against_uncertainty(result: Result) -> Plot:
 
 
 def _field(result: Result) -> Plot:
-    transform, field = result.tables["transform"], result.tables["field"]
-    names, drawn = list(transform.columns[3:]), transform["point"].unique()
+    transform = result.tables["transform"]
+    field = result.tables["field"]
+    names = list(transform.columns[3:])
+    drawn = transform["point"].unique()
     drawn = drawn[np.unique(np.linspace(0, len(drawn) - 1, MOST_PANELS).round().astype(int))]
     few = not result.details["drawn"] and result.details["scenarios"] <= MOST_ATOMS
     if len(names) != 2:
@@ -76,14 +79,16 @@ def _field(result: Result) -> Plot:
     rows = -(-len(drawn) // columns)
     figure, grid = new_figure(rows, columns, (max(4.0 * columns, 6), max(3.8 * rows, 5.2)), squeeze=False)
     for axes, point in zip(grid.flat, drawn, strict=False):
-        here, colour = transform[transform["point"] == point], COLOURS[result.points[point].side]
+        here = transform[transform["point"] == point]
+        colour = COLOURS[result.points[point].side]
         surface = here.pivot(index=names[1], columns=names[0], values="payoff")
         if np.nanstd(surface.to_numpy()) > 0:
             levels = np.linspace(np.nanmin(surface), np.nanmax(surface), 9)[1:-1]
             axes.contour(surface.columns, surface.index, surface, levels, linewidths=0.8, cmap="viridis")
         if 1 / 3 < np.ptp(surface.columns) / np.ptp(surface.index) < 3:
             axes.set_aspect("equal")
-        starts, moves = here[names].to_numpy(), field.loc[here.index, names].to_numpy()
+        starts = here[names].to_numpy()
+        moves = field.loc[here.index, names].to_numpy()
         if few:
             starts, moves = _model_moves(result, point, names)
             axes.plot(*starts.T, "k.")
@@ -120,7 +125,8 @@ def _draw_arrows(axes: Any, starts: np.ndarray, moves: np.ndarray, colour: str, 
         shown = ((starts >= low) & (starts <= high)).all(1)
         if shown.sum() > MOST_ARROWS:
             shown &= (((starts - starts.min(0)) / step).round() % 2 == 0).all(1)
-        starts, moves = starts[shown], moves[shown]
+        starts = starts[shown]
+        moves = moves[shown]
         axes.set(xlim=(starts[:, 0].min(), starts[:, 0].max()), ylim=(starts[:, 1].min(), starts[:, 1].max()))
     share = (np.abs(moves) / [np.ptp(axes.get_xlim()), np.ptp(axes.get_ylim())]).max()
     factor = 1.0 if share == 0 or share > 0.04 else float(f"{0.08 / share:.1g}")

@@ -71,11 +71,13 @@ def ascend(task: ShiftTask, x: Array, moves: Array, multipliers: Multipliers, fi
         pull = task.order * rates[:, None] * unit(moves) + multipliers.tilt
         return values - rates * lengths - moves @ multipliers.tilt, slopes - pull
 
-    moves, rows = moves.copy(), np.arange(len(x))
+    moves = moves.copy()
+    rows = np.arange(len(x))
     if not len(x):
         return moves
     value, slope = net(x, moves)
-    heading, step = slope, first_step * np.maximum(np.linalg.norm(moves, axis=1), 0.01 * task.length)
+    heading = slope
+    step = first_step * np.maximum(np.linalg.norm(moves, axis=1), 0.01 * task.length)
     for _ in range(MOST_STEPS):
         going = (step * np.linalg.norm(slope, axis=1) > TOLERANCE * task.size) & np.isfinite(value)
         going &= np.linalg.norm(moves[rows], axis=1) < task.longest
@@ -89,7 +91,8 @@ def ascend(task: ShiftTask, x: Array, moves: Array, multipliers: Multipliers, fi
         moves[rows[better]] = trial[better]
         bend = ((slope - new_slope) * direction).sum(1)
         secant = np.linalg.norm(new_slope, axis=1) / np.maximum(bend, 1e-300 + np.linalg.norm(new_slope, axis=1) / 3)
-        value, slope = np.where(better, there, value), np.where(better[:, None], new_slope, slope)
+        value = np.where(better, there, value)
+        slope = np.where(better[:, None], new_slope, slope)
         heading = np.where(better[:, None], new_slope, _along_ridge(heading, new_slope, slope))
         step = step * np.where(better, secant.clip(0.02), 0.4)
     return moves
@@ -167,9 +170,11 @@ def _explore(task: ShiftTask, x: Array, multipliers: Multipliers) -> tuple[Array
 
 def _to_best_place(task: ShiftTask, x: Array, places: Array, multipliers: Multipliers) -> Array:
     z = task.whitened(x)
-    centre, heights = z.mean(0), task.values(places @ task.frame.T)
+    centre = z.mean(0)
+    heights = task.values(places @ task.frame.T)
     near, far = z - centre, places - centre
-    worth, chosen = heights - far @ multipliers.tilt, []
+    worth = heights - far @ multipliers.tilt
+    chosen = []
     for rows in chunks(len(x), 8 * len(places)):
         squares = (far**2).sum(1) - 2 * near[rows] @ far.T
         if task.order != 2:
@@ -180,7 +185,8 @@ def _to_best_place(task: ShiftTask, x: Array, places: Array, multipliers: Multip
 
 def _distinct(points: Array, most: int) -> Array:
     """Up to so many of the points, each as far as can be from the earlier ones."""
-    chosen, distances = [0], np.full(len(points), math.inf)
+    chosen = [0]
+    distances = np.full(len(points), math.inf)
     while len(chosen) < most:
         distances = np.minimum(distances, ((points - points[chosen[-1]]) ** 2).sum(1))
         if distances.max() == 0:

@@ -15,10 +15,13 @@ def mix_all(levels: Array, grams: Array, scale: float, exponent: float, effort: 
     furthest from meeting, and the trial value rises until that mixture no longer objects (Dinkelbach's iteration)."""
     mixtures = np.zeros(levels.shape)
     for row in range(len(levels)):
-        level, gram, mixture = levels[row], grams[row if len(grams) > 1 else 0], mixtures[row]
+        level = levels[row]
+        gram = grams[row if len(grams) > 1 else 0]
+        mixture = mixtures[row]
         norms = np.diag(gram)
         top = np.argmax(level)
-        mixture[top], value = 1.0, level[top]
+        mixture[top] = 1.0
+        value = level[top]
         for _ in range(effort):
             pull = norms - ((value - level) / scale) ** (2 / exponent)
             for k in np.flatnonzero(mixture):
@@ -33,7 +36,8 @@ def mix_all(levels: Array, grams: Array, scale: float, exponent: float, effort: 
 def _exchange(mixture: Array, pull: Array, gram: Array, tolerance: float, steps: int) -> bool:
     """Move mass between pairs until the largest imbalance has fallen a hundredfold. True if there was none."""
     for step in range(steps):
-        gainer, giver = np.argmax(pull), -1
+        gainer = np.argmax(pull)
+        giver = -1
         for k in range(len(pull)):
             if mixture[k] > 0 and (giver < 0 or pull[k] < pull[giver]):
                 giver = k
@@ -60,9 +64,11 @@ def _value(mixture: Array, level: Array, gram: Array, low: float, scale: float, 
         for k in used:
             variance += mixture[j] * mixture[k] * (gram[j, j] - gram[j, k])
     reach = scale * max(variance, 0.0) ** (exponent / 2)
-    high, value = max(low, level.max() + reach), low
+    high = max(low, level.max() + reach)
+    value = low
     for _ in range(60):
-        excess, slope = -variance, 0.0
+        excess = -variance
+        slope = 0.0
         for k in used:
             if value > level[k]:
                 term = mixture[k] * ((value - level[k]) / scale) ** (2 / exponent)
@@ -80,11 +86,16 @@ def _value(mixture: Array, level: Array, gram: Array, low: float, scale: float, 
 @njit(cache=True)
 def mix_pairs(levels: Array, grams: Array, scale: float, exponent: float) -> tuple[Array, Array]:
     """The best mixture of at most two pieces, and a bound on the value of every pair."""
-    mixtures, ceilings = np.zeros(levels.shape), np.zeros(len(levels))
+    mixtures = np.zeros(levels.shape)
+    ceilings = np.zeros(len(levels))
     for row in range(len(levels)):
-        level, gram = levels[row], grams[row if len(grams) > 1 else 0]
+        level = levels[row]
+        gram = grams[row if len(grams) > 1 else 0]
         order = np.argsort(-level)
-        best, first, second, share = level[order[0]], order[0], order[0], 0.0
+        best = level[order[0]]
+        first = order[0]
+        second = order[0]
+        share = 0.0
         for rank, j in enumerate(order):
             for k in order[rank + 1 :]:
                 reach = scale * max(gram[j, j] + gram[k, k] - 2 * gram[j, k], 0.0) ** (exponent / 2)
@@ -98,7 +109,10 @@ def mix_pairs(levels: Array, grams: Array, scale: float, exponent: float) -> tup
                     else:
                         high = middle
                 if level[j] + reach * high**exponent > best:
-                    best, first, second, share = level[j] + reach * high**exponent, j, k, high
+                    best = level[j] + reach * high**exponent
+                    first = j
+                    second = k
+                    share = high
         mixtures[row, first] = 1 - share
         mixtures[row, second] += share
         ceilings[row] = best

@@ -17,7 +17,8 @@ def reach(task: MartingaleTask, x: Array, directions: Array) -> float:
         np.argsort(task.values(x), kind="stable")[np.linspace(0, len(x) - 1, min(len(x), PROBED_ROWS)).astype(int)]
     ]
     directions = np.concatenate([directions[:4], -directions[:4]])
-    values, tangents = task.values(probed)[:, None], task.slopes(probed) @ directions.T
+    values = task.values(probed)[:, None]
+    tangents = task.slopes(probed) @ directions.T
     for distance in (np.abs(x).mean() or 1.0) * 2.0 ** np.arange(16, -30, -1):
         points = probed[:, None] + distance * directions
         with np.errstate(all="ignore"):

@@ -25,7 +25,9 @@ class Segments:
         position = (x @ profile.direction)[:, None]
         signed = profile.times(task.sign)
         edges = (np.r_[-np.inf, profile.knots, np.inf] - position) / size
-        self.task, self.x, self.direction = task, x, profile.direction / size
+        self.task = task
+        self.x = x
+        self.direction = profile.direction / size
         self.slopes = signed.slopes * size
         self.levels = signed.slopes * position + signed.intercepts - task.values(x)[:, None]
         self.starts, self.ends = edges[:, :-1], edges[:, 1:]
@@ -48,7 +50,8 @@ class Segments:
             distance = self._coin_flips(self.inset)[0]
             return Kernels.between(distance, distance, self.direction), self._coin_flips(0.0)[1]
         starts, ends = self.starts + self.inset, self.ends - self.inset
-        left_ends, right_starts = np.minimum(ends, -self.inset), np.maximum(starts, self.inset)
+        left_ends = np.minimum(ends, -self.inset)
+        right_starts = np.maximum(starts, self.inset)
         back, forth, hedge = np.zeros((3, len(self.x)))
         rows = np.flatnonzero((starts <= left_ends).any(1) & (right_starts <= ends).any(1))
         # Newton's method on the hedge: take the best point on each side, then the slope of the chord through both.

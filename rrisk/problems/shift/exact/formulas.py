@@ -55,7 +55,8 @@ def _along_profile(task: ShiftTask, x: Array, cost: Array, tilt: Array) -> tuple
     assert profile is not None
     profile = profile.times(task.sign)
     direction = profile.direction @ task.frame
-    speed, level = np.linalg.norm(direction), (x @ profile.direction)[:, None]
+    speed = np.linalg.norm(direction)
+    level = (x @ profile.direction)[:, None]
     edges = (np.r_[-math.inf, profile.knots, math.inf] - level) / speed
     slopes = profile.slopes * speed - (tilt @ unit(direction))[:, None]
     free = np.copysign(best_length(np.abs(slopes), cost[:, None], task.order), slopes)
@@ -91,9 +92,13 @@ def _lowest(task: ShiftTask, x: Array, cost: Array, tilt: Array) -> tuple[Array,
         open_ = ends.max(1) - (shares[rows] * ends).sum(1) > 1e-8 * task.size
         if not open_.any():
             break
-        rows, pull, ends = rows[open_], pull[open_], ends[open_]
-        up, down = ends.argmax(1), np.where(shares[rows] > 0, ends, math.inf).argmin(1)
-        lead, turn = levels[rows, up] - levels[rows, down], slopes[up] - slopes[down]
+        rows = rows[open_]
+        pull = pull[open_]
+        ends = ends[open_]
+        up = ends.argmax(1)
+        down = np.where(shares[rows] > 0, ends, math.inf).argmin(1)
+        lead = levels[rows, up] - levels[rows, down]
+        turn = slopes[up] - slopes[down]
         amount = _exchange(task.order, cost[rows], pull, turn, lead, shares[rows, down])
         shares[rows, up] += amount
         shares[rows, down] -= amount
@@ -104,7 +109,9 @@ def _lowest(task: ShiftTask, x: Array, cost: Array, tilt: Array) -> tuple[Array,
 
 def _exchange(order: float, cost: Array, pull: Array, turn: Array, lead: Array, most: Array) -> Array:
     """How much weight to pass between two pieces, at most `most`, for them to end level."""
-    square, cross, turning = (pull**2).sum(1), (pull * turn).sum(1), (turn**2).sum(1)
+    square = (pull**2).sum(1)
+    cross = (pull * turn).sum(1)
+    turning = (turn**2).sum(1)
     if order == 2:
         return ((2 * cost * lead + cross) / turning).clip(0, most)
     low, high = np.zeros_like(most), most

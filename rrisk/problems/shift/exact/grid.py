@@ -54,7 +54,8 @@ class Grid:
 
     def _covers(self, multipliers: Multipliers) -> bool:
         """Whether the payoff is known between the nodes, and no move beyond the last of them can pay."""
-        task, lipschitz = self.task, self.task.lipschitz()
+        task = self.task
+        lipschitz = self.task.lipschitz()
         if lipschitz is None or not np.isfinite(self.values).all():
             return False
         rate = multipliers.cost * task.longest ** (task.order - 1) - np.linalg.norm(multipliers.tilt, axis=-1)

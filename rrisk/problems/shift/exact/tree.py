@@ -59,7 +59,8 @@ def _span(spans: Array, row: int) -> Span:
 def _build(first: Array, second: Array, values: Array, slacks: Array, highest: float) -> Array:
     """Cell k has the halves 2k and 2k + 1. Its row is the plane's height at the centre, its slopes, the constant."""
     leaves = slacks.size
-    spans, cells = np.zeros((2 * leaves, 4), np.int32), np.zeros((2 * leaves, 4))
+    spans = np.zeros((2 * leaves, 4), np.int32)
+    cells = np.zeros((2 * leaves, 4))
     spans[1, 1], spans[1, 3] = slacks.shape
     for k in range(2, 2 * leaves):
         spans[k, 0], spans[k, 1], spans[k, 2], spans[k, 3] = _half(first, second, _span(spans, k // 2), k % 2)
@@ -132,11 +133,17 @@ def _search(
     order: float,
     tolerance: float,
 ) -> tuple[Array, Array]:
-    tops, moves = unmoved.copy(), np.zeros((len(z), 5, 2))
-    stack, bounds = np.zeros((64, 5), np.int64), np.zeros(64)  # A row is a cell's span, then its number.
+    tops = unmoved.copy()
+    moves = np.zeros((len(z), 5, 2))
+    stack = np.zeros((64, 5), np.int64)  # A row is a cell's span, then its number.
+    bounds = np.zeros(64)
     for row in range(len(z)):
         stack[0, 0], stack[0, 1], stack[0, 2], stack[0, 3], stack[0, 4] = 0, len(first) - 1, 0, len(second) - 1, 1
-        bounds[0], size, visits, unopened, own_tilt = math.inf, 1, 0, -math.inf, (tilt[row, 0], tilt[row, 1])
+        bounds[0] = math.inf
+        size = 1
+        visits = 0
+        unopened = -math.inf
+        own_tilt = (tilt[row, 0], tilt[row, 1])
         allowed = tolerance
         while size:
             size -= 1
@@ -146,7 +153,9 @@ def _search(
             visits += 1
             if visits % PATIENCE == 0:
                 allowed *= 4
-            span, parent, base = _span(stack, size), stack[size, 4], size
+            span = _span(stack, size)
+            parent = stack[size, 4]
+            base = size
             for k in range(2 * parent, 2 * parent + 2):
                 i0, i1, j0, j1 = _half(first, second, span, k % 2)
                 box = first[i0] - z[row, 0], first[i1] - z[row, 0], second[j0] - z[row, 1], second[j1] - z[row, 1]
@@ -161,10 +170,12 @@ def _search(
                     continue
                 slot = size
                 if size > base and bounds[base] > bound:  # The more promising half is opened first.
-                    slot, bounds[size] = base, bounds[base]
+                    slot = base
+                    bounds[size] = bounds[base]
                     for entry in range(5):
                         stack[size, entry] = stack[base, entry]
                 stack[slot, 0], stack[slot, 1], stack[slot, 2], stack[slot, 3], stack[slot, 4] = i0, i1, j0, j1, k
-                bounds[slot], size = bound, size + 1
+                bounds[slot] = bound
+                size = size + 1
         tops[row] = max(tops[row], unopened)
     return tops, moves
