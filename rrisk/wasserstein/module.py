@@ -43,22 +43,25 @@ class WassersteinModule(RiskModule):
     def rate_factor(self, step: int) -> float:
         return 1.0 if self.settings.published else super().rate_factor(step)
 
-    def margin_loss(self, task: Task, x: Tensor, jitter: Tensor | float = 0.0) -> Tensor:
-        """Minus the margin on a batch. The payoff is read at `jitter` from where the moves end."""
-        moves, chances = self.kernel(x, task)
+    def margin_loss(
+        self, task: Task, x: Tensor, moves: Tensor, chances: Tensor, jitter: Tensor | None = None
+    ) -> Tensor:
+        """Minus the margin of a kernel on a batch. The payoff is read at `jitter` from where the moves end."""
         if moves.requires_grad:
             moves.register_hook(lambda gradient: gradient.nan_to_num(0.0, 0.0, 0.0))  # from beyond the payoff's domain
         if task.keep_mean:
             moves = moves - self.global_mean(moves)
         moment = self.global_mean((chances * torch.linalg.vector_norm(moves, dim=-1) ** task.order).sum(1))
-        loss = task.penalty.charge(moment) / task.size
+        penalty = task.penalty.charge(moment)
         if isinstance(task.penalty, Ball):
             # Shrinking makes the moves' own length irrelevant beyond the radius, so a weak spring holds it there.
             excess = (moment / task.penalty.budget()).clamp_min(1e-30 if self.fills_ball else 1.0).log()
             moves = moves * (-excess.relu() / task.order).exp()
-            loss = SPRING * excess.square()
-        gains = task.signed(x[:, None], moves + jitter) - task.sign * task.payoff(x)[:, None]
-        return loss - (chances * torch.where(gains.isfinite(), gains, -task.size)).sum(1).mean() / task.size
+            penalty = SPRING * task.size * excess.square()
+        if jitter is not None:
+            moves = moves + jitter
+        gains = task.signed(x[:, None], moves) - task.sign * task.payoff(x)[:, None]
+        return (penalty - (chances * gains.nan_to_num(*[-task.size] * 3)).sum() / len(x)) / task.size
 
     def monitor(self) -> dict[str, float]:
         """The network's own value on a few fixed scenarios, and how far it is from the dual side on the same ones.

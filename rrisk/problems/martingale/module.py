@@ -75,7 +75,13 @@ class MartingaleKernel(WassersteinModule):
         return self.problem.reference.draw(size, rng)[:, : self.tasks[0].dimension]
 
     def objective(self, batch: Tensor) -> Tensor:
-        return torch.stack([self.margin_loss(task, batch) for task in self.tasks]).mean()
+        if len(self.tasks) == 1:
+            return self.margin_loss(self.tasks[0], batch, *self(batch))
+        # One call for all maturities costs little more than one for each.
+        maturities = batch.new_tensor([task.at["h"] for task in self.tasks]).repeat_interleave(len(batch))
+        moves, chances = self.network(batch.repeat(len(self.tasks), 1), maturities)
+        kernels = zip(self.tasks, moves.split(len(batch)), chances.split(len(batch)), strict=True)
+        return torch.stack([self.margin_loss(task, batch, *kernel) for task, *kernel in kernels]).mean()
 
     def benchmark(self, task: MartingaleTask) -> Solution:
         def from_coin_flips(task: MartingaleTask, x: Array) -> tuple[Kernels, Array | None]:
@@ -124,6 +130,11 @@ class MartingaleKernel(WassersteinModule):
         if self.settings.published:
             return PublishedKernel(*shape, network=self.network_factory)
         network = AnchoredKernel(*shape, network=self.network_factory)
-        lengths = {each.at["h"]: each.length for each in self.tasks}
+        lengths = {each.at["h"]: _first_length(each) for each in self.tasks}
         network.calibrate(task.scenarios.typical, task.anchors, lengths)
         return network
+
+
+def _first_length(task: MartingaleTask) -> float:
+    """At first every scenario moves. A penalty on the whole distance would punish the length that suits a few."""
+    return task.length if task.penalty.is_cost else task.penalty.budget(task.multiplier) ** (1 / task.order)

@@ -53,7 +53,7 @@ def first_portfolio(task: ShiftTask, instrument: str, strikes: tuple[float, ...]
     portfolio.length.fill_(task.length)
     knots = portfolio.knots()[:, None]
     knots = np.where(np.isfinite(task.values(knots))[:, None], knots, knots.clip(x.min(), x.max()))
-    multipliers = optimise(replace(task, scenarios=task.scenarios.pilot()), polisher(task), 1e-2).multipliers
+    multipliers = optimise(replace(task, scenarios=task.scenarios.pilot(512)), polisher(task), 1e-2).multipliers
     portfolio.levels.data.copy_(torch.tensor(polish(task, knots, multipliers)[:, 0] / task.length))
     return portfolio
 

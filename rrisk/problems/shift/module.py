@@ -81,15 +81,15 @@ class MongeShift(WassersteinModule):
         x = self.problem.reference.draw(size, rng)
         if self.problem.noise is not None:
             x = np.c_[x, np.zeros(size)]
-        return x, rng.standard_normal(x.shape) if self._jitters else np.zeros_like(x)
+        return x, rng.standard_normal(x.shape)
 
     def objective(self, batch: tuple[Tensor, Tensor]) -> Tensor:
         """Early on, the payoff is read at a jittered point, so that a scenario feels a slope beyond a flat part."""
         task = self.tasks[0]
         x, normals = batch
-        left = 1 - self.global_step / (JITTERED_SHARE * self.planned_steps) if self.training else 0.0
+        left = 1 - self.global_step / (JITTERED_SHARE * self.planned_steps) if self.training and self._jitters else 0.0
         jitter = JITTER * task.length * max(left, 0.0) ** 2 / task.dimension**0.5
-        return self.margin_loss(task, x, jitter * normals[:, None])
+        return self.margin_loss(task, x, *self.kernel(x, task), jitter * normals[:, None] if jitter else None)
 
     def benchmark(self, task: ShiftTask) -> Solution:
         solution = optimise(task, self.route.respond if self.route.exists else polisher(task), 1e-3)
