@@ -110,7 +110,7 @@ def _drawn(reference: Reference, payoff: Payoff, samples: int, seed: int, column
         undefined = ~np.isfinite(values)
         negative = (x < 0).any(1) & nonnegative
         left_out.append(np.array([weights[undefined].sum(), weights[negative].sum()]) / size)
-        if left_out[-1][0] > BATCHES / samples:
+        if left_out[-1][0] > 100 * NEGLIGIBLE_MASS:
             require_finite(values, x)
         kept = ~(undefined | negative)
         return x[kept], weights[kept], values[kept]
