@@ -151,7 +151,7 @@ def _point(task: Task, solution: Solution, dual: Dual | None, share: float | Non
 
 
 def _sampling_warnings(task: Task, solution: Solution) -> list[str]:
-    """A mean that rests on a few draws, or on none, has no reliable error. On a line, the draws reach everywhere."""
+    """A mean that rests on a few draws, or on none, has no reliable error."""
     scenarios = task.scenarios
     if scenarios.batch is None:
         return []
@@ -161,7 +161,7 @@ def _sampling_warnings(task: Task, solution: Solution) -> list[str]:
     if scenarios.weights @ gains > 0.01 * task.margin(solution.model):
         carried.append(gains)
     few = any(0 < scenarios.effective_count(terms) < FEWEST_MOVERS for terms in carried)
-    if not few and (np.ptp(values) > 0 or (scenarios.drawn and task.dimension == 1)):
+    if not few and np.ptp(values) > 0:
         return []
     return [
         f"The figure rests on fewer than {FEWEST_MOVERS} of the drawn scenarios ({task.name}), so it may miss a rare "
