@@ -4,7 +4,11 @@ defaults:
   - _self_
   - /payoff: call
   - /reference: lognormal  # The law of the prices at that maturity. data.file takes its place.
+  - /loss: null  # In place of the payoff.
+  - /marginal: null
+  - /copula: null
 
+marginals: {}  # Joined by the copula, they take the place of the reference.
 problem:
   name: martingale
   h: 0.08333333333333333  # The time past that maturity: one or a list.

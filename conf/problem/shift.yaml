@@ -4,7 +4,11 @@ defaults:
   - _self_
   - /payoff: call
   - /reference: lognormal
+  - /loss: null  # In place of the payoff.
+  - /marginal: null
+  - /copula: null
 
+marginals: {}  # Joined by the copula, they take the place of the reference.
 problem:
   name: shift
   h: 1.0  # The level of uncertainty, or a list. The penalty at distance W is h * weight * (W / h) ** power.

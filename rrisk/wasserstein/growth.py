@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from rrisk.core.checks import Array
-from rrisk.functions.transport_penalties import Penalty, PowerPenalty
+from rrisk.functions.penalties import PowerPenalty, WassersteinPenalty
 from rrisk.wasserstein.task import Task, rays, unit, values_and_slopes
 
 Function = Callable[[Tensor], Tensor]
 
 
-def outgrows(task: Task, penalty: Penalty) -> bool:
+def outgrows(task: Task, penalty: WassersteinPenalty) -> bool:
     """Whether a tiny mass, sent far away or to a pole, is seen to gain without limit under this penalty."""
     if task.payoff.growth is not None and task.payoff.growth < penalty.order:
         return False

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from rrisk.core.checks import sides
 from rrisk.core.errors import InputError
-from rrisk.functions.transport_penalties import Ball
+from rrisk.functions.penalties import Ball
 from rrisk.training.module import RiskModule
 from rrisk.wasserstein.task import Moves, Solution, Task
 
@@ -52,7 +52,7 @@ class WassersteinModule(RiskModule):
         if task.keep_mean:
             moves = moves - self.global_mean(moves)
         moment = self.global_mean((chances * torch.linalg.vector_norm(moves, dim=-1) ** task.order).sum(1))
-        penalty = task.penalty.charge(moment)
+        penalty = task.penalty(moment)
         if isinstance(task.penalty, Ball):
             # Shrinking makes the moves' own length irrelevant beyond the radius, so a weak spring holds it there.
             excess = (moment / task.penalty.budget()).clamp_min(1e-30 if self.fills_ball else 1.0).log()

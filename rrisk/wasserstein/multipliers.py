@@ -14,7 +14,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult, linprog, minimize
 
 from rrisk.core.checks import Array
-from rrisk.functions.transport_penalties import Ball, PowerPenalty
+from rrisk.functions.penalties import Ball, PowerPenalty
 from rrisk.wasserstein.scenarios import PILOT_ROWS
 from rrisk.wasserstein.task import Model, Moves, Multipliers, Responder, Solution, Task
 
@@ -162,7 +162,7 @@ class _Search:
         else:
             moments = np.r_[0.0, np.outer([penalty.budget(float(best.cost)), self.planes[-1, 1]], _NEARBY).ravel()]
         with np.errstate(over="ignore"):
-            moments = moments[penalty.charge(moments) < 1e9 * size]
+            moments = moments[penalty(moments) < 1e9 * size]
         # The variables are the height of the planes, that of the conjugate, and the multipliers.
         rows = np.zeros((len(planes) + len(moments), 3 + self.tilted))
         rows[: len(planes), 0] = rows[len(planes) :, 1] = -1
@@ -174,7 +174,7 @@ class _Search:
             limits[3:] = [(tilt - reach, tilt + reach) for tilt in best.tilt[: self.tilted] / units[1:]]
         if penalty.is_cost:
             limits[2] = (1, 1)
-        ends = np.r_[-planes[:, 0], penalty.charge(moments)] / size
+        ends = np.r_[-planes[:, 0], penalty(moments)] / size
         return linprog(np.r_[1, 1, np.zeros(1 + self.tilted)], rows, ends, bounds=limits, options=_TIGHT)
 
     def _mix(self) -> None:
@@ -189,7 +189,7 @@ class _Search:
                 shares *= penalty.budget() / used
                 shares[0] += 1 - shares.sum()
             gain, moment, *mean = shares @ self.planes
-            margin = gain - penalty.charge(moment)
+            margin = gain - penalty(moment)
             if margin > self.margin and np.linalg.norm(mean) <= 1e-9 * moment ** (1 / self.task.order):
                 self.shares = shares
                 self.margin = float(margin)

@@ -3,62 +3,80 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from dataclasses import dataclass
+from typing import TypeAlias, TypeVar
+
+from torch import Tensor
 
 from rrisk.core.checks import count, number, numbers, require_memory, sides
 from rrisk.core.errors import InputError
 from rrisk.core.problem import Problem
-from rrisk.distributions.markets import Atoms, Reference, as_reference
-from rrisk.functions.payoffs import Payoff, as_payoff
+from rrisk.distributions.conversions import ReferenceLike, as_reference, typical_scenarios
+from rrisk.distributions.markets import Atoms, Reference
+from rrisk.functions.base import Loss
+from rrisk.functions.checked import Region, checked_loss
+from rrisk.functions.payoffs import Custom
 from rrisk.wasserstein.scenarios import Scenarios, scenarios_of
 
-if TYPE_CHECKING:
-    from torch import Tensor
-
-PayoffLike: TypeAlias = "Payoff | Callable[[Tensor], Tensor]"
+LossLike: TypeAlias = Loss | Callable[[Tensor], Tensor]
 Numbers: TypeAlias = float | Sequence[float]
+Item = TypeVar("Item")
 
 OWN_COLUMNS = ("point", "source_row", "weight", "payoff", "transform")
 MOST_COORDINATES = 1000
 MOST_SAMPLES = 2**24
 
 
+@dataclass(frozen=True, eq=False, init=False)
 class WassersteinProblem(Problem):
-    """The fields that both families have, as they are once checked."""
+    """The fields that both families have."""
 
-    payoff: Any
-    reference: Any
-    h: Any
+    payoff: Loss
+    reference: Reference
+    h: tuple[float, ...]
     order: float
     weight: float
     power: float | None
-    radius: Any
     side: str
     samples: int | None
 
-    def _check_shared_fields(self) -> None:
+    def __init__(
+        self,
+        payoff: LossLike,
+        reference: ReferenceLike,
+        h: Numbers,
+        weight: float,
+        power: float | None,
+        side: str,
+        samples: int | None,
+    ) -> None:
+        sides(side)
         self._set(
-            payoff=as_payoff(self.payoff),
-            reference=as_reference(self.reference),
-            h=distinct(numbers("h", self.h, at_least=0)),
-            weight=number("weight", self.weight, above=0),
+            payoff=payoff if isinstance(payoff, Loss) else Custom(payoff),
+            reference=as_reference(reference),
+            h=distinct(numbers("h", h, at_least=0)),
+            weight=number("weight", weight, above=0),
+            power=None if power is None else number("power", power, at_least=1),
+            side=side,
+            samples=None if samples is None else count("samples", samples, at_least=256, at_most=MOST_SAMPLES),
+            _checked={},
         )
-        sides(self.side)
-        if self.power is not None:
-            self._set(power=number("power", self.power, at_least=1))
-        if self.samples is not None:
-            self._set(samples=count("samples", self.samples, at_least=256, at_most=MOST_SAMPLES))
 
-    def _check_columns(self, columns: int, reserved: Sequence[str] = OWN_COLUMNS) -> None:
-        """The first so many coordinates suit the payoff, and fit in the exported tables."""
-        self.payoff.check_dimension(columns)
+    def checked_payoff(self, columns: int) -> Loss:
+        """The payoff of the first so many coordinates, with only the structure that describes it."""
+        return vars(self)["_checked"][columns]
+
+    def _check_columns(self, columns: int, region: Region = "anywhere", reserved: Sequence[str] = OWN_COLUMNS) -> None:
+        """The first so many coordinates fit in the exported tables, and suit the payoff."""
         if columns > MOST_COORDINATES:
             raise InputError(f"{columns:,} coordinates are more than the limit of {MOST_COORDINATES:,}. Group them.")
         if len({*self.reference.names[:columns], *reserved}) < columns + len(reserved):
             raise InputError(f"The columns need different names, and none of {', '.join(reserved)}. Rename them.")
+        points, weights = typical_scenarios(self.reference)
+        vars(self)["_checked"][columns] = checked_loss(self.payoff, points[:, :columns], weights, region)
 
 
-def distinct(values: Sequence[Any]) -> tuple[Any, ...]:
+def distinct(values: Sequence[Item]) -> tuple[Item, ...]:
     return tuple(dict.fromkeys(values))
 
 
@@ -66,12 +84,11 @@ def affordable_scenarios(
     problem: WassersteinProblem, seed: int, columns: int, usual_samples: int, copies: int, nonnegative: bool = False
 ) -> Scenarios:
     """The problem's scenarios, unless so many `copies` of their moves would not fit in memory."""
-    reference: Reference = problem.reference
     samples = problem.samples or usual_samples
-    rows = len(reference.values) if isinstance(reference, Atoms) else samples
+    rows = len(problem.reference.values) if isinstance(problem.reference, Atoms) else samples
     require_memory(
         8.0 * rows * (columns + 3) * copies,
         f"Moving {rows:,} scenarios of {columns} coordinate(s)",
         "Lower samples, use fewer rows, or give fewer values of h.",
     )
-    return scenarios_of(reference, problem.payoff, samples, seed, columns, nonnegative)
+    return scenarios_of(problem.reference, problem.checked_payoff(columns), samples, seed, columns, nonnegative)

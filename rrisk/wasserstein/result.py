@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from rrisk.core.result import SHARE_OF_MARGIN, Point, Result
+from rrisk.functions.checked import CheckedLoss, qualified
+from rrisk.functions.fresh import fresh_value
+from rrisk.functions.penalties import Ball
 from rrisk.wasserstein.export import Export
 from rrisk.wasserstein.problem import WassersteinProblem
 from rrisk.wasserstein.sizes import AnyTask
@@ -28,31 +32,39 @@ def build_result(
     """`solver` gives a task's solution with its dual side, or None if the supremum is infinite."""
     export = Export(problem.reference.names, added_columns, len(tasks))
     outcomes = []
-    for index, task in enumerate(tasks):
+    losses = [problem.checked_payoff(min(task.dimension, problem.reference.dimension)) for task in tasks]
+    for index, (task, loss) in enumerate(zip(tasks, losses, strict=True)):
         solution = None if task.unbounded else solver(task)
         if solution is None:
             outcomes.append(_unbounded(problem, task))
-        else:
-            export.add(index, task, solution)
-            outcomes.append(_bracketed(problem, task, solution))
+            continue
+        if isinstance(loss, CheckedLoss):
+            loss.audit()
+            if loss.random:
+                solution = _valued_afresh(task, solution)
+            elif loss.misled:
+                solution = replace(solution, dual=None)
+        export.add(index, task, solution)
+        outcomes.append(_bracketed(problem, task, solution))
     statuses = {outcome.status for outcome in outcomes}
     notes = [note for outcome in outcomes for note in outcome.notes]
     payoff = repr(problem.payoff)
-    return Result(
+    result = Result(
         problem=problem.family,
         status=next(status for status in ("unbounded", "not_converged", "converged") if status in statuses),
         points=tuple(outcome.points[0] for outcome in outcomes),
         title=title.format(payoff if len(payoff) <= 60 else payoff.partition("(")[0]),
         notes=tuple(dict.fromkeys([*problem.reference.notes, *notes, *export.notes])),
         warnings=(
-            *getattr(problem.reference, "warnings", ()),
+            *problem.reference.warnings,
             *(warning for task in tasks for warning in task.scenarios.warnings),
-            *_unit_warnings(problem, tasks[0]),
+            *_unit_warnings(problem, max(tasks, key=lambda task: task.at["h"])),
             *(warning for outcome in outcomes for warning in outcome.warnings),
         ),
         details={**details, "scenarios": len(tasks[-1].scenarios.x), "drawn": tasks[-1].scenarios.drawn},
         tables=export.tables(),
     )
+    return qualified(result, *{id(loss): loss for loss in losses}.values())
 
 
 def staying(task: Task) -> Solution:
@@ -67,6 +79,20 @@ def open_share(task: Task, margin: float, dual: Dual) -> float:
     rounding = 1e-12 * abs(task.scenarios.mean) + min(digits, 1e-4) * (abs(margin) or task.size)
     gap = dual.margin - margin
     return 0.0 if abs(gap) <= rounding else gap / max(dual.margin, margin, rounding)
+
+
+def _valued_afresh(task: Task, solution: Solution) -> Solution:
+    """The search kept the moves on which a random payoff was lucky, so new calls value them. No dual side holds."""
+    x = task.scenarios.x
+    weights = task.scenarios.weights
+    moves = solution.model.moves
+    points = np.r_[task.ends(x[moves.row], moves.move), x]
+    gain, noise = fresh_value(task.values, points, np.r_[weights[moves.row] * moves.chance, -weights])
+    model = task.model(x, moves)
+    model = model._replace(change=model.change - weights @ model.change + gain)
+    if task.margin(model) < 0 or not model.moment.any():
+        model = task.stay(x)
+    return replace(solution, model=model, dual=None, noise=noise)
 
 
 def _unbounded(problem: WassersteinProblem, task: Task) -> Result:
@@ -89,7 +115,7 @@ def _bracketed(problem: WassersteinProblem, task: Task, solution: Solution) -> R
     margin = task.margin(solution.model)
     share = None if dual is None else open_share(task, margin, dual)
     if dual is None or share is None:
-        notes.append("There is no dual side for this payoff. A stated Lipschitz constant gives one.")
+        notes.append("There is no dual side for this payoff. One that is not random gets it from a Lipschitz constant.")
     elif dual.proven and share < 0:
         dual = share = None
         warnings.append("A model passed the dual side, which is therefore left out. Check the payoff's lipschitz.")
@@ -126,8 +152,8 @@ def _point(task: Task, solution: Solution, dual: Dual | None, share: float | Non
     model = solution.model
     margin = task.margin(model)
     moment = float(scenarios.weights @ model.moment)
-    error = scenarios.error(model.net_gains(solution.multipliers))
-    sampled = scenarios.batch is not None
+    error = math.hypot(scenarios.error(model.net_gains(solution.multipliers)), solution.noise or 0.0)
+    sampled = scenarios.batch is not None or solution.noise is not None
     basis = "sampled" if sampled else "proven"
     value = scenarios.mean + task.sign * margin
     near, far = ("lower", "upper")[:: task.sign]
@@ -141,7 +167,7 @@ def _point(task: Task, solution: Solution, dual: Dual | None, share: float | Non
         "margin": task.sign * margin + 0.0,
         "margin_stderr": error if sampled else None,
         "expected_payoff": scenarios.mean + task.sign * float(scenarios.weights @ model.change),
-        "penalty": float(task.penalty.charge(moment)),
+        "penalty": float(task.penalty(moment)),
         "distance": moment ** (1 / task.order),
         "open_share": None if share is None else max(share, 0.0),
         "multiplier": float(solution.multipliers.cost) or None,
@@ -173,7 +199,7 @@ def _unit_warnings(problem: WassersteinProblem, task: Task) -> list[str]:
     """On prices in the thousands, the default weight allows next to no move, and the band looks reassuringly thin."""
     size = float(task.scenarios.weights @ np.abs(task.scenarios.x).mean(1))
     euclidean = getattr(problem, "norm", "euclidean") == "euclidean"
-    if problem.radius is not None or problem.weight != 1 or not euclidean or not size or 0.1 <= size <= 10:
+    if isinstance(task.penalty, Ball) or problem.weight != 1 or not euclidean or not size or 0.1 <= size <= 10:
         return []
     return [
         f"The penalty's weight of 1 suits prices near 1, and these are near {size:.2g}. Check that the model's "

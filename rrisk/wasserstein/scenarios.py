@@ -11,7 +11,9 @@ import numpy as np
 from rrisk.core.checks import Array
 from rrisk.core.errors import InputError
 from rrisk.distributions.markets import Atoms, Reference
-from rrisk.functions.payoffs import Payoff
+from rrisk.functions.base import Loss
+from rrisk.functions.checked import is_random
+from rrisk.functions.fresh import fresh_value
 from rrisk.wasserstein.tails import PROBES, has_plain_tails, rare_events, weighted_normals
 
 BATCHES = 16
@@ -44,7 +46,7 @@ class Scenarios:
         """The standard error of the weighted mean of `values`."""
         if self.batch is None:
             return 0.0
-        return _error_of_sum(np.bincount(self.batch, self.weights * (values - self.weights @ values)))
+        return _error_of_sum(np.bincount(self.batch, self.weights * (values - self.weights @ values)).astype(float))
 
     def effective_count(self, values: Array) -> float:
         """The number of equal terms whose sum would be as evenly spread as the weighted sum of `values`."""
@@ -69,7 +71,7 @@ class Scenarios:
 
 
 def scenarios_of(
-    reference: Reference, payoff: Payoff, samples: int, seed: int, columns: int, nonnegative: bool = False
+    reference: Reference, payoff: Loss, samples: int, seed: int, columns: int, nonnegative: bool = False
 ) -> Scenarios:
     """The first `columns` of all atoms of positive weight, or of `samples` draws, rounded up to a power of two."""
     if not isinstance(reference, Atoms):
@@ -78,9 +80,10 @@ def scenarios_of(
     x = reference.values[rows, :columns]
     values = payoff.values(x)
     require_finite(values, x)
-    simulated = len(rows) > 1 and hasattr(reference, "origin") and reference.origin.drawn
+    simulated = len(rows) > 1 and reference.origin.drawn
     atoms = Scenarios(x, reference.weights[rows], rows, np.arange(len(rows)) if simulated else None)
-    return replace(atoms, mean=float(atoms.weights @ values), mean_error=atoms.error(values))
+    mean, noise = fresh_value(payoff.values, x, atoms.weights) if is_random(payoff) else (atoms.weights @ values, 0.0)
+    return replace(atoms, mean=float(mean), mean_error=math.hypot(atoms.error(values), noise))
 
 
 def require_finite(values: Array, x: Array) -> None:
@@ -95,9 +98,9 @@ def chunks(rows: int, numbers_per_row: int) -> list[slice]:
     return [slice(start, start + step) for start in range(0, rows, step)]
 
 
-def _drawn(reference: Reference, payoff: Payoff, samples: int, seed: int, columns: int, nonnegative: bool) -> Scenarios:
+def _drawn(reference: Reference, payoff: Loss, samples: int, seed: int, columns: int, nonnegative: bool) -> Scenarios:
     probing = np.random.default_rng([seed, EVALUATION_STREAM, 1])
-    events = rare_events(lambda z: payoff.values(reference.from_normals(z)[:, :columns]), reference.dimension, probing)
+    events = rare_events(lambda z: payoff.values(reference.from_normals(z)[:, :columns]), reference.factors, probing)
     plain = has_plain_tails(payoff, reference.draw(PROBES, probing)[:, :columns])
     rng = np.random.default_rng([seed, EVALUATION_STREAM])
     left_out = []
@@ -118,7 +121,7 @@ def _drawn(reference: Reference, payoff: Payoff, samples: int, seed: int, column
     size = 2 ** math.ceil(math.log2(samples / BATCHES))
     batches = [draw(size, None if plain else batch / BATCHES) for batch in range(BATCHES)]
     # The payoff's mean is far noisier than the margin, and far cheaper, so it has a larger sample of its own.
-    large = max(size, 2 ** min(16, int(math.log2(2**19 / reference.dimension))))
+    large = max(size, 2 ** min(16, int(math.log2(2**19 / reference.factors))))
     large_batches = (draw(large, batch / BATCHES) for batch in range(BATCHES))
     masses, sums = np.transpose([(weights.sum(), weights @ values) for _, weights, values in large_batches])
     undefined_mass, negative_mass = np.mean(left_out[BATCHES:], axis=0)

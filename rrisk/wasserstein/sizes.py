@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from rrisk.core.checks import Array
-from rrisk.functions.transport_penalties import Ball, Penalty, PowerPenalty
+from rrisk.functions.penalties import Ball, PowerPenalty, WassersteinPenalty
 from rrisk.wasserstein.task import Task
 
 PROBED_ROWS = 128
@@ -42,12 +42,12 @@ def with_sizes(task: AnyTask, probe: Callable[[AnyTask, Array, Array], Array], n
         return _solved_coarsely(task, gains, radii, few.weights, typical, reach)
 
 
-def best_distance(gain: Callable[[float], float], penalty: Penalty, typical: float) -> float:
+def best_distance(gain: Callable[[float], float], penalty: WassersteinPenalty, typical: float) -> float:
     """The distance W that maximises gain(W) - penalty(W), from a scan around `typical` and Brent's method."""
 
     def loss(distance: float) -> float:
         with np.errstate(over="ignore", invalid="ignore"):
-            found = penalty.charge(np.float64(distance) ** penalty.order) - gain(distance)
+            found = penalty(np.float64(distance) ** penalty.order) - gain(distance)
         return float(np.nan_to_num(found, nan=1e300, posinf=1e300))
 
     if isinstance(penalty, Ball) and penalty.radius == 0:

@@ -16,7 +16,7 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 
 from rrisk.core.checks import Array
-from rrisk.functions.payoffs import Payoff
+from rrisk.functions.base import Loss
 
 FARTHEST = 8.0  # standard deviations; further out, a normal probability rounds to one
 WIDENED_DIMENSIONS = 4
@@ -61,7 +61,7 @@ def weighted_normals(size: int, centres: Array, width: float | None, rng: np.ran
     return normals.clip(-FARTHEST, FARTHEST), 1 / density
 
 
-def has_plain_tails(payoff: Payoff, x: Array) -> bool:
+def has_plain_tails(payoff: Loss, x: Array) -> bool:
     """Whether the payoff is known to be continuous and to bend among the common draws `x`, so that these will do."""
     if (profile := payoff.profile(x.shape[1])) is not None:
         below = (x @ profile.direction < profile.knots[:, None]).mean(1)

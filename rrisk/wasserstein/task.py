@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from rrisk.core.checks import Array
-from rrisk.functions.payoffs import Payoff
-from rrisk.functions.transport_penalties import Ball, Penalty
+from rrisk.functions.base import Loss
+from rrisk.functions.penalties import Ball, WassersteinPenalty
 from rrisk.wasserstein.scenarios import Scenarios, chunks
 
 
@@ -97,7 +97,8 @@ class Dual(NamedTuple):
 class Solution:
     """A solver's model with its multipliers. `respond` gives the moves of other scenarios, if it can.
 
-    `closed` says that no other multipliers, as far as the solver can tell, lead to a better model.
+    `closed` says that no other multipliers, as far as the solver can tell, lead to a better model. `noise` is the
+    standard error that a random payoff leaves in the margin.
     """
 
     model: Model
@@ -105,6 +106,7 @@ class Solution:
     respond: Responder | None = None
     closed: bool = True
     dual: Dual | None = None
+    noise: float | None = None
     extra: dict[str, Any] = field(default_factory=dict)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
@@ -120,10 +122,10 @@ class Task:
 
     degree: ClassVar[int]  # Small moves gain in proportion to this power of their length.
 
-    payoff: Payoff
+    payoff: Loss
     side: str
     at: dict[str, Any]
-    penalty: Penalty
+    penalty: WassersteinPenalty
     scenarios: Scenarios
     keep_mean: bool = False
     nonnegative: bool = False
@@ -208,7 +210,7 @@ class Task:
 
     def margin(self, model: Model) -> float:
         weights = self.scenarios.weights
-        return float(weights @ model.change - self.penalty.charge(weights @ model.moment))
+        return float(weights @ model.change - self.penalty(weights @ model.moment))
 
     def dual(self, ceilings: Array, multipliers: Multipliers) -> Dual:
         """The dual side that bounds on the scenarios' net gains give."""

@@ -2,8 +2,8 @@
 
 from omegaconf import DictConfig, OmegaConf
 
-from rrisk.cli.config import create, plain
-from rrisk.cli.references import build_reference
+from rrisk.cli.config import plain
+from rrisk.cli.references import build_loss, build_reference
 from rrisk.core.checks import count, numbers
 from rrisk.problems.martingale.problem import Martingale
 from rrisk.wasserstein.problem import MOST_COORDINATES
@@ -18,4 +18,4 @@ def build(config: DictConfig) -> Martingale:
         widened = OmegaConf.merge(config, {"reference": {"dimension": assets}})
         assert isinstance(widened, DictConfig)
         reference = build_reference(widened)
-    return Martingale(create(config.payoff), reference, **settings)
+    return Martingale(build_loss(config, default="payoff"), reference, **settings)

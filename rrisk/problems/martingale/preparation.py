@@ -28,7 +28,7 @@ def tasks_of(problem: Martingale, seed: int) -> list[MartingaleTask]:
         scenarios = affordable_scenarios(problem, seed, assets, samples, copies, problem.nonnegative)
         for side in sides(problem.side):
             shared = MartingaleTask(
-                payoff=problem.payoff,
+                payoff=problem.checked_payoff(assets),
                 side=side,
                 at={"assets": assets} if len(problem.assets) > 1 else {},
                 penalty=problem.penalty(1.0),

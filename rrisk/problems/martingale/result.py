@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from rrisk.core.result import Result
+from rrisk.functions.checked import is_random
 from rrisk.problems.martingale.problem import Martingale
 from rrisk.problems.martingale.sensitivity import curvature_figures
 from rrisk.problems.martingale.task import MartingaleTask
@@ -23,7 +24,7 @@ def answer(
         started = time.perf_counter()
         solution = staying(task) if task.is_still else solver(task)
         extra = {"multiplier": float(solution.multipliers.cost), **solution.extra}
-        if task.at["h"] > 0 and not task.nonnegative:
+        if task.at["h"] > 0 and not task.nonnegative and not is_random(task.payoff):
             scenarios = task.scenarios
             extra |= curvature_figures(task.payoff, task.sign, scenarios.x, scenarios.weights, task.penalty)
         extra["seconds"] = time.perf_counter() - started

@@ -12,15 +12,17 @@ import numpy as np
 import torch
 
 from rrisk.core.checks import Array
-from rrisk.functions.payoffs import Payoff
-from rrisk.functions.transport_penalties import Penalty
+from rrisk.functions.base import Loss
+from rrisk.functions.penalties import WassersteinPenalty
 from rrisk.wasserstein.scenarios import chunks
 from rrisk.wasserstein.sizes import best_distance
 
 MOST_DIMENSIONS = 20  # The Hessian costs a backward pass for each, and an eigenproblem for each scenario.
 
 
-def curvature_figures(payoff: Payoff, sign: int, x: Array, weights: Array, penalty: Penalty) -> dict[str, float]:
+def curvature_figures(
+    payoff: Loss, sign: int, x: Array, weights: Array, penalty: WassersteinPenalty
+) -> dict[str, float]:
     """`second_order_margin` is the theorem's expansion, and `curvature_margin` is attained by the coin flip.
 
     Empty where the theorem does not apply: at an order of 2 or less, or if the payoff has kinks or no curvature.
@@ -47,11 +49,11 @@ def curvature_figures(payoff: Payoff, sign: int, x: Array, weights: Array, penal
         return sign * float(weights @ (flipped - start))
 
     distance = best_distance(gain, penalty, typical) if 0 < typical < math.inf else 0.0
-    attained = gain(distance) - float(penalty.charge(distance**penalty.order))
+    attained = gain(distance) - float(penalty(distance**penalty.order))
     return {"second_order_margin": sign * expansion, "curvature_margin": sign * attained}
 
 
-def _hessians(payoff: Payoff, x: Array) -> Array:
+def _hessians(payoff: Loss, x: Array) -> Array:
     def gradient(values: torch.Tensor) -> torch.Tensor:
         if not values.requires_grad:
             return torch.zeros_like(points)

@@ -4,8 +4,8 @@ from typing import Any
 
 from omegaconf import DictConfig
 
-from rrisk.cli.config import create, plain
-from rrisk.cli.references import build_reference
+from rrisk.cli.config import plain
+from rrisk.cli.references import build_loss, build_reference
 from rrisk.functions.user_code import imported
 from rrisk.io.saved_result import load
 from rrisk.problems.shift.problem import Shift
@@ -17,7 +17,7 @@ def build(config: DictConfig) -> Shift:
         options["moments"] = [_with_function(entry) for entry in options["moments"]]
     if options["saved"] is not None:
         options["saved"] = load(str(options["saved"]))
-    return Shift(create(config.payoff), build_reference(config), **options)
+    return Shift(build_loss(config, default="payoff"), build_reference(config), **options)
 
 
 def _with_function(entry: Any) -> Any:

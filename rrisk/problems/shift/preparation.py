@@ -8,8 +8,9 @@ import numpy as np
 
 from rrisk.core.checks import Array, sides
 from rrisk.core.errors import InputError
+from rrisk.distributions.markets import BrownianPaths
 from rrisk.functions.noise import WithNoise
-from rrisk.functions.transport_penalties import Ball, PowerPenalty
+from rrisk.functions.penalties import Ball, PowerPenalty
 from rrisk.problems.shift.problem import Shift
 from rrisk.problems.shift.task import ShiftTask
 from rrisk.wasserstein.growth import outgrows
@@ -26,7 +27,7 @@ def tasks_of(problem: Shift, seed: int) -> list[ShiftTask]:
     copies = min(models, 100) * (1 + len(problem.moments))
     scenarios = affordable_scenarios(problem, seed, dimension, 2**14 if dimension <= 32 else 2**12, copies)
     frame = _frame(problem, scenarios)
-    payoff = problem.payoff
+    payoff = problem.checked_payoff(dimension)
     if problem.noise is not None:
         payoff = WithNoise(payoff, problem.noise)
         scenarios = replace(scenarios, x=np.pad(scenarios.x, ((0, 0), (0, 1))))
@@ -53,7 +54,7 @@ def tasks_of(problem: Shift, seed: int) -> list[ShiftTask]:
 def _frame(problem: Shift, scenarios: Scenarios) -> Array:
     """The matrix that turns a move of Euclidean length 1 into one of length 1 in the problem's norm."""
     x = scenarios.x
-    if problem.norm == "cameron_martin":
+    if problem.norm == "cameron_martin" and isinstance(problem.reference, BrownianPaths):
         return problem.reference.step_std * np.tri(x.shape[1])
     if problem.norm == "euclidean":
         return np.eye(x.shape[1])

@@ -3,97 +3,112 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
-from typing import Any
-
-import numpy as np
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 from rrisk.core.checks import choice, number, numbers, sides, switch
 from rrisk.core.errors import InputError
-from rrisk.core.result import Result
+from rrisk.core.result import Result, SavedModel
+from rrisk.distributions.conversions import ReferenceLike
 from rrisk.distributions.markets import BrownianPaths
-from rrisk.functions.moment_bounds import moment_bounds
+from rrisk.functions.moment_bounds import MomentBound, moment_bounds
 from rrisk.functions.noise import noise_values
-from rrisk.functions.transport_penalties import Penalty, transport_penalty
-from rrisk.wasserstein.problem import OWN_COLUMNS, WassersteinProblem, distinct
+from rrisk.functions.penalties import WassersteinPenalty, transport_penalty
+from rrisk.wasserstein.problem import OWN_COLUMNS, LossLike, Numbers, WassersteinProblem, distinct
 
 NORMS = ("euclidean", "standardised", "cameron_martin")
 FIELDS = ("free", "gradient", "calls", "digitals", "saved", "rescaled")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class Shift(WassersteinProblem):
-    """The supremum of E payoff(X + Y) - h Φ(W / h), over all moves Y.
+    """The supremum of `E payoff(X + Y) - h Φ(W / h)` over all moves Y, where `W = (E|Y| ** order) ** (1 / order)`.
 
-    X follows `reference`, W = (E|Y| ** order) ** (1 / order), and `h` (one or several) is the level of uncertainty.
-    Φ(W) is weight * W ** power, where `power` defaults to `order`; with a `radius` (one or several), Φ is 0 up to it
-    and infinite beyond. `side="best"` gives the infimum of the payoff plus the penalty. `norm` says how |Y| is taken.
+    Source: Nendel and Sgarabottolo (2024); Kupper, Nendel and Sgarabottolo (2023), sections 3.1, 4.1 to 4.3 and 5.1.
 
-    `payoff` is a torch function from (n, d) to (n,), or one of `rrisk.functions.payoffs`. `reference` is a model of
-    `rrisk.distributions.markets`, a frozen scipy distribution, or scenarios in an array or DataFrame; `samples`
-    scenarios are drawn from a continuous one.
+    Args:
+        payoff: A payoff or loss of `rrisk.functions`, or a torch function from (n, d) to (n,).
+        reference: The law of X: scenarios (n, d) in an array or DataFrame, a market model, a `Joint` or a scipy law.
+        h: The level of uncertainty, one or several.
+        order: Of the Wasserstein distance, at least 1.
+        weight: The penalty is `Φ(W) = weight * W ** power`.
+        power: At least `order`, which is its default.
+        radius: One or several, in place of that penalty: Φ is 0 up to it, and infinite beyond.
+        norm: How |Y| is taken: "euclidean", "standardised" or "cameron_martin".
+        side: "worst", "best" (the infimum of the payoff plus the penalty) or "both".
+        keep_mean: Requires E Y = 0.
+        moments: Bounds on `E[g(Y) | X]`, such as `[{"function": "square", "at_most": 0.04}]`.
+        noise: "normal", or the equally likely values of a variable ξ. Y is then m + σ ξ.
+        noise_weight: With `noise`, |Y|² counts as `m² + noise_weight * σ²`.
+        field: Narrows the search for the attained side: to a multiple of the steepest ascent ("gradient"), to a
+            portfolio of "calls" or "digitals", or to a saved network, as it is ("saved") or "rescaled".
+        strikes: Those of the portfolio. By default they are quantiles.
+        saved: The earlier result that holds the network.
+        samples: How many scenarios are drawn from a continuous reference.
 
-    `keep_mean` requires E Y = 0. `moments` bounds E[g(Y) | X], as in [{"function": "square", "at_most": 0.04}]. With
-    `noise`, the equally likely values of a variable ξ, Y is m + σ ξ and |Y|² counts as m² + noise_weight * σ².
-
-    `field` narrows the search for the attained side: to a multiple of the steepest ascent ("gradient"), to a portfolio
-    of "calls" or "digitals" at `strikes`, or to the network in the earlier result `saved`, as it is ("saved") or times
-    one number ("rescaled").
-
-    >>> from rrisk import solve
-    >>> from rrisk.functions.payoffs import Call
-    >>> [round(point.value, 6) for point in solve(Shift(Call(strike=100), [110.0], radius=[0, 2])).points]
-    [10.0, 12.0]
-
-    Nendel and Sgarabottolo (2024); Kupper, Nendel and Sgarabottolo (2023), sections 3.1, 4.1 to 4.3 and 5.1.
+    Examples:
+        >>> from rrisk import solve
+        >>> from rrisk.functions.payoffs import Call
+        >>> [round(point.value, 6) for point in solve(Shift(Call(strike=100), [110.0], radius=[0, 2])).points]
+        [10.0, 12.0]
     """
 
     family = "shift"
 
-    payoff: Any
-    reference: Any
-    _: KW_ONLY
-    h: Any = 1.0
-    order: float = 2.0
-    weight: float = 1.0
-    power: float | None = None
-    radius: Any = None
-    norm: str = "euclidean"
-    side: str = "worst"
-    keep_mean: bool = False
-    moments: Any = ()
-    noise: Any = None
-    noise_weight: float = 1.0
-    field: str = "free"
-    strikes: Any = None
-    saved: Any = None
-    samples: int | None = None
+    radius: tuple[float, ...] | None
+    norm: str
+    keep_mean: bool
+    moments: tuple[MomentBound, ...]
+    noise: tuple[float, ...] | None
+    noise_weight: float
+    field: str
+    strikes: tuple[float, ...] | None
+    saved: Mapping[str, SavedModel] | None
 
-    def __post_init__(self) -> None:
-        self._check_shared_fields()
+    def __init__(
+        self,
+        payoff: LossLike,
+        reference: ReferenceLike,
+        *,
+        h: Numbers = 1.0,
+        order: float = 2.0,
+        weight: float = 1.0,
+        power: float | None = None,
+        radius: Numbers | None = None,
+        norm: str = "euclidean",
+        side: str = "worst",
+        keep_mean: bool = False,
+        moments: Sequence[Mapping[str, object] | MomentBound] = (),
+        noise: str | Sequence[float] | None = None,
+        noise_weight: float = 1.0,
+        field: str = "free",
+        strikes: Numbers | None = None,
+        saved: Result | Mapping[str, SavedModel] | None = None,
+        samples: int | None = None,
+    ) -> None:
+        super().__init__(payoff, reference, h, weight, power, side, samples)
         self._set(
-            order=number("order", self.order, at_least=1),
-            keep_mean=switch("keep_mean", self.keep_mean),
-            moments=moment_bounds(self.moments, self.reference.dimension),
-            noise_weight=number("noise_weight", self.noise_weight, above=0),
+            order=number("order", order, at_least=1),
+            radius=None if radius is None else distinct(numbers("radius", radius, at_least=0)),
+            norm=choice("norm", norm, NORMS),
+            keep_mean=switch("keep_mean", keep_mean),
+            moments=moment_bounds(moments, self.reference.dimension),
+            noise=None if noise is None else noise_values(noise),
+            noise_weight=number("noise_weight", noise_weight, above=0),
+            field=choice("field", field, FIELDS),
+            strikes=None if strikes is None else tuple(sorted(set(numbers("strikes", strikes)))),
+            saved=saved.models if isinstance(saved, Result) else saved,
         )
-        if self.radius is not None:
-            self._set(radius=distinct(numbers("radius", self.radius, at_least=0)))
-        if self.noise is not None:
-            self._set(noise=noise_values(self.noise))
-        if self.strikes is not None:
-            self._set(strikes=tuple(np.unique(numbers("strikes", self.strikes)).tolist()))
         self._check_penalties()
         self._check_reference()
         self._check_field()
 
-    def penalties(self) -> list[tuple[dict[str, float], Penalty]]:
+    def penalties(self) -> list[tuple[dict[str, float], WassersteinPenalty]]:
         """Each setting to be solved, with its penalty."""
         return [
             (
                 {"h": h} if radius is None else {"h": h, "radius": radius},
-                transport_penalty(self.order, self.weight, self.power, radius).at(h),
+                transport_penalty(self.order, self.weight, self.power, radius).scaled(h),
             )
             for h in self.h
             for radius in self.radius or [None]
@@ -110,14 +125,14 @@ class Shift(WassersteinProblem):
 
     def _check_reference(self) -> None:
         dimension = self.reference.dimension
-        self._check_columns(dimension, (*OWN_COLUMNS, "noise_scale"))
-        if choice("norm", self.norm, NORMS) == "cameron_martin" and not isinstance(self.reference, BrownianPaths):
+        self._check_columns(dimension, reserved=(*OWN_COLUMNS, "noise_scale"))
+        if self.norm == "cameron_martin" and not isinstance(self.reference, BrownianPaths):
             raise InputError("norm=cameron_martin measures a drift on Brownian paths. Use reference=brownian.")
         if self.noise is not None and (dimension > 1 or self.keep_mean or self.moments or self.field != "free"):
             raise InputError("noise needs a reference of one coordinate, field=free, and no keep_mean or moments.")
 
     def _check_field(self) -> None:
-        field = choice("field", self.field, FIELDS)
+        field = self.field
         if self.moments and field != "free":
             raise InputError(f"field={field} cannot keep to moments. Use field=free.")
         if field == "gradient" and self.order == 1:
@@ -129,7 +144,6 @@ class Shift(WassersteinProblem):
         if (self.saved is None) == (field in ("saved", "rescaled")):
             raise InputError("saved (an earlier run) and field=saved or field=rescaled go together. Give both.")
         if self.saved is not None:
-            self._set(saved=self.saved.models if isinstance(self.saved, Result) else self.saved)
             self._check_saved()
 
     def _check_saved(self) -> None:

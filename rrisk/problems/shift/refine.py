@@ -13,7 +13,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from rrisk.core.checks import Array
-from rrisk.functions.transport_penalties import Ball
+from rrisk.functions.penalties import Ball
 from rrisk.problems.shift.moments import bounded_model
 from rrisk.problems.shift.task import ShiftTask
 from rrisk.wasserstein.scenarios import chunks
@@ -121,7 +121,7 @@ def published_moves(task: ShiftTask) -> Array:
     def loss(flat: Array) -> tuple[float, Array]:
         values, slopes = task.slopes(x, moves_of(flat))
         rate = 0.0 if isinstance(task.penalty, Ball) else task.penalty.slope(moment(flat))
-        return task.penalty.charge(moment(flat)) - weights @ values, rate * moment_slope(flat) - pulled_back(slopes)
+        return task.penalty(moment(flat)) - weights @ values, rate * moment_slope(flat) - pulled_back(slopes)
 
     if not isinstance(task.penalty, Ball):
         return moves_of(minimize(loss, np.zeros(x.size), jac=True, method="BFGS").x)

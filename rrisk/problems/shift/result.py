@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from rrisk.core.result import Result
+from rrisk.functions.checked import is_random
 from rrisk.problems.shift.problem import Shift
 from rrisk.problems.shift.refine import ascend, polish
 from rrisk.problems.shift.sensitivity import first_order_figures
@@ -31,6 +32,8 @@ def answer(problem: Shift, tasks: Sequence[ShiftTask], solver: Callable[[ShiftTa
             solution = replace(staying(task), respond=None)
         else:
             solution = solver(task)
+            if is_random(problem.checked_payoff(problem.reference.dimension)):  # Noise would pass for poles and slopes.
+                return replace(solution, notes=notes)
             if _runs_away(task, solution.model):
                 return None
         return replace(solution, extra=first_order_figures(task) | solution.extra, notes=notes)

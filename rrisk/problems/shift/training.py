@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -40,7 +41,7 @@ def solve(problem: Shift, settings: ShiftSettings, session: Session) -> Result:
             moves = steepest_ascent(task)[1]
             solution = unpolished(task, task.model(task.scenarios.x, Moves.of(moves * best_scale(task, moves))))
         elif problem.saved is not None:
-            saved: Any = rebuild(_nearest(problem, task), network)
+            saved: Any = rebuild(_nearest(problem.saved.values(), task), network)
             saved.spec = {**saved.spec, "at": task.at}
             rescaled = problem.field == "rescaled"
             solution, field = field_solution(task, saved, polished=settings.polish and not rescaled, rescaled=rescaled)
@@ -58,10 +59,10 @@ def solve(problem: Shift, settings: ShiftSettings, session: Session) -> Result:
     return replace(answer(problem, tasks, solver), models=models)
 
 
-def _nearest(problem: Shift, task: ShiftTask) -> SavedModel:
+def _nearest(models: Iterable[SavedModel], task: ShiftTask) -> SavedModel:
     """The saved field of this side whose setting is nearest."""
 
     def distance(saved: SavedModel) -> float:
         return sum(abs(saved.spec["at"].get(key, math.inf) - value) for key, value in task.at.items())
 
-    return min((saved for saved in problem.saved.values() if saved.spec["side"] == task.side), key=distance)
+    return min((saved for saved in models if saved.spec["side"] == task.side), key=distance)

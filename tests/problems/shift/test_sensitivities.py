@@ -3,7 +3,7 @@ import pytest
 
 from rrisk import Shift, solve
 from rrisk.functions.payoffs import Call, Custom, Digital
-from rrisk.functions.transport_penalties import Ball, PowerPenalty
+from rrisk.functions.penalties import Ball, PowerPenalty
 from rrisk.problems.martingale.sensitivity import curvature_figures
 from tests.problems.shift.oracles import LINE, PLANE, recount
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from rrisk.core.checks import Array
-from rrisk.functions.payoffs import Profile
+from rrisk.functions.base import Profile
 from rrisk.problems.martingale.task import Kernels, MartingaleTask
 
 MOST_CHORDS = 60

@@ -22,7 +22,8 @@ GRID = np.r_[np.geomspace(1e-5, 1 / 32, 48, endpoint=False), np.linspace(1 / 32,
 
 def obstacle(problem: Martingale) -> str | None:
     for assets in problem.assets:
-        if assets > 1 and problem.payoff.pieces(assets) is None and problem.payoff.profile(assets) is None:
+        payoff = problem.checked_payoff(assets)
+        if assets > 1 and payoff.pieces(assets) is None and payoff.profile(assets) is None:
             return "on several assets the payoff must be a basket or a maximum of affine functions"
         if assets > 1 and problem.nonnegative:
             return "it keeps prices non-negative only for one asset"

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from rrisk.core.checks import Array
-from rrisk.functions.payoffs import Payoff
+from rrisk.functions.base import Loss
 from rrisk.problems.shift.task import ShiftTask
 from rrisk.wasserstein.scenarios import chunks
 from rrisk.wasserstein.task import Multipliers, unit
@@ -18,7 +18,7 @@ from rrisk.wasserstein.task import Multipliers, unit
 MOST_EXCHANGES = 300
 
 
-def has_formula(payoff: Payoff, dimension: int, sign: int, order: float) -> bool:
+def has_formula(payoff: Loss, dimension: int, sign: int, order: float) -> bool:
     if payoff.profile(dimension) is not None:
         return True
     return payoff.pieces(dimension) is not None and (sign > 0 or order > 1)

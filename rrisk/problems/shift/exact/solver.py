@@ -16,12 +16,13 @@ from rrisk.wasserstein.task import Solution
 
 def obstacle(problem: Shift) -> str | None:
     dimension = problem.reference.dimension
+    payoff = problem.checked_payoff(dimension)
     signs = [1 if side == "worst" else -1 for side in sides(problem.side)]
     if problem.field != "free":
         return f"it searches all shifts, and field={problem.field} asks for one family of them"
     if problem.moments and dimension > 1:
         return "it keeps to moments only in one dimension"
-    if dimension > 2 and not all(has_formula(problem.payoff, dimension, sign, problem.order) for sign in signs):
+    if dimension > 2 and not all(has_formula(payoff, dimension, sign, problem.order) for sign in signs):
         return (
             "in more than two dimensions the payoff must be a basket or a maximum of affine functions (for the best "
             "case of the latter, with an order above 1)"
