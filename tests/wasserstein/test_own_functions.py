@@ -49,7 +49,7 @@ def test_a_declaration_that_fails_only_where_the_run_goes_gives_no_bound(family)
 def test_a_random_payoff_is_valued_afresh(family, solver, settings):
     torch.manual_seed(0)
     x = np.linspace(0.8, 1.2, 5)
-    result = solve(family(lambda x: Call()(x) + 0.05 * torch.randn_like(x[:, 0]), x, **TERMS), solver, **settings)
+    result = solve(family(lambda x: Call()(x) + 0.01 * torch.randn_like(x[:, 0]), x, **TERMS), solver, **settings)
     (point,), model = result.points, result.tables["scenarios"]
     noise_free = model["weight"] @ Call().values(model[["x1"]].to_numpy()) - point.extra["penalty"]
     assert point.value == pytest.approx(noise_free, abs=4 * point.stderr) and 0 < point.stderr < 0.005

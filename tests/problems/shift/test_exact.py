@@ -195,7 +195,7 @@ def test_a_peak_between_the_nodes_is_inside_the_proven_side():
 
 def test_a_wrong_lipschitz_constant_gives_no_bound():
     result = solve(Shift(Custom(lambda x: 5 * x[:, 0], lipschitz=1), LINE, radius=0.1))
-    assert result.points[0].upper is None and "lipschitz" in " ".join(result.warnings).lower()
+    assert result.points[0].bounds[1] is None and "lipschitz" in " ".join(result.warnings).lower()
 
 
 def test_the_hints_of_a_dome_hold():
