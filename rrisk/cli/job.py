@@ -27,6 +27,7 @@ from rrisk.core.result import Result
 from rrisk.io.run_folder import CHECKPOINTS, CONFIG_FILE, REPORT_FILE, claim, refuse_finished
 from rrisk.io.saved_result import save, strict, write_history
 from rrisk.report.page import report_page
+from rrisk.report.plots import all_plots
 from rrisk.report.summary import summary
 from rrisk.solving import chosen_solver, exact_obstacle, run_solver, trains
 from rrisk.training.settings import Runtime
@@ -171,8 +172,6 @@ def _show(result: Result, folder: Path) -> list[Any]:
 
 
 def _write_report(result: Result, folder: Path) -> list[Any]:
-    from rrisk.report.figures import all_plots
-
     plots = all_plots(result)
     write_text(folder / REPORT_FILE, report_page(result, plots))
     return plots

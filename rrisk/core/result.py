@@ -196,9 +196,9 @@ class Result:
 
     def plot(self, name: str | None = None) -> Figure:
         """One of the report's figures, by default the first."""
-        from rrisk.report.figures import all_plots
+        from rrisk.report.plots import all_plots
 
-        return _pick("plot", {plot.name: plot.figure for plot in all_plots(self)}, name)
+        return _pick("plot", {plot.name: plot for plot in all_plots(self)}, name).figure
 
     def model(self, name: str | None = None, *, network: Callable[[int, int], Any] | None = None) -> Any:
         """One of the trained networks in `models` as a torch module, by default the first.

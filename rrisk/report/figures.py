@@ -1,36 +1,31 @@
-"""What the families' plots share: figures, colours, the bracket curve and the training history."""
+"""Drawing with Matplotlib: charts, new figures for the plots that a chart cannot describe, and the training history."""
 
 import io
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from rrisk.core.families import part
 from rrisk.core.result import Point, Result
+from rrisk.report.charts import COLOURS, Band, Chart, Dots, Level, Line, Mark, Shape, finite
+from rrisk.report.curves import bracket_marks, reference_marks
+from rrisk.report.plots import Plot
+from rrisk.report.scales import Scale, fitted_scales
 
-COLOURS = {"worst": "#c0392b", "best": "#1f6fb2", "reference": "#666666"}
+__all__ = ["COLOURS", "Plot", "chart_figure", "draw_brackets", "history_plot", "literal", "new_figure", "png"]
+
+_POINTS = 0.75  # In a pixel.
+_MARKERS = dict(zip(get_args(Shape), "osD^x+_|", strict=True))
 _HISTORY_PANELS = ("dual attained", "gap", "loss", "gamma", "lambda", "tau", "transport_cost", "marginal_error")
 
 
 class _NotebookFigure(Figure):
     def _repr_png_(self) -> bytes:
         return png(self)
-
-
-@dataclass(frozen=True)
-class Plot:
-    """A named figure. One that `shows_data`, the user's own scenarios, is uploaded only on request."""
-
-    name: str
-    title: str
-    figure: Figure
-    shows_data: bool = False
 
 
 def new_figure(
@@ -57,46 +52,62 @@ def png(figure: Figure) -> bytes:
     return image.getvalue()
 
 
-def all_plots(result: Result) -> list[Plot]:
-    plots = list((part(result.problem, "plots") or _curve)(result))
-    return plots if result.history.empty else [*plots, history_plot(result)]
+def chart_figure(chart: Chart) -> Figure:
+    count = len(chart.panels)
+    size = (max(7.5, 3.9 * count), 1.4 + chart.panels[0].pixels / 96)
+    figure, grid = new_figure(1, count, size, sharex=True, sharey=True, squeeze=False)
+    x, y = fitted_scales(chart.panels)
+    for axes, panel in zip(grid.flat, chart.panels, strict=True):
+        draw_marks(axes, panel.marks)
+        axes.set(title=literal(panel.title), xlabel=literal(panel.x.label), ylabel=literal(panel.y.label))
+        _set_scale(axes, "x", x)
+        _set_scale(axes, "y", y)
+        if panel.y.rows:
+            axes.set_yticks(range(len(panel.y.rows)), map(literal, panel.y.rows))
+    entries = {}
+    for axes in grid.flat:
+        handles, labels = axes.get_legend_handles_labels()
+        entries.update(zip(labels, handles, strict=True))
+    if entries:
+        grid.flat[0].legend(entries.values(), entries.keys(), edgecolor="none", framealpha=0.8, fontsize="small")
+    return figure
 
 
-def _curve(result: Result) -> list[Plot]:
-    """For a family with no plots of its own: the brackets against their first setting, if that is a number."""
-    key = next(iter(result.points[0].at), None) if result.points else None
-    if key is None or not all(isinstance(point.at.get(key), int | float) for point in result.points):
-        return []
-    figure, axes = new_figure()
-    draw_brackets(axes, result.points, key)
-    return [Plot("curve", result.title or "Bracket", figure)]
+def draw_marks(axes: Axes, marks: Sequence[Mark]) -> None:
+    for mark in marks:
+        style: dict[str, Any] = {
+            "color": mark.colour,
+            "alpha": mark.opacity,
+            "label": mark.label and literal(mark.label),
+        }
+        if isinstance(mark, Line):
+            axes.plot(*mark.vertices(), ls=mark.dash, lw=_POINTS * mark.width, solid_capstyle="butt", **style)
+        elif isinstance(mark, Dots):
+            axes.plot(finite(mark.x), finite(mark.y), _MARKERS[mark.shape], markersize=_POINTS * mark.size, **style)
+        elif isinstance(mark, Band):
+            axes.fill_between(finite(mark.x), finite(mark.lower), finite(mark.upper), linewidth=0, **style)
+        elif isinstance(mark, Level) and math.isfinite(mark.value):
+            (axes.axvline if mark.vertical else axes.axhline)(mark.value, linestyle=mark.dash, linewidth=1, **style)
+
+
+def _set_scale(axes: Axes, name: str, scale: Scale) -> None:
+    if scale.kind == "sqrt":
+        getattr(axes, f"set_{name}scale")("function", functions=(lambda x: np.sqrt(np.maximum(x, 0)), np.square))
+    elif scale.kind == "log":
+        getattr(axes, f"set_{name}scale")("log")
+    getattr(axes, f"set_{name}lim")(scale.low, scale.high)
+    axis = getattr(axes, f"{name}axis")
+    if scale.kind == "linear":
+        axis.get_major_formatter().set_useOffset(False)
+    else:
+        ticks = scale.ticks()
+        axis.set_ticks(list(ticks), ticks.values())
+        axis.set_minor_locator(ticker.NullLocator())
 
 
 def draw_brackets(axes: Axes, points: Sequence[Point], key: str) -> None:
-    """Value and bracket against the parameter `key`. Only bounds are shaded; an estimate is a dotted line."""
-    for side in ("worst", "best"):
-        chosen = [point for point in points if point.side == side and math.isfinite(point.at[key])]
-        chosen.sort(key=lambda point: point.at[key])
-        if not chosen:
-            continue
-        x, colour = np.array([point.at[key] for point in chosen]), COLOURS[side]
-        axes.plot(x, _column([p.value for p in chosen]), "o-", color=colour, markersize=4, label=f"{side} case")
-        lower = _column([p.lower if p.lower_basis != "estimate" else None for p in chosen])
-        upper = _column([p.upper if p.upper_basis != "estimate" else None for p in chosen])
-        if np.isfinite(upper - lower).any():
-            axes.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0, label=f"{side}: bracket")
-            axes.vlines(x, lower, upper, color=colour)
-            axes.plot(x, lower, "_", x, upper, "_", color=colour, markersize=10)
-        guess = _column([{p.lower_basis: p.lower, p.upper_basis: p.upper}.get("estimate") for p in chosen])
-        if np.isfinite(guess).any():
-            axes.plot(x, guess, ":x", color=colour, label=f"{side}: estimate, not a bound")
-        if np.isfinite(exact := _column([p.extra.get("exact") for p in chosen])).any():
-            axes.plot(x, exact, "+", color="black", markersize=9, label="exact")
-    references = sorted({(p.at[key], p.reference) for p in points if p.reference is not None})
-    if len({value for _, value in references}) == 1:
-        axes.axhline(references[0][1], color=COLOURS["reference"], linestyle="--", label="reference")
-    elif references:
-        axes.plot(*zip(*references, strict=True), "--", color=COLOURS["reference"], label="reference")
+    """Value and bracket against the parameter `key`, on axes of one's own."""
+    draw_marks(axes, [*bracket_marks(points, key), *reference_marks(points, key)])
     axes.set_xlabel(key)
     axes.ticklabel_format(axis="y", useOffset=False)
     if axes.get_legend_handles_labels()[0]:
@@ -135,7 +146,3 @@ def _log_scale(axes: Axes) -> None:
     axes.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
     axes.yaxis.set_major_formatter("{x:.3g}")
     axes.yaxis.set_minor_locator(ticker.NullLocator())
-
-
-def _column(values: Sequence[float | None]) -> np.ndarray:
-    return np.array([value if value is not None and math.isfinite(value) else np.nan for value in values])

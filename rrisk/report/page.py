@@ -5,27 +5,29 @@ from __future__ import annotations
 import base64
 from collections.abc import Iterable, Mapping
 from html import escape
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from rrisk.core.result import Result
+from rrisk.report import svg
+from rrisk.report.charts import Chart
+from rrisk.report.plots import Plot
 from rrisk.report.summary import bracket_table, family_tables, figure, headline, legend, shown_warnings
 
-if TYPE_CHECKING:
-    from rrisk.report.figures import Plot
-
-_STYLE = """
+_STYLE = (
+    """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 70rem; margin: 2rem auto; padding: 0 1rem }
 h1 { font-size: 1.5rem; margin-bottom: 0 } h2 { font-size: 1.1rem; margin-top: 2rem }
-div { overflow-x: auto } img { max-width: 100% } li { color: #444 }
+.table { overflow-x: auto } img { max-width: 100% } li { color: #444 }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .25rem .7rem; text-align: right; border-bottom: 1px solid #ddd; white-space: nowrap }
 .warning { background: #fdecea; border-left: 4px solid #c0392b; padding: .5rem 1rem; font-weight: 600 }
 """
+    + svg.STYLE
+)
 
 
-def report_page(result: Result, plots: Iterable[Plot], with_family_tables: bool = True) -> str:
+def report_page(result: Result, plots: Iterable[Plot | Chart], with_family_tables: bool = True) -> str:
     tables = {"Bracket": bracket_table(result), **(family_tables(result) if with_family_tables else {})}
     return page(result.title, headline(result), tables, (legend(result), *result.notes), plots, shown_warnings(result))
 
@@ -35,7 +37,7 @@ def page(
     subtitle: str,
     tables: Mapping[str, pd.DataFrame],
     notes: Iterable[str],
-    plots: Iterable[Plot],
+    plots: Iterable[Plot | Chart],
     warnings: Iterable[str] = (),
 ) -> str:
     """The warnings, the first table and the notes, then the plots, then the other tables."""
@@ -48,7 +50,9 @@ def page(
     return "\n".join([head, top, *sections[:1], f"<ul>{remarks}</ul>", *images, *sections[1:], "</html>\n"])
 
 
-def _image(plot: Plot) -> str:
+def _image(plot: Plot | Chart) -> str:
+    if isinstance(plot, Chart):
+        return f"<h2>{escape(plot.title)}</h2>{svg.chart_html(plot)}"
     from rrisk.report.figures import png  # A page without plots must not need Matplotlib to work.
 
     source = f"data:image/png;base64,{base64.b64encode(png(plot.figure)).decode()}"
@@ -58,4 +62,4 @@ def _image(plot: Plot) -> str:
 def _table(table: pd.DataFrame) -> str:
     header = "".join(f"<th>{escape(str(name))}</th>" for name in table.columns)
     rows = ("".join(f"<td>{escape(figure(cell))}</td>" for cell in row) for row in table.astype(object).to_numpy())
-    return f"<div><table><tr>{header}</tr>{''.join(f'<tr>{row}</tr>' for row in rows)}</table></div>"
+    return f"<div class=table><table><tr>{header}</tr>{''.join(f'<tr>{row}</tr>' for row in rows)}</table></div>"

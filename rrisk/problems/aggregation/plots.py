@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from rrisk.core.result import Point, Result
-from rrisk.report.figures import COLOURS, Plot, draw_brackets, literal, new_figure
+from rrisk.report.charts import COLOURS, Axis, Chart, Dots, Panel, bar_panel
+from rrisk.report.curves import curve_panel
 from rrisk.report.summary import figure as as_figure
 
 _DIAGNOSTICS = {
@@ -22,7 +23,7 @@ _DIAGNOSTICS = {
 _MOST_RISKS = 20
 
 
-def plots(result: Result) -> list[Plot]:
+def plots(result: Result) -> list[Chart]:
     found = [_curve(result), _scenarios(result)]
     return [*found, _contributions(result)] if "contributions" in result.tables else found
 
@@ -59,16 +60,14 @@ def _shown_points(result: Result, most: int = 4) -> list[int]:
     return sorted(set(np.linspace(count - 1, 0, min(count, most)).round().astype(int).tolist()))
 
 
-def _curve(result: Result) -> Plot:
-    figure, axes = new_figure()
+def _curve(result: Result) -> Chart:
     keys = result.points[0].at
     key = max(keys, key=lambda name: len({point.at[name] for point in result.points}))
     origins = {}
     if key == "radius" and all(point.at[key] > 0 for point in result.points):  # At 0, the answer is the reference.
         origins = {p.side: _at_origin(p) for p in result.points}
-    draw_brackets(axes, [*origins.values(), *result.points], key)
-    axes.set_ylabel("ES" if result.details["measure"] == "es" else "mean")
-    return Plot("curve", result.title, figure)
+    measure = Axis("ES" if result.details["measure"] == "es" else "mean")
+    return Chart("curve", result.title, [curve_panel([*origins.values(), *result.points], key, Axis(key), measure)])
 
 
 def _at_origin(point: Point) -> Point:
@@ -77,29 +76,22 @@ def _at_origin(point: Point) -> Point:
     return replace(origin, lower=known, lower_basis="proven", upper=known, upper_basis="proven")
 
 
-def _scenarios(result: Result) -> Plot:
+def _scenarios(result: Result) -> Chart:
     groups = list(result.tables["preview"].groupby("point", sort=False))
     risks = groups[0][1].drop(columns="point")
     # The two risks that vary most drive the loss.
     pair = [*risks.std().sort_values(ascending=False, kind="stable").index[:2]] * 2
-    figure, grid = new_figure(1, len(groups), (3.9 * len(groups), 3.9), sharex=True, sharey=True, squeeze=False)
-    for axes, (index, rows) in zip(grid.flat, groups, strict=True):
+    panels = []
+    for index, rows in groups:
         point = None if index < 0 else result.points[index]
-        axes.scatter(rows[pair[0]], rows[pair[1]], s=5, alpha=0.5, color=COLOURS[point.side if point else "reference"])
-        axes.set(title=_label(point) if point else "reference", xlabel=literal(pair[0]))
-    grid.flat[0].set_ylabel(literal(pair[1]))
-    return Plot("scenarios", "Reference against extreme scenarios: same marginals", figure, shows_data=True)
+        colour = COLOURS[point.side if point else "reference"]
+        dots = Dots(rows[pair[0]], rows[pair[1]], colour=colour, size=4, opacity=0.6)
+        panels.append(Panel([dots], Axis(str(pair[0])), Axis(str(pair[1])), _label(point) if point else "reference"))
+    return Chart("scenarios", "Reference against extreme scenarios: same marginals", panels, shows_data=True)
 
 
-def _contributions(result: Result) -> Plot:
+def _contributions(result: Result) -> Chart:
     table = summary_tables(result)[_contribution_title(result)].set_index("risk")
     table = table.loc[table["reference"].abs().nlargest(_MOST_RISKS).index]
-    figure, axes = new_figure()
-    width = 0.8 / len(table.columns)
-    for offset, (name, column) in enumerate(table.items()):
-        colour = COLOURS[str(name).split()[0]]
-        alpha = 0.45 + 0.55 * offset / (len(table.columns) - 1)
-        axes.bar(np.arange(len(table)) + offset * width, column, width, label=name, color=colour, alpha=alpha)
-    axes.set_xticks(np.arange(len(table)) + 0.4 - width / 2, map(literal, table.index), rotation=30, ha="right")
-    axes.legend(frameon=False)
-    return Plot("contributions", _contribution_title(result), figure)
+    series = {str(name): (column, COLOURS[str(name).split()[0]]) for name, column in table.items()}
+    return Chart("contributions", _contribution_title(result), [bar_panel(list(map(str, table.index)), series, "")])
