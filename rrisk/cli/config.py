@@ -4,10 +4,10 @@ from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
+import scipy
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
-from scipy import stats
 
 from rrisk.core.checks import choice
 from rrisk.core.errors import InputError
@@ -75,7 +75,7 @@ def build_marginal(node: Any, config: DictConfig) -> Marginal:
     arguments = {key: value for key, value in entry.items() if value is not None}
     own = {"lognormal": Lognormal, "gpd": GPD, "empirical": Empirical, "scipy": Scipy}
     kind = str(arguments.pop("kind"))
-    if kind not in own and hasattr(stats, kind):
+    if kind not in own and hasattr(scipy.stats, kind):
         return Scipy(kind, **arguments)
     choice("A marginal's kind (or a scipy.stats name)", kind, own)
     if kind == "empirical" and "file" in arguments:

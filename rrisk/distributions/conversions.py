@@ -8,8 +8,9 @@ from zlib import crc32
 
 import numpy as np
 import pandas as pd
+import scipy
 from numpy.typing import ArrayLike
-from scipy import special, stats
+from scipy import special
 
 from rrisk.core.checks import Array
 from rrisk.core.errors import InputError
@@ -234,7 +235,7 @@ def _closed_form_marginals(model: Reference) -> list[Marginal] | None:
 
 
 def _normal(mean: float, std: float) -> Marginal:
-    return Scipy(stats.norm(mean, std)) if std else Empirical([mean])
+    return Scipy(scipy.stats.norm(mean, std)) if std else Empirical([mean])
 
 
 def _columns(sample: Sample) -> dict[str, Marginal]:

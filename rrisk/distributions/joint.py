@@ -6,7 +6,7 @@ from typing import Any
 from warnings import catch_warnings, filterwarnings
 
 import numpy as np
-from scipy.stats import qmc
+import scipy
 
 from rrisk.core.checks import Array, count, require_memory
 from rrisk.core.errors import InputError
@@ -109,7 +109,7 @@ class Joint:
         for rows, stream in zip(np.array_split(values, REPLICATES), streams, strict=True):
             with catch_warnings():
                 filterwarnings("ignore", message="The balance properties")
-                points = qmc.Sobol(self.factors, bits=52, rng=stream).random(len(rows))
+                points = scipy.stats.qmc.Sobol(self.factors, bits=52, rng=stream).random(len(rows))
             rows[:] = self.from_uniforms(points)
         return Sample(values, names=self.names, notes=self.notes, warnings=self.warnings)
 

@@ -8,9 +8,9 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
-from scipy.stats import qmc
 
 from rrisk.core.errors import InputError
 from rrisk.tables.origin import Origin
@@ -45,7 +45,7 @@ class Reference:
         Means are unbiased and far more accurate than with `draw`, but the rows depend on each other: take a
         standard error from the spread between several calls.
         """
-        uniforms = qmc.Sobol(self.factors, bits=30, rng=rng).random(size) + 2.0**-31
+        uniforms = scipy.stats.qmc.Sobol(self.factors, bits=30, rng=rng).random(size) + 2.0**-31
         return self.from_normals(ndtri(uniforms))
 
 

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rrisk.core.checks import Array
 from rrisk.problems.cva.default_curves import first_to_default
@@ -65,5 +66,5 @@ def standard_error(problem: CVA, path_variance: float, multipliers: Array) -> fl
     return float(np.sqrt(variance))
 
 
-def _of_frequencies(frequencies: Array, effects: Array, draws: Array) -> float:
-    return float(frequencies @ (effects - frequencies @ effects) ** 2) / len(draws)
+def _of_frequencies(frequencies: Array, effects: Array, draws: ArrayLike | None) -> float:
+    return float(frequencies @ (effects - frequencies @ effects) ** 2) / np.asarray(draws).size

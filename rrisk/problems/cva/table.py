@@ -188,7 +188,8 @@ def _log_reference(problem: CVA, seed: int) -> Array | None:
     """log P(outcome | path) under a dependent reference law, with the rounding in its marginals taken out."""
     if problem.reference is None:
         return None
-    law = copula_law(problem, seed, problem.reference) if isinstance(problem.reference, float) else problem.reference
+    reference = problem.reference
+    law = copula_law(problem, seed, reference) if isinstance(reference, float) else np.asarray(reference)
     probabilities = problem.outcomes["probability"].to_numpy()
     weights = problem.source.shares(slice(0, len(law)))
     live = probabilities > NEGLIGIBLE
@@ -224,7 +225,7 @@ class _Survey:
             self.means += figures @ block.weights
             self.sizes += sizes @ block.weights
             squares += (figures - origin[:, :, None]) ** 2 @ block.weights
-            self.exposed_paths += np.count_nonzero((live @ sizes[0]) * block.weights)
+            self.exposed_paths += int(np.count_nonzero((live @ sizes[0]) * block.weights))
             if problem.reference is not None:
                 self.under_reference += (figures * np.exp(block.log_reference)) @ block.weights
             for variable, probe in enumerate(self._probes):

@@ -15,7 +15,7 @@ from rrisk.problems.cva import DefaultCurve, Expectation
 from tests.problems.cva.peers import flat_curve, linear_bound, losses_of
 
 INF = np.inf
-CASES = Path(__file__).parent / "cases"
+CASES = Path(__file__).parents[2] / "tables" / "cases"
 
 
 @pytest.mark.parametrize("solver", ["exact", "paper", "neural"])

@@ -16,7 +16,7 @@ from rrisk.problems.cva.reading.exposures import holds_exposures
 from rrisk.tables.files import read_table
 from tests.problems.cva.test_files import DAYS, VALUES, cube_lines
 
-CASE = Path(__file__).parent / "cases" / "paths_in_columns.csv"
+CASE = Path(__file__).parents[2] / "tables" / "cases" / "paths_in_columns.csv"
 PATHS = [[10.5, -20, 30], [5, 4, 3]]
 
 

@@ -20,7 +20,7 @@ from rrisk.tables.files import read_table
 from rrisk.tables.sources import Frame
 from tests.problems.quotes.test_bounds import brute_force
 
-CASES = Path(__file__).parent / "cases"
+CASES = Path(__file__).parents[2] / "tables" / "cases"
 MARCH = pd.read_csv(CASES / "two_expiries.csv").head(13).drop(columns="expiry")
 
 

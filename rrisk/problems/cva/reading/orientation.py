@@ -120,7 +120,7 @@ def from_long_table(table: Source, columns: list[str] | None) -> Cube | None:
             f"{listed(names or table.columns)} with data.columns."
         )
     time_codes, found = pd.factorize(np.array(times, dtype=object))
-    order = np.argsort([plain_years(each) if isinstance(each, str) else each for each in found])
+    order = np.argsort(np.array([plain_years(each) if isinstance(each, str) else each for each in found]))
     dates = [found[code] for code in order]
     cells = path_codes.astype(np.int64) * len(dates) + np.argsort(order)[time_codes]
     if (repeated := np.flatnonzero(pd.Series(cells).duplicated())).size:

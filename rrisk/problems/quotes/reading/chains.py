@@ -73,7 +73,7 @@ def read_chain(
         >>> chain.quotes[["kind", "strike"]].to_numpy().tolist()
         [['put', 90.0], ['call', 110.0]]
     """
-    parts = []
+    parts: list[_Part] = []
     frames = []
     for kind, table in _tables(path, options):
         table = select_rows(table, where)
