@@ -75,7 +75,7 @@ def _run_in_sweep(config: DictConfig, sweep: Path, experiment: str | None) -> No
     number = context.job.num
     folder = sweep / str(number)
     settings = [word for word in context.overrides.task if key_of(word) != "output"]
-    print(f"\nJob {number}: {shlex.join(settings)}", flush=True)
+    print(f"\nJob {number}: {' '.join(settings)}", flush=True)
     try:
         refuse_impossible_launcher(config.trainer, context.launcher)
         run_job(Job.of(config, folder, experiment, sweep=sweep.resolve().name))
