@@ -69,7 +69,7 @@ def run_job(job: Job) -> None:
         refuse_finished(Path(job.folder), _decisive(config), config["overwrite"])
         devices.run_on_local_ranks(job.__dict__, wanted)
     else:
-        from rrisk.training.ranks import from_first_rank, process_group
+        from rrisk.cli.process_group import from_first_rank, process_group
 
         with process_group(rank, world_size, devices.trainer_arguments(config["trainer"])["accelerator"]):
             if rank == 0:

@@ -18,6 +18,7 @@ from rrisk.core.problem import Problem
 from rrisk.core.result import Result
 from rrisk.training.completion import completed
 from rrisk.training.optimizers import keep_pace, made_optimizer, made_scheduler
+from rrisk.training.ranks import all_come, working_on
 from rrisk.training.sampler import Sampler
 from rrisk.training.settings import NetworkFactory, OptimizerFactory, SchedulerFactory, Settings, chosen_settings
 from rrisk.training.supervisor import Supervisor
@@ -81,6 +82,7 @@ class RiskModule(LightningModule):
         self.supervisor = Supervisor(target_gap=self.settings.target_gap, seconds=self.settings.max_seconds)
         self.recorded: dict[str, Tensor | float] = {}
         self._planned_steps: int | None = self.settings.steps
+        self._placement = ("cpu", 1)  # The last fit's device and number of ranks.
         # Plain values only: anything else would keep the checkpoint from loading with weights_only.
         self.save_hyperparameters(
             {"solver": solver, "seed": self.seed, "fit_index": self.fit_index, **asdict(self.settings)}
@@ -107,7 +109,10 @@ class RiskModule(LightningModule):
         return {}
 
     def bracket(self) -> Result:
-        """The result that the present weights prove. `certify` adds the history, the settings and the verdict."""
+        """The result that the present weights prove. `certify` adds the history, the settings and the verdict.
+
+        The module is on the CPU here. `rrisk.training.ranks` shares heavy work among the fit's devices.
+        """
         raise NotImplementedError
 
     def own_callbacks(self) -> list[Callback]:
@@ -137,11 +142,22 @@ class RiskModule(LightningModule):
         return Sampler(self.draw, self.settings.batch_size, seed=(self.seed, self.fit_index))
 
     def certify(self) -> Result:
-        """The bracket from the present weights, as `rrisk.solve` returns it. Its bounds hold however training went."""
+        """The bracket from the present weights, as `rrisk.solve` returns it. Its bounds hold however training went.
+
+        Polishing runs on the device of the fit. After DDP the ranks share it, provided that all of them call this.
+        """
         started = time.perf_counter()
         device = self.device
+        fit_device, ranks = self._placement
+        if not all_come(f"{type(self).__name__} {self.stage} {self.seed}", ranks):
+            ranks = 1
         try:
-            with self.cpu().evaluating(), self.seeded(), torch.enable_grad():
+            with (
+                working_on(fit_device if device.type == "cpu" else str(device), ranks),
+                self.cpu().evaluating(),
+                self.seeded(),
+                torch.enable_grad(),
+            ):
                 result = self.bracket()
         finally:
             self.to(device)
@@ -200,6 +216,7 @@ class RiskModule(LightningModule):
     def setup(self, stage: str) -> None:
         if stage == "fit":
             self._planned_steps = None
+            self._placement = (str(self.trainer.strategy.root_device), self.trainer.world_size)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         loss = self.objective(batch)

@@ -14,6 +14,7 @@ from rrisk.core.problem import Problem
 from rrisk.core.result import Result
 from rrisk.training.completion import completed
 from rrisk.training.module import RiskModule, seed_torch
+from rrisk.training.ranks import working_on
 from rrisk.training.settings import Runtime, Settings
 from rrisk.training.supervisor import Supervisor
 from rrisk.training.trainers import Trainers, plain_interrupts, quiet_lightning
@@ -38,15 +39,17 @@ class Session:
         self._planned = 1
         self._started = time.perf_counter()
         self._exit = ExitStack()
+        self._after_fit = ExitStack()
 
     def __enter__(self) -> Self:
         self._exit.enter_context(torch.random.fork_rng(devices=[]))
         self._exit.enter_context(torch.enable_grad())
+        self._exit.enter_context(self._after_fit)
         seed_torch(self.seed, 0)
         return self
 
-    def __exit__(self, *error: object) -> None:
-        self._exit.close()
+    def __exit__(self, *error: Any) -> None:
+        self._exit.__exit__(*error)
 
     def plan(self, fits: int) -> None:
         """Say how many fits the run has, so that they share the time budget evenly."""
@@ -58,7 +61,11 @@ class Session:
         return kind(problem, **{**run, **self.runtime.parts, **asdict(self.settings), **more})
 
     def fit(self, module: RiskModule) -> None:
-        """Train `module` in place, or restore it from its checkpoint. It ends on the CPU, in evaluation mode."""
+        """Train `module` in place, or restore it from its checkpoint. It ends on the CPU, in evaluation mode.
+
+        Until the next fit, `rrisk.training.ranks` shares work among this fit's devices.
+        """
+        self._after_fit.close()
         index = len(self._fits)
         folder = self.runtime.checkpoints
         path = None if folder is None else folder / f"fit-{index}.ckpt"
@@ -74,8 +81,11 @@ class Session:
             module.on_load_checkpoint(saved)
             module.load_state_dict(saved["state_dict"])
             self._started -= supervisor.seconds
+        with quiet_lightning():
+            trainer = self._trainers.next(module.settings.steps)
         if supervisor.outcome is None:
-            self._train(module, path if resume else None)
+            self._train(trainer, module, path if resume else None)
+        self._after_fit.enter_context(working_on(str(trainer.strategy.root_device), trainer.world_size))
         module.cpu().eval()
         self._fits.append(supervisor)
         seed_torch(self.seed, index + 1)
@@ -90,11 +100,10 @@ class Session:
         left = self.settings.max_seconds - (time.perf_counter() - self._started)
         return left / max(self._planned - index, 1)
 
-    def _train(self, module: RiskModule, checkpoint: Any) -> None:
+    def _train(self, trainer: Trainer, module: RiskModule, checkpoint: Any) -> None:
         data = module.datamodule()
         data.endless = self._trainers.given is None
         with quiet_lightning(), plain_interrupts():
-            trainer = self._trainers.next(module.settings.steps)
             shown = self.runtime.progress and trainer.is_global_zero and trainer.progress_bar_callback is None
             total = trainer.max_steps if trainer.max_steps > 0 else None
             pace = 0.1 if sys.stderr.isatty() else 10.0
