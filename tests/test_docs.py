@@ -65,3 +65,9 @@ def test_the_documented_names_are_the_public_ones():
     assert sorted(listed["rrisk"]) == sorted(rrisk.__all__)
     for module, names in listed.items():
         assert all(callable(getattr(import_module(module), name)) for name in names)
+    assert sorted(listed["rrisk.modules"]) == sorted(import_module("rrisk.modules").__all__)
+    # The API reference leaves out a name with no docstring. A dataclass without one shows its signature instead.
+    texts = {
+        (module, name): getattr(import_module(module), name).__doc__ for module in listed for name in listed[module]
+    }
+    assert [key for key, text in texts.items() if not text or text.startswith(f"{key[1]}(")] == []

@@ -25,12 +25,16 @@ class Copula:
 
 @dataclass(frozen=True)
 class Independent(Copula):
+    """Independent risks: C(u) = u_1 ... u_d."""
+
     def couple(self, uniforms: Array) -> Array:
         return uniforms
 
 
 @dataclass(frozen=True)
 class Comonotone(Copula):
+    """Risks that rise and fall together: C(u) = min(u_1, ..., u_d)."""
+
     def couple(self, uniforms: Array) -> Array:
         return np.repeat(uniforms[:, :1], uniforms.shape[1], axis=1)
 

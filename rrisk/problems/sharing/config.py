@@ -26,7 +26,7 @@ def _losses(config: DictConfig) -> ReferenceLike:
     if isinstance(losses, Sample) and losses.dimension > 1 and not chosen:  # Adding them could count a total twice.
         raise InputError(
             f"{config.data.file} has {losses.dimension} columns of numbers: {', '.join(losses.names[:12])}. Name the "
-            "loss with 'data.columns=[NAME]', or list several columns to share their sum."
+            "loss with ''data.columns=[NAME]'', or list several columns to share their sum."
         )
     return losses
 
