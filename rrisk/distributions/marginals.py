@@ -4,7 +4,8 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from rrisk.core.checks import Array, number
 from rrisk.core.errors import InputError
@@ -54,8 +55,8 @@ class Scipy(Marginal):
 
     def __init__(self, law: Any, **parameters: Any) -> None:
         if isinstance(law, str):
-            family = getattr(stats, law, None)
-            if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
+            family = getattr(scipy.stats, law, None)
+            if not isinstance(family, scipy.stats.rv_continuous | scipy.stats.rv_discrete):
                 raise InputError(f"scipy.stats has no law named {law!r}. Use a name such as norm, gamma or pareto.")
             try:
                 law = family(**parameters)
@@ -98,7 +99,7 @@ class Lognormal(Scipy):
     def __init__(self, mean: float, std: float) -> None:
         mean, std = number("A lognormal's mean", mean, above=0), number("A lognormal's std", std, above=0)
         self._sigma = math.sqrt(math.log1p((std / mean) ** 2))
-        super().__init__(stats.lognorm(self._sigma, scale=mean * math.exp(-(self._sigma**2) / 2)))
+        super().__init__(scipy.stats.lognorm(self._sigma, scale=mean * math.exp(-(self._sigma**2) / 2)))
 
     def integral(self, start: Any, stop: Any) -> Array:
         above_start, above_stop = (special.ndtr(self._sigma - special.ndtri(level)) for level in (start, stop))
@@ -111,7 +112,7 @@ class GPD(Scipy):
     def __init__(self, shape: float, scale: float = 1.0, location: float = 0.0) -> None:
         self._shape, self._scale = number("A GPD's shape", shape), number("A GPD's scale", scale, above=0)
         self._location = number("A GPD's location", location)
-        super().__init__(stats.genpareto(self._shape, loc=self._location, scale=self._scale))
+        super().__init__(scipy.stats.genpareto(self._shape, loc=self._location, scale=self._scale))
 
     def integral(self, start: Any, stop: Any) -> Array:
         if abs(self._shape) < 1e-3:  # The closed form cancels here.

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from rrisk.core.errors import InputError
 from rrisk.distributions.marginals import Empirical, Marginal
@@ -31,7 +31,7 @@ def quadrature_sample(marginal: Marginal, cells: int) -> Sample:
     if not np.isfinite(values).all():
         raise InputError(f"The law's quantiles are not finite within {LAST_MASS:g} of its ends. Give a sample of it.")
     law = getattr(marginal, "law", None)
-    if law is not None and isinstance(getattr(law, "dist", law), stats.rv_discrete):
+    if law is not None and isinstance(getattr(law, "dist", law), scipy.stats.rv_discrete):
         values = np.unique(values)  # A cell may straddle two atoms, so their masses come from the law itself.
         weights = -np.diff(np.concatenate([[1], law.sf(values[:-1]), [0]])).clip(max=0)
     note = f"The law is replaced by {len(values):,} weighted quantiles, out to a tail probability of {LAST_MASS:g}."
