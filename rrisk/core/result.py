@@ -35,6 +35,10 @@ class Point:
     ambiguity, and `value` the best single answer. `extra` holds the family's further numbers.
 
     `evidence` is the dual solution behind the bound, as plain values and arrays. A run stores it for `rrisk verify`.
+
+    A figure from the user's sample would be another on another sample. `data_stderr` is that standard error, and
+    `data_interval` a 90% interval for the figure under the law that the rows came from, if they are independent.
+    `margin_data_stderr` and `margin_data_interval` are the same for `value - reference`. None of them is a bound.
     """
 
     at: Mapping[str, Any]
@@ -48,10 +52,14 @@ class Point:
     upper_basis: str | None = None
     extra: Mapping[str, Any] = field(default_factory=dict)
     evidence: Mapping[str, Any] | None = field(default=None, repr=False, compare=False)
+    data_stderr: float | None = None
+    data_interval: tuple[float, float] | None = None
+    margin_data_stderr: float | None = None
+    margin_data_interval: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         choice("side", self.side, ("worst", "best"))
-        for name in ("reference", "value", "stderr", "lower", "upper"):
+        for name in ("reference", "value", "stderr", "lower", "upper", "data_stderr", "margin_data_stderr"):
             if (figure := getattr(self, name)) is not None:
                 if math.isnan(figure):
                     raise FloatingPointError(f"The {name} at {dict(self.at)} came out as NaN.")
@@ -61,6 +69,9 @@ class Point:
                 object.__setattr__(self, f"{name}_basis", None)
             else:
                 choice(f"{name}_basis", getattr(self, f"{name}_basis"), BASES)
+        for name in ("data_interval", "margin_data_interval"):
+            if (ends := getattr(self, name)) is not None:
+                object.__setattr__(self, name, tuple(map(float, ends)))
         object.__setattr__(self, "at", dict(self.at))
         object.__setattr__(self, "extra", dict(self.extra))
 

@@ -55,9 +55,9 @@ class Sample:
             names = list(names or ["X1" if values.name is None else str(values.name)])
             values = values.to_frame(names[0])
         if isinstance(values, pd.DataFrame):
-            by_name = isinstance(weights, str)
-            found = read_scenarios(Frame(values), replace(keys, columns=names, weights=weights if by_name else None))
-            if by_name or weights is None:
+            column = weights if isinstance(weights, str) else None
+            found = read_scenarios(Frame(values), replace(keys, columns=names, weights=column))
+            if column is not None or weights is None:
                 weights = found.weights
             values = found.values
             names = found.names

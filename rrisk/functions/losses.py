@@ -212,7 +212,7 @@ def as_loss(loss: Loss | Callable[[Tensor], Tensor] | str) -> Loss:
     """A Loss from itself, from a plain torch function, or from a function's dotted name."""
     if isinstance(loss, type) and issubclass(loss, Loss):
         raise InputError(f"{loss.__name__} is a class. Give an instance of it: {loss.__name__}(...).")
-    return loss if isinstance(loss, Loss) else Custom(loss)
+    return loss if isinstance(loss, Loss) else Custom(loss)  # type: ignore[arg-type]
 
 
 def _total(risks: Any) -> Any:

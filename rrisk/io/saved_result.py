@@ -124,7 +124,7 @@ def _with_infinities(value: Any) -> Any:
 
 
 def _point(record: dict[str, Any]) -> Point:
-    fixed = {name: record.pop(name) for name in _POINT_FIELDS}
+    fixed = {name: record.pop(name) for name in _POINT_FIELDS if name in record}  # An older run has fewer.
     record.pop("certified", None)  # It follows from the rest.
     return Point(**fixed, extra=record)
 
