@@ -15,10 +15,13 @@ def write_evidence(folder: Path, points: Sequence[Mapping[str, Any] | None], avo
     An array that several points share is stored once. A function stands for its value, which only a stored run needs.
     """
     arrays: dict[str, np.ndarray] = {}
+    called: dict[Any, Any] = {}
 
     def plain(value: Any) -> Any:
         if callable(value):
-            return plain(value())
+            if value not in called:
+                called[value] = plain(value())
+            return called[value]
         if isinstance(value, Mapping):
             return {key: plain(item) for key, item in value.items()}
         if isinstance(value, list | tuple):

@@ -9,6 +9,7 @@ from scipy.special import logsumexp, rel_entr, softmax
 
 from rrisk.core.checks import Array
 from rrisk.core.errors import InputError
+from rrisk.problems.cva.evidence import in_own_units
 from rrisk.problems.cva.exact import annealing
 from rrisk.problems.cva.newton import Dual, Moments, Newton, Tilted, expansion
 from rrisk.problems.cva.questions import Answer, Cells, Question
@@ -188,6 +189,16 @@ def _inspected(newton: Newton, law: _Law, change: Array, on_budget: bool, with_e
         effective_paths=variance.effective_paths(),
         cells=cells,
         is_sparse=False,
+        evidence={
+            "kind": "tempered",
+            "theta": dual.theta,
+            "slopes": in_own_units(table, dual.slopes),
+            "offsets": in_own_units(table, dual.offsets),
+            "solved": not with_entropy,
+            "kept": law.kept,
+            "shortfalls": law.shortfalls,
+            "reference_share": law.reference_share,
+        },
     )
 
 

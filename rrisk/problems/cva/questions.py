@@ -1,9 +1,9 @@
 """What is asked of one problem, and the answer that each solver gives to it."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -56,6 +56,7 @@ class Answer:
     effective_paths: float  # how many equal shares of that variance would be as uneven as the paths' are
     cells: Callable[[], Iterator[Cells]]
     is_sparse: bool
+    evidence: Mapping[str, Any]  # the dual solution, as rrisk/verify/cva.py reads it
 
 
 def theta_of(stress: float, scale: float) -> float:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from rrisk.core.result import Point, Result, Tables, TableSource
 from rrisk.problems.cva.diagnostics import outlier_warnings, sampling_doubts, settings_of
+from rrisk.problems.cva.evidence import shared_evidence
 from rrisk.problems.cva.exposures import LossGrid
 from rrisk.problems.cva.problem import CVA
 from rrisk.problems.cva.questions import CURVE, Answer, Question, asked, at_theta, stress_of, theta_of
@@ -24,7 +25,8 @@ _ROUNDING = 1e-13  # a gap, as a share of the mean absolute loss
 def assemble(problem: CVA, table: Table, answers: Mapping[Question, Answer], seed: int, remedy: str = "") -> Result:
     """`remedy` is the advice for points that did not converge."""
     questions = asked(problem, table.scale)
-    points = [_point(problem, table, at, question, answers[question]) for at, question in questions]
+    shared = shared_evidence(problem, table, seed)
+    points = [_point(problem, table, at, question, answers[question], shared) for at, question in questions]
     chosen = [(question.sign, answers[question]) for _, question in questions]
     notes = [*problem.notes, *_remarks(problem, points)]
     warnings = [*problem.warnings, *outlier_warnings(problem, table)]
@@ -107,7 +109,9 @@ def _sensitivities(table: Table, sign: int, answer: Answer) -> np.ndarray:
     return multipliers - multipliers[-1] + 0.0 if table.live[-1] else np.full(len(multipliers), np.nan)
 
 
-def _point(problem: CVA, table: Table, at: dict[str, float], question: Question, answer: Answer) -> Point:
+def _point(
+    problem: CVA, table: Table, at: dict[str, float], question: Question, answer: Answer, shared: dict[str, Any]
+) -> Point:
     sign = question.sign
     bracket = _bracket(sign, answer)
     theta = sign * (answer.theta if question.theta is None else question.theta) + 0.0
@@ -128,7 +132,10 @@ def _point(problem: CVA, table: Table, at: dict[str, float], question: Question,
     }
     stderr = standard_error(problem, answer.path_variance, answer.multipliers[: len(table.live)])
     side = "worst" if sign > 0 else "best"
-    return Point(at=at, side=side, reference=table.reference_cva, stderr=stderr, extra=extra, **bracket)
+    evidence = {**answer.evidence, **shared}
+    return Point(
+        at=at, side=side, reference=table.reference_cva, stderr=stderr, extra=extra, evidence=evidence, **bracket
+    )
 
 
 def _by_date(problem: CVA, table: Table, chosen: list[tuple[int, Answer]]) -> pd.DataFrame:

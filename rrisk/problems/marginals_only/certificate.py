@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import combinations
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,14 @@ _ROUNDING = 2e-15
 _GRID = np.unique(np.concatenate([[0], np.geomspace(1e-8, 1, 400), np.linspace(0, 1, 101)]))
 
 
-def convolution_bound(ends: Ends, mass: float) -> float:
+class Proof(NamedTuple):
+    """A bound, and the parameters from which rrisk/verify recomputes it."""
+
+    bound: float
+    evidence: dict[str, Any]
+
+
+def convolution_bound(ends: Ends, mass: float) -> Proof:
     """No sum exceeds this on an event of `mass` (Blanchet, Lam, Liu and Wang (2020), arXiv 2007.09320).
 
     For any β_0 > 0 and β_i >= 0 that add up to `mass`, it is the sum of each risk's mean between the depths β_i and
@@ -23,6 +31,8 @@ def convolution_bound(ends: Ends, mass: float) -> float:
     depths = mass * _GRID
     remaining = [_reversed_sums(ends.integral(law, depths[:-1], depths[1:])) for law in ends.distinct]
     sized = [(law, _scale(law)) for law in ends.distinct]
+
+    proofs: list[Proof] = []
 
     def bound(share: float) -> float:
         window = share * mass
@@ -36,18 +46,17 @@ def convolution_bound(ends: Ends, mass: float) -> float:
         for split in _splits(table, starts, ends.kinds):
             pairs, counts = np.unique(np.column_stack([ends.kinds, split]), axis=0, return_counts=True)
             terms = [_mean_ceiling(ends, *sized[int(kind)], start, window) for kind, start in pairs]
-            found.append(counts @ np.array(terms))
-        return float(np.nan_to_num(found, nan=np.inf, posinf=np.inf).min())
+            found.append(float(np.nan_to_num(counts @ np.array(terms), nan=np.inf, posinf=np.inf)))
+            proofs.append(Proof(found[-1], {"kind": "convolution", "window": window, "depths": split.tolist()}))
+        return min(found)
 
     shares = np.array([1e-4, 1e-3, 0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99, 1.0])
     with np.errstate(invalid="ignore"):
-        best = bound(0.0)
+        bound(0.0)
         for _ in range(3):
-            found = [bound(share) for share in shares]
-            at = int(np.argmin(found))
-            best = min(best, *found)
+            at = int(np.argmin([bound(share) for share in shares]))
             shares = np.linspace(shares[max(at - 1, 0)], shares[min(at + 1, len(shares) - 1)], 7)
-    return best
+    return min(proofs, key=lambda proof: proof.bound)
 
 
 def _scale(law: Marginal) -> float:
@@ -64,13 +73,13 @@ def _mean_ceiling(ends: Ends, law: Marginal, size: float, start: float, window: 
     return mean + _ROUNDING * (abs(mean) + size) / window
 
 
-def event_bound(ends: Ends, mass: float) -> float:
+def event_bound(ends: Ends, mass: float) -> Proof:
     """No sum has a smaller ES on the tail `mass`.
 
     Some event of mass m >= `mass` holds the top β_i of each risk, if the β_i add up to m. On it, risk i has at least
     those values and its lowest m - β_i; and ES is at least the sum's mean there.
     """
-    best = -np.inf
+    best = Proof(-np.inf, {})
     for event in np.geomspace(mass, 1, 8):
         depths = event * _GRID
         table = np.array([_on_event(law, depths, event) for law in ends.distinct])
@@ -78,8 +87,9 @@ def event_bound(ends: Ends, mass: float) -> float:
             total = sum(
                 _on_event(law, split[ends.kinds == kind], event).sum() for kind, law in enumerate(ends.distinct)
             )
-            best = max(best, total / event)
-    return float(best)
+            if total / event > best.bound:
+                best = Proof(float(total / event), {"kind": "event", "event": float(event), "depths": split.tolist()})
+    return best
 
 
 def _on_event(law: Marginal, top: Array, event: float) -> Array:

@@ -9,6 +9,7 @@ from scipy.optimize import OptimizeResult, linprog
 
 from rrisk.core.checks import Array
 from rrisk.core.errors import InputError
+from rrisk.problems.cva.evidence import in_own_units
 from rrisk.problems.cva.exact.transport import Transport, maximise
 from rrisk.problems.cva.questions import Answer, Cells
 from rrisk.problems.cva.standard_error import PathVariance
@@ -218,6 +219,7 @@ class LinearProgramme:
             effective_paths=variance.effective_paths(),
             cells=cells,
             is_sparse=True,
+            evidence={"kind": "linear", "slopes": in_own_units(table, np.append(dual.proof[table.live], multipliers))},
         )
 
 

@@ -40,6 +40,7 @@ class Transport:
     potentials: np.ndarray  # of the columns; the last is zero
     row_potentials: np.ndarray
     bound: float  # no plan has a larger value
+    proof: np.ndarray  # the columns' potentials that give the bound, which may differ beside an outlier
 
 
 def maximise(matrix: np.ndarray, weights: np.ndarray, probabilities: np.ndarray) -> Transport:
@@ -78,7 +79,7 @@ def maximise(matrix: np.ndarray, weights: np.ndarray, probabilities: np.ndarray)
         cap = needed
         plan, correction = _solve(np.maximum(reduced, -cap, out=reduced), weights, probabilities)
         potentials = best.potentials + correction
-    return Transport(*plan, least.potentials, least.row_potentials, best.bound)
+    return Transport(*plan, least.potentials, least.row_potentials, best.bound, best.potentials)
 
 
 def _solve(matrix: np.ndarray, weights: np.ndarray, probabilities: np.ndarray) -> tuple[_Plan, np.ndarray]:

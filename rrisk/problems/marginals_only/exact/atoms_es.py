@@ -30,13 +30,15 @@ def exact_best_es(laws: list[Marginal], mass: float) -> Extreme | None:
     candidates = np.unique(sums)
     slack = 1e-9 * max(np.ptp(sums), 1e-6 * np.abs(sums).max())
     floors: dict[int, float] = {}
+    potentials: dict[float, Array] = {}
     best = math.inf
     model = np.zeros(len(sums))
 
     def floor(index: int) -> float:
         nonlocal best, model
         if index not in floors:
-            flows, floors[index] = _least_excess(usage, atoms.masses, np.maximum(sums - candidates[index], 0))
+            tau = float(candidates[index])
+            flows, floors[index], potentials[tau] = _least_excess(usage, atoms.masses, np.maximum(sums - tau, 0))
             if flows.any() and (value := tail_mean(sums[flows > 0], flows[flows > 0], mass)) < best:
                 best = value
                 model = flows
@@ -57,16 +59,18 @@ def exact_best_es(laws: list[Marginal], mass: float) -> Extreme | None:
         heapq.heappush(queue, stretch(low, (low + high) // 2))
         heapq.heappush(queue, stretch((low + high) // 2, high))
     table = atoms.values[taken[:, model > 0]]
-    return Extreme(best, min(queue[0][0], best), best, True, model[model > 0], lambda rows: table[:, rows])
+    proof = {"kind": "potentials", "thresholds": list(potentials), "potentials": np.array(list(potentials.values()))}
+    evidence = {"proof": proof, "model": "atoms"}
+    return Extreme(best, min(queue[0][0], best), best, True, model[model > 0], lambda rows: table[:, rows], evidence)
 
 
-def _least_excess(usage: sparse.csc_array, masses: Array, excesses: Array) -> tuple[Array, float]:
-    """A joint law with a small mean of `excesses`, or zeros if none was found, and a mean that none goes below."""
+def _least_excess(usage: sparse.csc_array, masses: Array, excesses: Array) -> tuple[Array, float, Array]:
+    """A joint law with a small mean of `excesses`, or zeros; a mean that none goes below; and its potentials."""
     unit = excesses.max() or 1.0
     solved = optimize.linprog(excesses / unit, A_eq=usage, b_eq=masses, options=TOLERANCES)
     if not solved.success:
-        return np.zeros(len(excesses)), 0.0
+        return np.zeros(len(excesses)), 0.0, np.zeros(len(masses))
     potentials = solved.eqlin.marginals * unit
     bound = potentials @ masses + (excesses - potentials @ usage).min()
     flows = solved.x.clip(0)
-    return flows * np.allclose(usage @ flows, masses, rtol=1e-9, atol=0), float(bound)
+    return flows * np.allclose(usage @ flows, masses, rtol=1e-9, atol=0), float(bound), potentials

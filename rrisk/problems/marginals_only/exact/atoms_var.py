@@ -35,29 +35,35 @@ def discrete_var(
     is_small = size <= FEW_COMBINATIONS
     best = None if is_small else rearranged()
     low = -math.inf if best is None else sign * best.attained
-    high = events.largest_below(math.inf if best is None else sign * best.bound + 1e-9 * events.scale)
+    beyond = math.inf if best is None else sign * best.bound + 1e-9 * events.scale
+    high = events.largest_below(beyond)
+    reason = None if best is None else best.evidence["proof"]  # why no event reaches `beyond`
     # The lower quantile needs a little more than `mass` at or above it, but only `mass` at or below it.
     needed = mass * (1 + sign * _ROUNDING) + sign * 1e-13
     while high - low > max(events.rounding, 0 if is_small else 0.9 * tolerance * abs(high)):
         target = (max(low, events.lowest) + high) / 2
-        taken, flows, most = events.likeliest(target, mass)
+        taken, flows, most, multipliers = events.likeliest(target, mass)
         if flows.sum() >= needed:
             table = atoms.values[taken]
             low = float(table.sum(axis=0).min())
             best = _model(sign * table + 0.0, flows, sign * low + 0.0)
         elif most < needed:
             high = events.largest_below(target)
+            beyond = target
+            reason = {"kind": "cover", "multipliers": multipliers}
         else:
             break
     if best is None:
         return rearranged()
     is_close = high - low <= max(events.rounding, tolerance * abs(high))
     bound = sign * max(high, low) + 0.0
-    return replace(best, bound=bound, estimate=best.attained, converged=best.converged or is_close)
+    proof = {"kind": "atoms", "sizes": atoms.sizes, "beyond": beyond - events.rounding / 4, "reason": reason}
+    evidence = {**best.evidence, "proof": proof}
+    return replace(best, bound=bound, estimate=best.attained, converged=best.converged or is_close, evidence=evidence)
 
 
 def _model(table: Array, flows: Array, value: float) -> Extreme:
-    return Extreme(value, value, value, True, flows, lambda rows: table[:, rows])
+    return Extreme(value, value, value, True, flows, lambda rows: table[:, rows], {"model": "atoms"})
 
 
 class _Events:
@@ -88,8 +94,8 @@ class _Events:
         short = counts < len(self.own)
         return float((self.partial[short] + self.own[counts[short]]).max(initial=-math.inf))
 
-    def likeliest(self, target: float, unit: float) -> tuple[np.ndarray, Array, float]:
-        """Combinations at or above the target, their flows, and a total that no such flows pass."""
+    def likeliest(self, target: float, unit: float) -> tuple[np.ndarray, Array, float, Array]:
+        """Combinations at or above the target, their flows, a total that no such flows pass, and its multipliers."""
         counts = self.reaching(target)
         chosen = np.flatnonzero(counts)
         taken = np.insert(self.others[:, chosen], self.last, self.span.start + counts[chosen] - 1, axis=0)
@@ -100,13 +106,13 @@ class _Events:
             -gains, sparse.hstack([usage, self.passing]), masses / unit, method="highs-ipm", options=TOLERANCES
         )
         if not solved.success:
-            return taken, np.zeros(len(chosen)), math.inf
+            return taken, np.zeros(len(chosen)), math.inf, 0 * masses
         multipliers = (-solved.ineqlin.marginals).clip(0)
         multipliers[self.span] = np.maximum.accumulate(multipliers[self.span][::-1])[::-1]
         cover = (multipliers @ usage).min(initial=math.inf)
         most = multipliers @ masses / cover if cover > 0 else math.inf
         flows = solved.x[: len(chosen)].clip(0) * unit
-        return *self._within_masses(taken[:, flows > 0], flows[flows > 0]), most
+        return *self._within_masses(taken[:, flows > 0], flows[flows > 0]), most, multipliers
 
     def _within_masses(self, taken: np.ndarray, flows: Array) -> tuple[np.ndarray, Array]:
         """Hand out the last risk's atoms from the top, and trim the flows until no atom gives more than it has."""

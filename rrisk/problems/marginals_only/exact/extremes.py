@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from rrisk.core.checks import Array, require_memory
 from rrisk.functions.tails import tail_mean, upper_tail
-from rrisk.problems.marginals_only.certificate import convolution_bound, event_bound
+from rrisk.problems.marginals_only.certificate import Proof, convolution_bound, event_bound
 from rrisk.problems.marginals_only.exact.rearrange import Rearrangement
 from rrisk.problems.marginals_only.laws import Ends
 from rrisk.problems.marginals_only.problem import MarginalsOnly
@@ -19,7 +20,10 @@ _MOST_POINTS = 2**20
 
 @dataclass(frozen=True)
 class Extreme:
-    """`table` gives some of the model's rows as (risks, rows). `converged` says that more cells would not help."""
+    """`table` gives some of the model's rows as (risks, rows). `converged` says that more cells would not help.
+
+    `evidence` has what `rrisk verify` needs: the `proof` of the bound, and how the rows stand for a `model`.
+    """
 
     attained: float
     bound: float
@@ -27,6 +31,7 @@ class Extreme:
     converged: bool
     weights: Array
     table: Callable[[slice], Array]
+    evidence: dict[str, Any]
 
     @property
     def points(self) -> int:
@@ -41,7 +46,7 @@ def extreme_var(problem: MarginalsOnly, sign: int, mass: float, rng: np.random.G
     ends = Ends(problem.laws.values(), sign)
     # The lower quantile needs a little more than `mass` at or above it.
     reach = min(mass * (1 + 1e-9) + 2e-13, 1.0) if sign == 1 else mass
-    bound = convolution_bound(ends, mass)
+    bound, proof = convolution_bound(ends, mass)
     gain = problem.tolerance / 20
     order = _first_order(problem, _FIRST_POINTS, rng)
     history = [-np.inf] * 3
@@ -64,7 +69,10 @@ def extreme_var(problem: MarginalsOnly, sign: int, mass: float, rng: np.random.G
     if converged and estimate - attained > problem.tolerance * _size(attained, floors):
         estimate = attained  # The level sits on a step, and the cells' midpoints are on its far side.
     attained, bound, estimate = (sign * end + 0.0 for end in (attained, bound, estimate))
-    return Extreme(attained, bound, estimate, converged, _even(mass, order.points), _table(order, floors, sign))
+    evidence = {"proof": proof, "model": "floors"}
+    return Extreme(
+        attained, bound, estimate, converged, _even(mass, order.points), _table(order, floors, sign), evidence
+    )
 
 
 def worst_es(problem: MarginalsOnly, mass: float) -> Extreme:
@@ -74,14 +82,20 @@ def worst_es(problem: MarginalsOnly, mass: float) -> Extreme:
     value = float(np.sum(ends.means(np.array([0, mass]))))
     means = ends.means(np.linspace(0, mass, points + 1))
     return Extreme(
-        value, value, value, True, _even(mass, points), lambda rows: np.array([mean[rows] for mean in means])
+        value,
+        value,
+        value,
+        True,
+        _even(mass, points),
+        lambda rows: np.array([mean[rows] for mean in means]),
+        {"model": "means"},
     )
 
 
 def best_es(problem: MarginalsOnly, mass: float, rng: np.random.Generator) -> Extreme:
     """Flatten the sums of the cells' means, then bound ES of the true model, whose risks move in step within a row."""
     ends = Ends(problem.laws.values())
-    bound = event_bound(ends, mass)
+    bound, proof = event_bound(ends, mass)
     order = _first_order(problem, max(_FIRST_POINTS, 4 / mass), rng)
     while True:
         edges = np.linspace(0, 1, order.points + 1)
@@ -89,17 +103,18 @@ def best_es(problem: MarginalsOnly, mass: float, rng: np.random.Generator) -> Ex
         smoothed = -order.flatten(
             means, lambda sums: -tail_mean(sums, np.full(len(sums), 1 / len(sums)), mass), problem.tolerance / 20
         )
-        attained = _es_ceiling(ends, order, edges, order.sums(means), mass)
+        attained, ceiling = _es_ceiling(ends, order, edges, order.sums(means), mass)
         slack = problem.tolerance * _size(attained, means)
         converged = attained - bound <= slack or (attained - smoothed <= slack / 2 and order.points * mass >= 256)
         if converged or not _can_double(problem, order):
             break
         order.double()
     estimate = (max(smoothed, bound) + attained) / 2  # Cell means flatter the model; the ceiling does the opposite.
-    return Extreme(attained, bound, estimate, converged, _even(1.0, order.points), _table(order, means, 1))
+    evidence = {"proof": proof, "model": "means", "cells": order.cells, **ceiling}
+    return Extreme(attained, bound, estimate, converged, _even(1.0, order.points), _table(order, means, 1), evidence)
 
 
-def _es_ceiling(ends: Ends, order: Rearrangement, edges: Array, means: Array, mass: float, parts: int = 64) -> float:
+def _es_ceiling(ends: Ends, order: Rearrangement, edges: Array, means: Array, mass: float, parts: int = 64) -> Proof:
     """τ + E (sum - τ)+ / mass, from each row's mean and range. The rows that matter most are cut finer.
 
     No row may be unbounded both ways. A row's top cells are unbounded in its first part only, and its bottom cells
@@ -121,7 +136,8 @@ def _es_ceiling(ends: Ends, order: Rearrangement, edges: Array, means: Array, ma
     lows, means, highs = (np.append(np.delete(a, rows), b) for a, b in zip((lows, means, highs), fine, strict=True))
     weights = np.append(np.delete(weights, rows), np.full(fine[0].size, 1 / (order.points * parts)))
     threshold = upper_tail(means, weights, mass).threshold
-    return threshold + float(weights @ _excess(lows, means, highs, threshold)) / mass
+    ceiling = threshold + float(weights @ _excess(lows, means, highs, threshold)) / mass
+    return Proof(ceiling, {"threshold": threshold, "cut_rows": rows.copy(), "parts": parts})
 
 
 def _excess(lows: Array, means: Array, highs: Array, threshold: float) -> Array:

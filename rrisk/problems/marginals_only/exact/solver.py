@@ -133,6 +133,7 @@ def _point(at: dict[str, object], side: str, extreme: Extreme, benchmarks: dict[
         upper=upper,
         upper_basis="proven",
         extra={**benchmarks, "points": extreme.points},
+        evidence=extreme.evidence,
     )
 
 
