@@ -65,7 +65,12 @@ def test_no_family_imports_another():
 def test_verify_shares_no_code_with_the_solvers():
     """Only the table readers are common to both, and only one file calls them."""
     anywhere = ("rrisk.verify", "rrisk.core.errors", "rrisk.io.stored_tables")
-    readers = ("rrisk.tables", "rrisk.problems.quotes.reading", "rrisk.problems.cva.reading")
+    readers = (
+        "rrisk.tables",
+        "rrisk.problems.quotes.reading",
+        "rrisk.problems.cva.reading",
+        "rrisk.problems.cva.schedule",
+    )
     used = [(place, ".".join(module)) for place, _, module, _ in imports() if module[0] == "rrisk"]
     shared = [(place, name) for place, name in used if place[0] == "verify" and not name.startswith(anywhere)]
     assert shared and all(place == ("verify", "inputs") and name.startswith(readers) for place, name in shared), shared

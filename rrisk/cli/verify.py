@@ -24,7 +24,7 @@ def command(arguments: list[str]) -> None:
     path = options.folder.expanduser()
     folders = run_folders(path.parent if path.name == "result.json" else path)
     loss = None if options.loss is None else _named(options.loss, options.config_dir)
-    codes = []
+    codes: list[int] = []
     for folder in folders:
         audit = verify(folder, inputs=options.input, loss=loss)
         print("\n" * bool(codes) + str(audit), flush=True)

@@ -8,7 +8,7 @@ import numpy as np
 from rrisk.verify.aggregation_duals import PROOFS
 from rrisk.verify.audit import Audit, CannotRecheck
 from rrisk.verify.ball import Ball, Budget, ball_of
-from rrisk.verify.laws import same_law
+from rrisk.verify.laws import same_law, snapped
 from rrisk.verify.run import Record, Run, attained_end, dual_end, is_bound, sign_of
 
 
@@ -28,7 +28,8 @@ def _check_model(run: Run, audit: Audit, ball: Ball, index: int, point: Record) 
     table = run.table("scenarios", index)
     sources = table["source_row"].to_numpy()
     weights = table["weight"].to_numpy(float)
-    moved = table.iloc[:, 3 : 3 + ball.dimension].to_numpy(float)
+    stored = table.iloc[:, 3 : 3 + ball.dimension].to_numpy(float)
+    moved = np.column_stack([snapped(*columns) for columns in zip(stored.T, ball.values.T, strict=True)])
     audit.require(
         (weights >= 0).all() and same_law(sources, weights, ball.rows, ball.weights),
         f"the model's {len(weights):,} rows have no negative weight, and move each scenario's whole weight",

@@ -16,6 +16,8 @@ OPEN = "NOT RECHECKED"
 GIVEN = "taken as given"
 # Two figures agree if they differ by no more than this share of their size.
 TOLERANCE = 1e-8
+# A dual with huge terms has more rounding, its `slack`. No stored dual can claim more than this share.
+_MOST_SLACK = 1e-4
 
 
 class CannotRecheck(Exception):
@@ -65,7 +67,8 @@ class Audit:
     def equal(self, what: str, stated: Any, found: float, unit: float = 0.0, slack: float = 0.0) -> bool:
         """Compare two figures. `unit` is the size of the terms behind them, which matters if the terms cancel."""
         stated = math.nan if stated is None else float(stated)
-        allowed = TOLERANCE * max(abs(found), unit) + slack
+        size = max(abs(found), unit)
+        allowed = TOLERANCE * size + min(slack, _MOST_SLACK * size)
         agree = stated == found or abs(stated - found) <= allowed < math.inf
         return self.require(agree, f"{what}: stated {stated:.10g}, recomputed {found:.10g}")
 
@@ -99,7 +102,10 @@ class Audit:
             return f"FAILED: {outcomes.count(FAILS)} check(s) do not hold. Do not rely on this run."
         if self.exit_code == 3:
             return f"INCOMPLETE: {outcomes.count(HOLDS)} check(s) hold and none fails, but see each line marked {OPEN}."
-        return f"VERIFIED: both sides of every point were rechecked, and all {outcomes.count(HOLDS)} checks hold."
+        return (
+            f"VERIFIED: both sides of every point were rechecked, and all {outcomes.count(HOLDS)} checks hold. That "
+            "covers the brackets, for the inputs above; not their standard errors, the other tables or the report."
+        )
 
     def __str__(self) -> str:
         lines = [self.title]

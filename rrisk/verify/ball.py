@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -103,7 +103,7 @@ def ball_of(run: Run, audit: Audit) -> Ball:
         table = run.table("reference")
         sample = inputs.Scenarios(table.iloc[:, 1:].to_numpy(float), table["weight"].to_numpy(), details["risks"])
         audit.say(GIVEN, f"the reference is the {len(table):,} drawn scenarios in reference.csv, and not their model")
-        audit.require((sample.weights == 1 / len(table)).all(), "they are equally likely")
+        audit.require(np.abs(sample.weights * len(table) - 1) < 1e-12, "they are equally likely")
     else:
         sample = inputs.scenarios(run, audit, run.group("data"))
     rows = np.flatnonzero(sample.weights)
@@ -123,7 +123,7 @@ def ball_of(run: Run, audit: Audit) -> Ball:
         weights=weights,
         rows=rows,
         blocks=_blocks(run.settings["problem.blocks"] or [], sample.names),
-        loss=function_of(run, audit, weights @ values),
+        loss=function_of(run, audit, values, weights),
         measure=measure,
         mass=tail_mass(level),
         cost_name=_COSTS[cost["_target_"]],
@@ -143,6 +143,7 @@ def _cost_weights(run: Run, audit: Audit, values: Array, weights: Array, names: 
     stated = np.array(run.result["details"]["cost_weights"], dtype=float)
     cost = run.group("cost")
     shown = f"the cost is {_COSTS[cost['_target_']]}, with the weights {', '.join(f'{w:.6g}' for w in stated)}"
+    asked: Any
     if by_name := run.group("cost.weights"):
         asked = [by_name[name] for name in names]
     elif cost.get("weights") is not None or _COSTS[cost["_target_"]] == "Rank":

@@ -1,9 +1,15 @@
 """The input files as numbers. This is the one place that calls the rest of rrisk: its table readers."""
 
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from rrisk.problems.cva.reading.curves import read_default_curve
+from rrisk.problems.cva.reading.exposures import read_exposures, read_path_variable
+from rrisk.problems.cva.schedule import calendar_date, years
+from rrisk.problems.quotes.reading.chains import read_chain
 from rrisk.tables.files import ReadOptions, read_table
 from rrisk.tables.keys import TableKeys
 from rrisk.tables.scenarios import read_scenarios
@@ -22,13 +28,82 @@ class Scenarios:
 
 def scenarios(run: Run, audit: Audit, keys: Record, ragged: bool = False) -> Scenarios:
     """The table that `keys` describe, as the `data` keys do. With `ragged`, NaN fills the shorter columns."""
-    where = {key.removeprefix("where."): value for key, value in keys.items() if key.startswith("where.")}
-    given = {entry.name: keys.get(entry.name) for entry in fields(TableKeys)} | {"where": where or keys.get("where")}
+    given = {entry.name: _nested(keys, entry.name) for entry in fields(TableKeys)}
     table = read_table(run.file(keys["file"]), _options(run))
     found = read_scenarios(table, TableKeys(**given), run.settings["seed"], ragged)
     weights = np.ones(len(found.values)) if found.weights is None else found.weights / found.weights.max()
     _read(audit, f"{len(weights):,} scenarios of {', '.join(found.names)}")
     return Scenarios(np.asarray(found.values, dtype=float), weights / weights.sum(), list(found.names))
+
+
+def option_chain(run: Run, audit: Audit) -> tuple[pd.DataFrame, list[str]]:
+    """A row for each option, with its asset, kind, strike, bid and ask; and the assets in the payoff's order."""
+    keys = run.group("problem")
+    data = run.group("data")
+    sources: list[Any] = [] if data["file"] is None else [run.file(name) for name in np.atleast_1d(data["file"])]
+    sources += [{kind: run.file(keys[f"{kind}s_file"])} for kind in ("call", "put") if keys.get(f"{kind}s_file")]
+    choices = {"expiry": keys.get("expiry"), "root": keys.get("root"), "where": _nested(data, "where")}
+    chain = read_chain(sources or _nested(keys, "chain"), _nested(data, "columns"), _options(run), **choices)
+    _read(audit, f"{len(chain.quotes):,} quoted options on {', '.join(chain.assets)}")
+    return chain.quotes, list(chain.assets)
+
+
+def exposures(run: Run, audit: Audit) -> tuple[dict[str, Array], Array, Array]:
+    """The "exposure" and each constraint's file as (paths, dates); the paths' weights; and the dates in years."""
+    keys = run.group("problem")
+    cube = read_exposures(run.file(run.settings["data.file"]), **_cube_keys(run))
+    variables = {"exposure": cube.values}
+    for name in (str(entry["file"]) for entry in keys["constraints"] if "file" in entry):
+        variables[name] = read_path_variable(run.file(name), cube, _side_options(run))
+    weights = np.ones(len(cube.values)) if cube.weights is None else cube.weights
+    times = years("dates", keys["dates"] or cube.dates, cube.today or calendar_date(keys["today"]))
+    _read(audit, f"{len(weights):,} paths at {len(times)} dates")
+    after_today = {name: values[:, int(times[0] == 0) :] for name, values in variables.items()}
+    return after_today, weights / weights.sum(), times[times > 0]
+
+
+def default_curve(run: Run, keys: Record, forms: tuple[str, ...]) -> tuple[str, Array, Array | None] | None:
+    """In which of the `forms` a default curve was given, its values, and their tenors in years; or None."""
+    if keys["curve_file"] is not None:
+        keys = vars(read_default_curve(run.file(keys["curve_file"]), options=_side_options(run)))
+    form = next((form for form in forms if keys[form] is not None), None)
+    if form is None:
+        return None
+    today = calendar_date(run.settings["problem.today"])
+    if today is None and keys["tenors"] is not None and any(map(calendar_date, np.atleast_1d(keys["tenors"]))):
+        today = read_exposures(run.file(run.settings["data.file"]), **_cube_keys(run)).today
+    tenors = None if keys["tenors"] is None else years("tenors", keys["tenors"], today)
+    return form, np.array(keys[form], dtype=float, ndmin=1), tenors
+
+
+def numbers(run: Run, name: str) -> Array:
+    table = read_table(run.file(name), _side_options(run))
+    return table.numbers(table.columns)
+
+
+def _cube_keys(run: Run) -> Record:
+    data = run.group("data")
+    return {
+        "columns": None if data["columns"] is None else [str(name) for name in np.atleast_1d(data["columns"])],
+        "weights": None if data["weights"] is None else str(data["weights"]),
+        "options": _options(run),
+        "where": _nested(data, "where"),
+        **{
+            name: run.settings.get(f"problem.{name}")
+            for name in ("netting_set", "dates", "paths_in", "trades", "depth")
+        },
+    }
+
+
+def _nested(keys: Record, name: str) -> Any:
+    """A setting that may be a mapping, whose entries then have dotted keys."""
+    entries = {key.removeprefix(f"{name}."): value for key, value in keys.items() if key.startswith(f"{name}.")}
+    return entries or keys.get(name)
+
+
+def _side_options(run: Run) -> ReadOptions:
+    options = _options(run)
+    return ReadOptions(decimal=options.decimal, encoding=options.encoding, date_order=options.date_order)
 
 
 def _options(run: Run) -> ReadOptions:

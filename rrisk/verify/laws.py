@@ -18,6 +18,15 @@ def shortfall(values: Array, weights: Array, mass: float) -> float:
     return float(taken @ values[order] / mass)
 
 
+def snapped(values: Array, atoms: Array) -> Array:
+    """The values, with each that is an atom to 13 digits made exactly that: saving a table may round the last ones."""
+    atoms = np.unique(atoms)
+    above = np.searchsorted(atoms, values).clip(max=len(atoms) - 1)
+    below = (above - 1).clip(0)
+    nearest = np.where(np.abs(atoms[above] - values) <= np.abs(atoms[below] - values), atoms[above], atoms[below])
+    return np.where(np.abs(nearest - values) <= 1e-13 * np.abs(nearest), nearest, values)
+
+
 def same_law(points: Array, weights: Array, others: Array, other_weights: Array) -> bool:
     """Whether both give every point the same mass, up to rounding. A point is a number, or a row of numbers."""
     both = np.concatenate([points, others])
