@@ -18,6 +18,11 @@ def shortfall(values: Array, weights: Array, mass: float) -> float:
     return float(taken @ values[order] / mass)
 
 
+def mass_above(weights: Array) -> Array:
+    """The mass above each gap between rising atoms."""
+    return np.cumsum(weights[:0:-1])[::-1]
+
+
 def snapped(values: Array, atoms: Array) -> Array:
     """The values, with each that is an atom to 13 digits made exactly that: saving a table may round the last ones."""
     atoms = np.unique(atoms)

@@ -31,6 +31,7 @@ class Run:
     files: dict[str, Path] = field(default_factory=dict)
     own_code: dict[str, Any] = field(default_factory=dict)
     _tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    _arrays: dict[str, Record] = field(default_factory=dict)
 
     def group(self, prefix: str) -> Record:
         """The settings below a key, such as "loss"."""
@@ -49,6 +50,15 @@ class Run:
             self._tables[name] = next(read_stored(self.folder, self.result["tables"][name]))
         table = self._tables[name]
         return table if point is None else table[table.iloc[:, list(table).index("point")] == point]
+
+    def arrays(self, file: str) -> Record:
+        if file not in self._arrays:
+            try:
+                with np.load(inside(self.folder, file), allow_pickle=False) as arrays:
+                    self._arrays[file] = dict(arrays)
+            except (OSError, EOFError, zipfile.BadZipFile) as error:
+                raise InputError(f"{file} is missing or damaged ({error})") from None
+        return self._arrays[file]
 
     def evidence(self, point: int) -> Record:
         """The dual solution that was stored for a point."""
@@ -75,12 +85,7 @@ class Run:
             return value
         if list(value) != ["array"]:
             return {key: self._with_arrays(item) for key, item in value.items()}
-        path = inside(self.folder, self.result["evidence"]["file"])
-        try:
-            with np.load(path, allow_pickle=False) as arrays:
-                return arrays[value["array"]]
-        except (OSError, EOFError, zipfile.BadZipFile) as error:
-            raise InputError(f"{path.name} is missing or damaged ({error})") from None
+        return self.arrays(self.result["evidence"]["file"])[value["array"]]
 
 
 def sign_of(point: Record) -> int:

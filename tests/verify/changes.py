@@ -14,6 +14,10 @@ def outcomes(audit, outcome):
     return [check.text for check in audit.checks if check.outcome == outcome]
 
 
+def failures(folder, **options):
+    return "\n".join(outcomes(verify(folder, **options), "FAILED"))
+
+
 def assert_verified(folder, **options):
     audit = verify(folder, **options)
     assert audit.verified, str(audit)
