@@ -85,8 +85,8 @@ def _show_other(table: Table, other: OtherKind, file: str, data: dict[str, Any])
             settings |= needed
             print(f"Going on with {_typed(needed)}.")
         else:
-            read = getattr(problem, "chain", problem)
-            _say(*getattr(read, "notes", ()), *(f"Warning: {text}" for text in getattr(read, "warnings", ())))
+            for read in (getattr(problem, "chain", None), problem):
+                _say(*getattr(read, "notes", ()), *(f"Warning: {text}" for text in getattr(read, "warnings", ())))
             break
     print(f"Run:\n  rrisk {_typed(settings)}")
     _say(other.remark, "" if other.is_sure else "If it holds losses instead, add data.values=losses to rrisk inspect.")

@@ -147,8 +147,17 @@ def refuse_unclear(reading: Reading, names: Collection[str], values: Array) -> N
             raise KeysNeeded(
                 f"Column {name} of {table.source} looks like the rows' weights. If it is, give {advice(weights=name)}."
                 f"{rates} Otherwise {CHOOSE}.",
-                {"weights": name} if reading.keys.weights is None and not reading.keys.rates else None,
+                _likelier_part(reading, name, sums_to_one),
             )
+
+
+def _likelier_part(reading: Reading, name: str, sums_to_one: bool) -> dict[str, str] | None:
+    """Chances of events that do not add up to 1 are yearly ones."""
+    keys = reading.keys
+    if keys.weights is not None or keys.rates:
+        return None
+    are_events = bool(names_of.named(names_of.EVENT, reading.labels)) and keys.scenario is None
+    return {"rates" if are_events and not sums_to_one and keys.rates is None else "weights": name}
 
 
 def _has_mixed_labels(table: Source, name: str) -> bool:
@@ -162,6 +171,8 @@ def _has_mixed_labels(table: Source, name: str) -> bool:
 def _label_by_name(name: str, values: Array) -> str | None:
     if is_named(name, names_of.DATE) and not words(name).endswith("to date"):
         return "dates"
+    if is_named(name, names_of.TIME_IN_YEAR) and ((values >= 0) & (values <= 367)).all() and not is_whole(values):
+        return "times within the year"
     if not is_whole(values):
         return None
     if is_named(name, names_of.YEAR) and ((values >= 1800) & (values <= 2300)).all():

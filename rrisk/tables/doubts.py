@@ -1,6 +1,7 @@
 """Warnings about a reading that is doubtful but may be meant. Giving the key that each names ends it."""
 
 import math
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,6 +15,9 @@ from rrisk.tables.vocabulary import is_named, named
 
 _PROBE_ROWS = 5000
 _LARGEST_CODE = 20
+_FEWEST_ACROSS = 10
+_MOST_VIEWS = 6
+_SCENARIO_HEADING = re.compile(r"(scenario|scen|sim|simulation|trial|path) ?\d+|\d{4} \d\d \d\d( .*)?|\d\d? \w+ \d{4}")
 _AS_THEY_ARE = "To keep the values as they are, give data.values=losses."
 
 
@@ -21,7 +25,7 @@ def doubt_columns(reading: Reading, amounts: Sequence[str]) -> None:
     """Warn of columns that were taken for risks, and are probably something else."""
     if reading.keys.columns is not None or len(amounts) < 2:
         return
-    found = _odd_values(reading, amounts) | _odd_names(reading, amounts)
+    found = _odd_names(reading, amounts) | _odd_values(reading, amounts)
     rest = [name for name in amounts if name not in found]
     if found and rest:
         causes = "; ".join([f"{name} {found[name]}" for name in amounts if name in found][:6])
@@ -35,18 +39,52 @@ def doubt_columns(reading: Reading, amounts: Sequence[str]) -> None:
         )
 
 
+def doubt_orientation(reading: Reading, amounts: Sequence[str]) -> None:
+    """Warn if the columns are headed like scenarios, as in a report with a row for each trade."""
+    keys = reading.keys
+    if keys.columns is not None or keys.scenario is not None or len(amounts) < _FEWEST_ACROSS:
+        return
+    if all(_SCENARIO_HEADING.fullmatch(words(name)) for name in amounts):
+        reading.warnings.append(
+            f"The columns {listed(amounts, 3)} were taken for risks, but are headed like scenarios. If they are, "
+            "transpose the table, so that each scenario has a row. If not, give data.scenario=false."
+        )
+
+
+def doubt_views(reading: Reading) -> None:
+    """Warn if rows that state the same losses in several ways, such as gross and net, were all used."""
+    for name in reading.labels:
+        if name in (reading.keys.where or {}):
+            continue
+        is_view = is_named(name, names_of.VIEW)
+        if not is_view and reading.table.kind(name) != "text":
+            continue
+        labels, codes = reading.table.labels(name)
+        views = [str(label) for label in labels[np.flatnonzero(np.bincount(codes))[: _MOST_VIEWS + 1]]]
+        kinds = sum(any(pattern.fullmatch(words(view)) for view in views) for pattern in names_of.PERSPECTIVES)
+        if len(views) > 1 and (is_view or (kinds > 1 and len(views) <= _MOST_VIEWS)):
+            where = dict(reading.keys.where or {}) | {name: views[0]}
+            reading.warnings.append(
+                f"The rows of every {name} were used: {listed(views, _MOST_VIEWS)}. If those are views of the same "
+                f"losses, they count more than once. Choose one, as with {reading.suggest(where=where)}."
+            )
+
+
 def _odd_names(reading: Reading, amounts: Sequence[str]) -> dict[str, str]:
     keys = reading.keys
     found: dict[str, str] = {}
-    has_the_loss = bool(keys.rates and named(names_of.THE_LOSS, amounts))
+    has_the_loss = bool((keys.rates or keys.scenario) and named(names_of.THE_LOSS, amounts))
+    may_be_losses = (names_of.THE_LOSS,) if keys.rates else (names_of.LOSS, names_of.COST)
     for name in amounts:
         if is_named(name, names_of.NOT_A_LOSS) and not is_named(name, names_of.LOSS_AMOUNT):
             found[name] = "is not named like a loss"
+        elif is_named(name, names_of.DERIVED):
+            found[name] = "is named like a running total or a risk figure"
         elif is_named(name, names_of.DEVIATION):
             found[name] = "is named like a deviation"
         elif is_named(name, names_of.MAYBE_RATE) and keys.rates is None and _is_dwarfed(reading, name, amounts):
             found[name] = f"may hold yearly rates ({typed(rates=name)})"
-        elif has_the_loss and not is_named(name, names_of.THE_LOSS):
+        elif has_the_loss and not is_named(name, *may_be_losses):
             found[name] = "stands beside the event's loss"
     if named(names_of.UNNAMED, amounts) == [reading.table.columns[0]]:
         found[reading.table.columns[0]] = "has no name, like an index"
@@ -101,7 +139,11 @@ def doubt_values(reading: Reading, amounts: Sequence[str], names: Sequence[str],
         gains += [name for name in named(names_of.SIGNED_GAINS, signed) if "loss" not in words(name)]
         if not gains and is_named(table.source, names_of.GAINS) and not named(names_of.LOSS_AMOUNT, titles):
             gains = [table.source]
-    is_dated = any(table.kind(name) == "date" for name in (*reading.labels, *reading.keys.scenario_columns))
+    is_dated = any(
+        table.kind(name) == "date" or reading.skipped.get(name) == "dates"
+        for name in (*reading.labels, *reading.keys.scenario_columns)
+    )
+    is_signed_series = is_dated and has_negatives and np.mean(values < 0) > 0.25
     if gains:
         reading.warnings.append(
             f"{listed(list(dict.fromkeys(gains)), 4)}: the name suggests that gains are positive, but the values were "
@@ -113,8 +155,18 @@ def doubt_values(reading: Reading, amounts: Sequence[str], names: Sequence[str],
             f"{listed(prices, 4)}: the values look like prices, but were taken for losses. For the fall from one row "
             f"to the next, give {reading.suggest(values='prices')}. {_AS_THEY_ARE}"
         )
-    elif is_dated and has_negatives and np.mean(values < 0) > 0.25:
+    elif is_signed_series and _are_small(values) and not named(names_of.LOSS_AMOUNT, [*titles, table.source]):
+        reading.warnings.append(
+            f"{listed(names, 4)}: the values look like returns, but were taken for losses, which gives the wrong tail. "
+            f"If so, give {reading.suggest(values='gains')}. {_AS_THEY_ARE}"
+        )
+    elif is_signed_series:
         reading.notes.append("Positive values are losses. If they are gains, give data.values=gains.")
+
+
+def _are_small(values: Array) -> bool:
+    """Whether the values are a few percent, written as decimals."""
+    return bool(np.nanmax(np.abs(values)) < 1 and np.nanstd(values) < 0.1)
 
 
 def _price_columns(names: Sequence[str], values: Array, is_dated: bool) -> list[str]:

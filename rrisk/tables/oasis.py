@@ -17,10 +17,10 @@ from rrisk.tables.sources import Source, folded
 _FIELDS = {
     "summary": ("summaryid",),
     "event": ("eventid",),
-    "period": ("period", "periodno"),
+    "period": ("groupperiod", "period", "periodno"),  # A grouped table also keeps each source's own period.
     "weight": ("periodweight",),
     "sample": ("sampleid", "sidx"),
-    "method": ("sampletype", "lossmethod", "groupmethod", "type"),
+    "method": ("sampletype", "lossmethod", "groupmethod", "losstype", "type"),
     "rate": ("eventrate",),
     "loss": ("loss",),
     "mean": ("meanloss", "mean"),
@@ -72,7 +72,8 @@ def recognised(table: Source) -> OasisTable | None:
         if "deviation" in has:
             raise InputError(f"{table.source} is an average loss table, which gives no scenarios. {_BETTER}")
         return None
-    if "method" in has and folded(fields["method"]) == "type" and "mean" not in has:
+    method = folded(fields.get("method", ""))
+    if (method == "type" and "mean" not in has) or (method == "losstype" and "groupperiod" not in spellings):
         del fields["method"]
     title = f"Oasis {'sample' if 'loss' in has else 'moment'} {'period' if 'period' in has else 'event'} loss table"
     return OasisTable(title, fields, _largest(table, fields.get("sample")), _largest(table, fields.get("period")))

@@ -1,5 +1,6 @@
 """Tell from its header that a table holds no losses, but an option chain, exposures or correlations."""
 
+import re
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,6 +12,7 @@ from rrisk.tables.columns import numbers_or_none
 from rrisk.tables.correlation import correlations_in, tenor_years
 from rrisk.tables.files import Table
 from rrisk.tables.sources import Source, folded, words
+from rrisk.tables.vocabulary import LOSS_AMOUNT, SCENARIO, named
 
 _CUBE = {
     "id": "the trade or netting set",
@@ -26,6 +28,8 @@ _BARE_CHAIN = ("strike", "call bid", "call ask", "put bid", "put ask")
 _CVA = {"problem.hazard": 0.01, "problem.recovery": 0.4}
 _CVA_REMARK = "The hazard rate and the recovery are examples: give the counterparty's own."
 _MOST_CORRELATED = 2000
+_TIME = re.compile(r"(.* )?(date|time|tenor|t)")
+_EXPOSURE = re.compile(r"exposure|npv|mtm|mt m|(portfolio )?value")
 
 
 @dataclass(frozen=True)
@@ -64,7 +68,7 @@ def chain_kind(strikes: np.ndarray | None, roles: dict[str, str]) -> OtherKind:
 
 def other_kind(table: Table) -> OtherKind | None:
     """`named_kind`, or a kind that the table's shape suggests."""
-    return named_kind(table) or _bare_chain(table) or _correlations(table) or _paths(table)
+    return named_kind(table) or _bare_chain(table) or _correlations(table) or _paths(table) or _long_paths(table)
 
 
 def _bare_chain(table: Table) -> OtherKind | None:
@@ -113,6 +117,16 @@ def _paths(table: Table) -> OtherKind | None:
             "a table of exposures, with a path in each row", "cva", _CVA, _CVA_REMARK, roles, is_sure=False
         )
     return None
+
+
+def _long_paths(table: Table) -> OtherKind | None:
+    """A row for each path and date, with the portfolio's value."""
+    found = [next(iter(named(pattern, table.columns)), None) for pattern in (SCENARIO, _TIME, _EXPOSURE)]
+    if None in found or named(LOSS_AMOUNT, table.columns):
+        return None
+    roles = dict(zip(map(str, found), ("the path", "the date", "the portfolio's value"), strict=True))
+    title = "a table of exposures, with a row for each path and date"
+    return OtherKind(title, "cva", _CVA, _CVA_REMARK, roles, is_sure=False)
 
 
 def _are_times(table: Table, name: str) -> bool:

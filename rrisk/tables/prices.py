@@ -1,12 +1,33 @@
 """From price levels to the losses on one unit of each asset."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
+from rrisk.core.checks import Array
 from rrisk.core.errors import InputError
 from rrisk.tables import vocabulary as names_of
 from rrisk.tables.columns import Reading, is_monotone
 from rrisk.tables.vocabulary import is_named
+
+
+def quoted_prices(reading: Reading, assets: Sequence[str], ragged: bool) -> Array:
+    """The prices, without the days on which no asset has one. With `ragged`, NaN stands for any other gap."""
+    prices = reading.table.numbers(assets, allow_missing=True)
+    missing = np.isnan(prices)
+    closed = missing.all(axis=1)
+    if not ragged and (gaps := np.argwhere(missing & ~closed[:, None])).size:
+        row, asset = gaps[0]
+        raise InputError(
+            f"{assets[asset]} has no price in {reading.table.where(int(row))}, where other assets have one. Fill in "
+            "its last price, remove the row, or leave the asset out of data.columns."
+        )
+    if closed.any():
+        first = reading.table.where(int(np.argmax(closed)))
+        reading.notes.append(f"Skipped the rows without any price: {closed.sum():,}, the first being {first}.")
+        reading.keep(~closed)
+    return prices[~closed]
 
 
 def time_order(reading: Reading, rows: np.ndarray) -> np.ndarray:

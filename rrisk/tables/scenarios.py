@@ -15,7 +15,7 @@ from rrisk.tables.columns import Reading, amount_columns, nonnegative, refuse_un
 from rrisk.tables.grouping import Groups
 from rrisk.tables.keys import TableKeys, typed
 from rrisk.tables.origin import Origin
-from rrisk.tables.prices import time_order
+from rrisk.tables.prices import quoted_prices, time_order
 from rrisk.tables.selection import select_rows
 from rrisk.tables.sources import Frame, Source, listed
 from rrisk.tables.totals import total_columns, total_rows
@@ -75,6 +75,7 @@ def read_scenarios(table: Source, keys: TableKeys, seed: int = 0, ragged: bool =
         found = _grouped(reading, known, table)
     else:
         found = _row_by_row(reading, ragged)
+    doubts.doubt_views(reading)
     if known is not None:
         found = replace(found, kind=known.title)
     else:
@@ -102,9 +103,11 @@ def _row_by_row(reading: Reading, ragged: bool) -> _Scenarios:
         refusals.check_identifiers(reading, amounts)
     if keys.risk is not None:
         return _stacked(reading, amounts, ragged)
-    values = reading.table.numbers(amounts, allow_missing=ragged)
-    if keys.values != "prices":
-        values = _without_total_rows(reading, amounts, values)
+    doubts.doubt_orientation(reading, amounts)
+    if keys.values == "prices":
+        values = quoted_prices(reading, amounts, ragged)
+    else:
+        values = _without_total_rows(reading, amounts, reading.table.numbers(amounts, allow_missing=ragged))
     amounts, values = _without_total_columns(reading, amounts, values, chosen=keys.columns is not None)
     _check_columns(reading, amounts, values)
     table = reading.table
@@ -165,15 +168,18 @@ def _grouped(reading: Reading, known: oasis.OasisTable | None, whole: Source) ->
         reading.notes.insert(
             0, f"Added up the rows by {' and '.join(keys.scenario_columns)}: {len(groups):,} scenarios{empty}."
         )
-    if (
-        keys.risk is None
-        and len(names) == 1
-        and (texts := [name for name in reading.labels if reading.table.kind(name) == "text"])
-    ):
-        reading.notes.append(f"That is one risk. If {texts[0]} names the risks, give {typed(risk=texts[0])}.")
+    if keys.risk is None and len(names) == 1 and (breakdown := _breakdown(reading)):
+        reading.notes.append(f"That is one risk. If {breakdown} names the risks, give {typed(risk=breakdown)}.")
     rows = grouping.some_row(groups.codes, len(groups)) if keys.values == "prices" else None
     kind = "year-loss table" if keys.risk is None else "long table"
     return _Scenarios(kind, amounts, names, values, groups.weights, groups.identifiers, rows)
+
+
+def _breakdown(reading: Reading) -> str | None:
+    """A column of text that could name the risks."""
+    table = reading.table
+    texts = (name for name in reading.labels if table.kind(name) == "text" and name not in (reading.keys.where or {}))
+    return next((name for name in texts if 1 < len(table.labels(name)[0]) <= grouping.MOST_RISKS), None)
 
 
 def _drawn(reading: Reading, known: oasis.OasisTable | None, seed: int) -> _Scenarios:

@@ -15,13 +15,17 @@ _SIMULATED = (
     r"(sim|simulated|simulation|model|stochastic|synthetic|trial|sample|scenario|catalog|catalogue|event|loss|occ)"
 )
 
-ID = re.compile(r"(.* )?(id|uid|key|code|ref|no|nr|num|number|#|zip|postcode)|(id|no|nr) .*")
+ID = re.compile(
+    r"(.* )?(id|uid|key|code|ref|no|nr|num|number|#|zip|postcode)|(id|no|nr) .*"
+    r"|(anls|analysis|loc|port|portfolio|acc|accgrp|policy|claim|treaty|cedant|model|peril|region|trade)id"
+)
 UNNAMED = re.compile(r"(unnamed( \d+)+)?")
 COUNTER = re.compile(
     r"row|line|obs|observation|index|idx|case|record|seed|rank|step|quarter|month|week|day|hour|minute"
     r"|monat|mois|i|n|t|rownames|day of year|seq|sequence"
 )
 DATE = re.compile(r"(.* )?(date|datum|dato|fecha|timestamp|datetime)|date .*|time|as of")
+TIME_IN_YEAR = re.compile(r"((event|loss|occurrence) )?(seq|sequence|timing|day|(day|time|fraction) (of|in) year)|doy")
 YEAR = re.compile(r"(.* )?(year|yr|ay|uwy|jahr|année|annee|año|anno|år|jaar)|year .*|.*jahr")
 WEIGHT = re.compile(
     r"(.* )?(weights?|weighting|wt|wgt|probs?|probability|probabilities|likelihood|gewicht|poids|wahrscheinlichkeit)"
@@ -46,6 +50,7 @@ RATE = re.compile(
 MAYBE_RATE = re.compile(r"rates?|freq|frequency|lambda|frequenz|häufigkeit|fréquence")
 LOSS = re.compile(r".*(loss|claim|damage|severity|schaden|perte|sinistre).*|perspvalue|mean|amount")
 THE_LOSS = re.compile(r"((mean|expected|event|average|m) ?)?loss|mean|perspvalue")
+COST = re.compile(r".*(expense|alae|\blae|cost|fee|recover|reinstatement|premium|kosten).*")
 LOSS_AMOUNT = re.compile(r"(?!.*profit).*(loss|losses|claims|damage|schaden)")
 
 # The words of a deviation, or of the largest possible loss, within a name such as "Wind SD".
@@ -69,6 +74,10 @@ NOT_A_LOSS = _with_word(
     r"limits?|sums? ?insured|insured (value|sum|amount)|tiv|tsi|exposures?|expvalue|deductible|attachment|retention"
     r"|notional|versicherungssumme|lat|latitude|lon|longitude|magnitude|wind ?speed|aal|cv|quantile|percentile"
 )
+# `words` splits VaR at its capital, which tells it from a variable such as "Var 1".
+DERIVED = _with_word(r"cumulative|cumul|cum|running total|ytd|mtd|s?va r\w*|var ?9\d\w*|value at risk")
+# A column of labels that tells apart several accounts of the same losses.
+VIEW = re.compile(r"((financial|loss) )?(perspective|persp)( ?code)?|catalog(ue)? type( code)?|group ?set id")
 PERSPECTIVES = (_with_word(r"net|netloss"), _with_word(r"ground ?up\w*|gu|gul"), _with_word(r"gross\w*"))
 
 

@@ -119,6 +119,14 @@ def test_prices_run_from_the_oldest(cases):
         read_sample(long[1:], values="prices", scenario="Date", risk="Ticker")
 
 
+def test_days_without_prices(save):
+    text = "Date,A,B|2024-03-27,10,20|2024-03-28,9,22|2024-03-29,{}|2024-04-01,12,21"
+    for holiday in (",", "null,null", ".,."):
+        assert read_sample(save(text.format(holiday)), values="prices").values.tolist() == [[1, -2], [-3, 1]]
+    with pytest.raises(InputError, match=r"B has no price in row 4 .* its last price"):
+        read_sample(save(text.format("9,")), values="prices")
+
+
 def test_subtotals_are_left_out_if_they_add_up_and_queried_if_not(cases):
     parts = pd.read_csv(cases / "long_format.csv")
     sums = parts.groupby("scenario", as_index=False)["loss"].sum().assign(line="All")

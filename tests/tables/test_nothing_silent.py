@@ -75,6 +75,9 @@ def test_naming_the_risks_does_not_end_a_refusal(columns, message, settled):
         ({"GrossLoss": LOSSES[::-1], "NetLoss": LOSSES[::-1] ** 0.9}, "views", {"columns": "NetLoss"}),
         ({"Return period": 60 / pd.Series(-LOSSES).rank()}, "return period", {"columns": "Loss"}),
         ({"Desk": ["All", *"abcde"] * 10}, "subtotals", {"where": {"Desk": "All"}}),
+        ({"Cumulative loss": LOSSES.cumsum()}, "running total", {"columns": "Loss"}),
+        ({"VaR 99%": 90 + LOSSES[::-1]}, "risk figure", {"columns": "Loss"}),
+        ({"Basis": ["Gross", "Net"] * 30}, "{Basis: Gross}", {"where": {"Basis": "Net"}}),
         ({"k": YEARS}, "data.scenario=k", {"scenario": "k", "scenarios": 40}),
         ({"Year": 1980 + YEARS}, "data.scenario=Year", {"scenario": False}),
     ],
@@ -91,6 +94,33 @@ def test_columns_beside_the_loss_of_an_event():
     assert "data.risk=lob" in read_sample(coded, scenario="sim").warnings[0]
     events = pd.DataFrame({"Rate": 0.01, "Loss": LOSSES, "Pressure": 900 + LOSSES[::-1]})
     assert "Pressure" in read_sample(events, rates="Rate", scenarios=20_000).warnings[0]
+
+
+def test_a_year_loss_table_with_the_events_own_data():
+    events = pd.DataFrame({"Trial": YEARS, "Sequence": RNG.random(60), "Loss": LOSSES, "ALAE": LOSSES[::-1]})
+    sample = read_sample(events, scenario="Trial", scenarios=40)
+    assert sample.names == ("Loss", "ALAE") and not sample.warnings
+    (warning,) = read_sample(events.assign(Pressure=900.5), scenario="Trial", scenarios=40).warnings
+    assert "Pressure" in warning and "[Loss,ALAE]" in warning
+
+
+def test_an_event_loss_table_with_several_perspectives():
+    gross = pd.DataFrame({"ANLSID": 7, "EVENTID": range(60), "PERSPCODE": "GR", "PERSPVALUE": LOSSES, "RATE": 0.05})
+    both = pd.concat([gross, gross.assign(PERSPCODE="RL", PERSPVALUE=LOSSES / 2)])
+    (warning,) = read_sample(both, rates="RATE", scenarios=2000).warnings
+    assert "{PERSPCODE: GR}" in warning
+    chosen = read_sample(both, rates="RATE", scenarios=2000, where={"PERSPCODE": "GR"})
+    assert chosen.values.mean() == pytest.approx(0.05 * LOSSES.sum(), rel=0.08) and not chosen.warnings
+
+
+def test_returns_under_tickers_and_scenarios_in_columns():
+    returns = pd.DataFrame(RNG.normal(0, 0.01, (60, 2)), DAYS, ["AAA", "BBB"])
+    assert "data.values=gains" in Sample(returns).warnings[0]
+    assert not read_sample(returns, values="losses").warnings
+    for headings in (DAYS.astype(str), [f"Scenario_{number}" for number in range(60)]):
+        trades = pd.DataFrame(RNG.normal(0, 1e3, (5, 60)), columns=headings)
+        assert "transpose" in read_sample(trades, values="gains").warnings[0]
+        assert not read_sample(trades, values="gains", scenario=False).warnings
 
 
 def test_a_series_is_checked_like_a_column():

@@ -59,6 +59,13 @@ def test_moment_period_table_counts_each_loss_once(save):
     assert read_sample(older, scenarios=3).values.ravel().tolist() == [0, 15, 0]
 
 
+def test_a_grouped_table_is_added_up_by_its_own_periods(save):
+    rows = "|1,5,1,7,2,10|1,5,1,7,1,99|1,9,1,8,2,4|3,5,1,7,2,10"
+    file = save(f"GroupPeriod,Period,SummaryId,EventId,LossType,Loss{rows}")
+    assert read_sample(file, scenarios=4, where={"LossType": 2}).values.ravel().tolist() == [14, 0, 10, 0]
+    assert "{LossType: 2}" in read_sample(file, scenarios=4).warnings[0]
+
+
 def test_moment_event_table(save):
     file = save(f"{MOMENTS}|1,1,1,0.5,0,30,0,100,900|1,1,2,0.5,1,40,20,100,900|1,2,2,0.5,1,10,0,100,900")
     sample = read_sample(file, where={"SampleType": 2}, scenarios=100_000)

@@ -12,8 +12,6 @@ import pytest
 import rrisk
 from rrisk import InputError
 from rrisk.io.exposures import read_exposures
-from rrisk.problems.cva.reading.exposures import holds_exposures
-from rrisk.tables.files import read_table
 from tests.problems.cva.test_files import DAYS, VALUES, cube_lines
 
 CASE = Path(__file__).parents[2] / "tables" / "cases" / "paths_in_columns.csv"
@@ -76,12 +74,6 @@ def test_other_layouts_give_the_same_paths(write, text, arguments):
 def test_what_is_no_table_of_paths_is_refused_with_the_cause(write, text, message):
     with pytest.raises(InputError, match=message):
         read_exposures(write(text))
-
-
-def test_exposures_are_told_from_losses(write):
-    assert holds_exposures(read_table(CASE)) and holds_exposures(read_table(write("\n".join(cube_lines()))))
-    for text in ("date,fire,flood\n2025-01-01,1,2\n2025-01-02,3,4\n", "scenario,line,loss\n1,a,2\n1,b,3\n"):
-        assert not holds_exposures(read_table(write(text)))
 
 
 def test_whole_years_on_both_axes_warn_until_the_key_is_given(write):

@@ -14,10 +14,7 @@ from experiments.quotes.scaling import black_scholes_chain
 from rrisk import InputError, Quotes, solve
 from rrisk.functions.payoffs import Call, MaxCall
 from rrisk.io.quotes import read_chain
-from rrisk.problems.quotes.reading.layouts import is_chain
 from rrisk.problems.quotes.reading.symbols import parsed
-from rrisk.tables.files import read_table
-from rrisk.tables.sources import Frame
 from tests.problems.quotes.test_bounds import brute_force
 
 CASES = Path(__file__).parents[2] / "tables" / "cases"
@@ -155,7 +152,6 @@ def test_vendors_layouts_give_the_same_quotes(tmp_path, vendor):
     (file := tmp_path / "download.csv").write_text(VENDORS[vendor])
     with pytest.raises(InputError, match="expiries: 2026-03-20, 2026-09-18"):
         read_chain(file)
-    assert is_chain(read_table(file)) and not is_chain(Frame(pd.DataFrame({"type": ["fire"], "premium": [2.0]})))
     chain = read_chain(file, expiry="2026-03")
     assert listed(chain) == listed(read_chain(MARCH)) and not chain.warnings
 

@@ -103,18 +103,6 @@ def read_exposures(
     return replace(cube, origin=Origin({**cube.origin.mapping, **TableKeys(where=where).given()}))
 
 
-def holds_exposures(table: Source) -> bool:
-    """Whether a table is an ORE cube, or has the shape of paths in columns or of a row for each path and date."""
-    try:
-        return (
-            ore_cubes.is_cube(table)
-            or orientation.has_paths_in_columns(table)
-            or orientation.from_long_table(table, None) is not None
-        )
-    except InputError:
-        return False
-
-
 def from_frame(frame: pd.DataFrame, dates: Dates | None) -> Cube:
     """A DataFrame given as the exposures themselves. Its rows are the paths, unless it shows otherwise."""
     header = None if isinstance(frame.columns, pd.RangeIndex) else list(frame.columns)

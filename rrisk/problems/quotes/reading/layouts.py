@@ -68,17 +68,6 @@ class Layout(NamedTuple):
     notes: list[str]
 
 
-def is_chain(table: Source) -> bool:
-    """Whether the header, or the contracts' symbols, show an option chain."""
-    if not table.has_header:
-        return False
-    try:
-        layout_of(table, None, KINDS[0])
-    except InputError as error:
-        return isinstance(error, KeysNeeded) and "strike" in " ".join(map(words, table.columns))
-    return True
-
-
 def layout_of(table: Source, columns: Columns | None, kind: str | None) -> Layout:
     """`kind` is what the user said that all of the table's options are."""
     symbols = symbol_columns(table)
