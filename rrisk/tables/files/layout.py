@@ -201,7 +201,9 @@ class _Head:
     def _is_index(self, rows: list[int], column: int) -> bool:
         if not self.value_columns[column] or self.usual[column] == Content.DATE:
             return True
-        return len(rows) > 1 and bool((np.diff(self._numbers(rows, np.array([column]))[:, 0]) == 1).mean() > 0.9)
+        steps = np.diff(self._numbers(rows, np.array([column]))[:, 0])
+        are_times = len(steps) >= 5 and (steps > 0).all()
+        return len(rows) > 1 and bool(are_times or (steps == 1).mean() > 0.9)
 
     def _numbers(self, rows: list[int], columns: np.ndarray) -> np.ndarray:
         texts = trimmed(self.cells[rows][:, columns].ravel().tolist())

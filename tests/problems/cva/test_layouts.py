@@ -32,7 +32,9 @@ def test_paths_in_columns_however_they_were_saved(write):
     german = "Barwerte, Stand März\n\n" + CASE.read_text().replace(",", ";").replace(".", ",").replace("\n", "\r\n")
     frames = [pd.read_csv(CASE), pd.read_csv(CASE, index_col=0), pd.read_csv(CASE, index_col=0).T]
     bare = pd.DataFrame(frames[1].to_numpy(), index=frames[1].index)
-    for exposures in (read_exposures(CASE), read_exposures(write(german, encoding="utf-16")), *frames, bare):
+    with_points = read_exposures(write(frames[1].rename(columns=float).to_csv(), "points.csv"))
+    files = [read_exposures(CASE), read_exposures(write(german, encoding="utf-16")), with_points]
+    for exposures in (*files, *frames, bare):
         result = rrisk.solve(rrisk.CVA(exposures, hazard=0.01, stress_curve=False))
         assert [point.value for point in result.points] == pytest.approx([0, 4.784553, 34.96272], rel=2e-7)
         assert not result.warnings and all(point.certified for point in result.points)

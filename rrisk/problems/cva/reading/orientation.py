@@ -161,9 +161,17 @@ def _times(table: Source, name: str) -> list[Any] | None:
 def _path_columns(table: Source) -> list[str]:
     """The columns that are numbered in order, such as 1, 2, 3 or Path 0, Path 1, if most are."""
     named = [name for name in table.columns if not name.startswith("Unnamed")]
-    numbered = {name: match[1] for name in named if (match := _PATH_NAME.fullmatch(words(name)))}
+    numbered = {name: match[1] for name in named if (match := _PATH_NAME.fullmatch(words(_plainly(name))))}
     is_most = 2 * len(numbered) >= len(table.columns) - 1
     return list(numbered) if is_most and _counts(list(numbered.values())) else []
+
+
+def _plainly(name: str) -> str:
+    """A number such as 1.0 or 1E+00 as 1."""
+    try:
+        return f"{float(name):.15g}"
+    except ValueError:
+        return name
 
 
 def _counts(labels: list[str]) -> bool:
