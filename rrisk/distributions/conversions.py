@@ -20,6 +20,7 @@ from rrisk.distributions.marginals import Lognormal as LognormalMarginal
 from rrisk.distributions.markets import Atoms, BrownianPaths, Lognormal, Normal, Reference
 from rrisk.distributions.sample import Sample, as_sample
 from rrisk.functions.user_code import describes, overrides
+from rrisk.tables.origin import Origin
 
 DRAWN_MARGINAL_ROWS = 2**16
 TYPICAL_ROWS = 2**12
@@ -219,7 +220,8 @@ def _marginals_of(model: Reference) -> dict[str, Marginal]:
         f"The model's marginals are known only by {rows:,} draws, so bounds hold for those draws, and may miss a far "
         "tail. Give the marginals' laws if you know them."
     )
-    return _columns(Sample(model.draw_evenly(rows, np.random.default_rng(0)), names=model.names, warnings=[warning]))
+    draws = model.draw_evenly(rows, np.random.default_rng(0))
+    return _columns(Sample(draws, names=model.names, warnings=[warning], origin=Origin(drawn=True)))
 
 
 def _closed_form_marginals(model: Reference) -> list[Marginal] | None:
@@ -240,5 +242,6 @@ def _normal(mean: float, std: float) -> Marginal:
 
 def _columns(sample: Sample) -> dict[str, Marginal]:
     carried: dict[str, Any] = {"notes": sample.notes, "warnings": sample.warnings}
+    carried["origin"] = Origin(drawn=sample.origin.drawn)
     columns = zip(sample.names, sample.values.T, strict=True)
     return {name: Empirical(Sample(column, sample.weights, [name], **carried)) for name, column in columns}

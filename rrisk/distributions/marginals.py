@@ -131,6 +131,7 @@ class Empirical(Marginal):
         sample = values if isinstance(values, Sample) and weights is None else Sample(values, weights)
         self.notes = sample.notes
         self.warnings = sample.warnings
+        self.drawn = sample.origin.drawn  # By rrisk, from a model: the values are then not the user's data.
         if sample.dimension != 1:
             raise InputError(f"An empirical marginal takes one column, not {', '.join(sample.names)}. Choose one.")
         tail = number("tail", tail, above=0, at_most=1)

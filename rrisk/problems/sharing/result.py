@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from rrisk.core.data_error import with_data_errors
 from rrisk.core.result import Point, Result, Tables
 from rrisk.distributions.joint import REPLICATES
 from rrisk.distributions.marginals import Empirical, Marginal
@@ -19,6 +20,7 @@ from rrisk.functions.measures import RiskMeasure
 from rrisk.functions.measures.custom import RandomMeasure
 from rrisk.problems.sharing.allocation import Allocation
 from rrisk.problems.sharing.certificate import has_penalty, masses
+from rrisk.problems.sharing.data_error import data_error
 from rrisk.problems.sharing.far_tail import FEW_DRAWS, RARE, FarTail, rests_on_few_draws
 from rrisk.problems.sharing.law import SortedLaw
 from rrisk.problems.sharing.problem import Sharing
@@ -69,7 +71,7 @@ def outcome(problem: Sharing, law: SortedLaw, allocation: Allocation, lower: flo
         "shares": _shares(problem, law, allocation, tails),
         "pricing": partial(_pricing, law, tails),
     }
-    return Result(
+    result = Result(
         problem=problem.family,
         status="converged" if converged and doubt is None else "not_converged",
         points=(point,),
@@ -79,6 +81,7 @@ def outcome(problem: Sharing, law: SortedLaw, allocation: Allocation, lower: flo
         tables=Tables(tables),
         models={"allocation": allocation.saved(list(problem.measures))},
     )
+    return with_data_errors(result, [data_error(problem, law, allocation, int(cheapest))])
 
 
 def _bracket(
