@@ -86,7 +86,7 @@ def with_data_errors(result: Result, errors: Sequence[DataError | None]) -> Resu
     if heavy := _largest(error.heavy_shape(INFINITE_VARIANCE, 0.5) for error in used):
         warnings.append(
             f"The tail looks too heavy to have a variance (Pareto shape {heavy:.2f}, above 0.5), so the data error "
-            "cannot be trusted, and the true figure may lie above its interval. Check the largest rows, or cap the loss."
+            "cannot be trusted, and the true figure may lie above its interval. Check the largest rows."
         )
     elif heavy := _largest(error.heavy_shape(BORDERLINE_SHAPE, 0) for error in used):
         notes.append(f"The tail is heavy (Pareto shape about {heavy:.1f}), so the interval may cover less than 90%.")
@@ -101,8 +101,9 @@ def _fields(point: Point, value: float, error: DataError) -> dict[str, Any]:
     # On any sample, the worst case is at least the reference and the best case at most that.
     least = 0.0 if point.side == "worst" and margin >= 0 else -math.inf
     most = 0.0 if point.side == "best" and margin <= 0 else math.inf
-    interval = _within(error.margin.interval(margin), least, most)
-    return fields | {"margin_data_stderr": error.margin.stderr, "margin_data_interval": interval}
+    spread = error.margin if error.margin.stderr > 1e-12 * error.value.stderr else Spread()  # Else it is rounding.
+    interval = _within(spread.interval(margin), least, most)
+    return fields | {"margin_data_stderr": spread.stderr, "margin_data_interval": interval}
 
 
 def _within(interval: tuple[float, float], least: float, most: float) -> tuple[float, float]:

@@ -139,6 +139,7 @@ class Empirical(Marginal):
         order = kept[np.argsort(sample.values[kept, 0], kind="stable")]
         self.values, masses = sample.values[order, 0], sample.weights[order]
         self.weights = masses
+        self.rows = order  # Where each value stood in the sample.
         self.known_from = 1 - tail
         # Summed from the top, where the figures that matter are.
         self._levels = 1 - tail * np.append(np.cumsum(masses[::-1])[::-1], 0.0)

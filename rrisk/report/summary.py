@@ -10,6 +10,7 @@ import pandas as pd
 from rrisk.core.families import part
 from rrisk.core.result import Point, Result
 from rrisk.core.verdict import bracket_warnings
+from rrisk.report.data_error import DATA_ERROR_TITLE, data_error_table
 
 _MEANINGS = {
     "proven": "proven: holds for the given or drawn scenarios, up to rounding",
@@ -26,6 +27,8 @@ _MOST_ROWS = 30
 
 def summary(result: Result, with_family_tables: bool = True) -> str:
     blocks = [f"{result.title}\n{headline(result)}", as_text(bracket_table(result))]
+    if not (errors := data_error_table(result)).empty:
+        blocks.append(f"{DATA_ERROR_TITLE}\n{as_text(errors)}")
     blocks.append(_wrapped(f"WARNING: {warning}" for warning in shown_warnings(result)))
     if with_family_tables:
         blocks += [f"{title}\n{as_text(table, _MOST_ROWS)}" for title, table in family_tables(result).items()]

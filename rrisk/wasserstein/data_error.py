@@ -8,16 +8,17 @@ import numpy as np
 
 from rrisk.core.checks import Array
 from rrisk.core.data_error import DataError
+from rrisk.wasserstein.problem import WassersteinProblem
 from rrisk.wasserstein.task import Solution, Task
 
 
-def data_error(task: Task, solution: Solution, standardised: bool) -> DataError | None:
-    """None for drawn scenarios. `standardised` says that moves are measured in the sample's standard deviations."""
+def data_error(problem: WassersteinProblem, task: Task, solution: Solution) -> DataError | None:
+    """None for drawn scenarios."""
     scenarios = task.scenarios
     if scenarios.drawn or scenarios.batch is not None:
         return None
     gains = solution.model.net_gains(solution.multipliers)
-    if standardised:
+    if getattr(problem, "norm", None) == "standardised":
         gains = gains + _through_the_norm(task, solution)
     payoffs = task.sign * task.values(scenarios.x)
     return DataError.of_means(payoffs + task.sign * gains, payoffs, scenarios.weights)

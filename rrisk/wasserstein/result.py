@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from rrisk.core.data_error import DataError, with_data_errors
 from rrisk.core.result import SHARE_OF_MARGIN, Point, Result
 from rrisk.functions.checked import CheckedLoss, qualified
 from rrisk.functions.fresh import fresh_value
 from rrisk.functions.penalties import Ball
+from rrisk.wasserstein.data_error import data_error
 from rrisk.wasserstein.export import Export
 from rrisk.wasserstein.problem import WassersteinProblem
 from rrisk.wasserstein.sizes import AnyTask
@@ -32,6 +34,7 @@ def build_result(
     """`solver` gives a task's solution with its dual side, or None if the supremum is infinite."""
     export = Export(problem.reference.names, added_columns, len(tasks))
     outcomes = []
+    errors: list[DataError | None] = [None] * len(tasks)
     losses = [problem.checked_payoff(min(task.dimension, problem.reference.dimension)) for task in tasks]
     for index, (task, loss) in enumerate(zip(tasks, losses, strict=True)):
         solution = None if task.unbounded else solver(task)
@@ -45,6 +48,7 @@ def build_result(
             elif loss.misled:
                 solution = replace(solution, dual=None)
         export.add(index, task, solution)
+        errors[index] = data_error(problem, task, solution)
         outcomes.append(_bracketed(problem, task, solution))
     statuses = {outcome.status for outcome in outcomes}
     notes = [note for outcome in outcomes for note in outcome.notes]
@@ -64,7 +68,7 @@ def build_result(
         details={**details, "scenarios": len(tasks[-1].scenarios.x), "drawn": tasks[-1].scenarios.drawn},
         tables=export.tables(),
     )
-    return qualified(result, *{id(loss): loss for loss in losses}.values())
+    return qualified(with_data_errors(result, errors), *{id(loss): loss for loss in losses}.values())
 
 
 def staying(task: Task) -> Solution:

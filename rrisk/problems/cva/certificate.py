@@ -48,7 +48,7 @@ def certify(newton: Newton, at: Moments, question: Question, accepted_gap: float
     solved = newton.error(at) <= SOLVED
     law = _Law(dual) if solved else _repaired(newton, at)
     on_budget = question.eta is not None and dual.theta > 0 and not annealing.saturated(newton, at)
-    change = dual.offsets / dual.theta if on_budget else newton.tangent(at)[0]
+    change, theta_slope = (dual.offsets / dual.theta, 0.0) if on_budget else newton.tangent(at)
     answer = _inspected(newton, law, change, on_budget, with_entropy=not solved)
     entropy = annealing.entropy(newton, at) if solved else answer.entropy or 0.0
     eta = math.inf if question.eta is None else question.eta * (1 + 10 * annealing.ENTROPY_PRECISION) + 1e-14
@@ -84,7 +84,7 @@ def certify(newton: Newton, at: Moments, question: Question, accepted_gap: float
     if admissible:
         upper = max(upper, gain)
     converged = lower is not None and upper - lower <= accepted_gap * table.gap_scale(answer.gross)
-    return replace(answer, lower=lower, upper=upper, entropy=entropy, converged=converged)
+    return replace(answer, lower=lower, upper=upper, entropy=entropy, converged=converged, theta_slope=theta_slope)
 
 
 def require_entropy(newton: Newton, closest: Moments, eta: float) -> None:
@@ -187,6 +187,7 @@ def _inspected(newton: Newton, law: _Law, change: Array, on_budget: bool, with_e
         multipliers=np.append(by_outcome, of_constraints),
         path_variance=variance.total(),
         effective_paths=variance.effective_paths(),
+        path_influence=variance.influence(),
         cells=cells,
         is_sparse=False,
         evidence={

@@ -54,9 +54,11 @@ class Answer:
     )
     path_variance: float  # of the estimate, from the sampling of paths
     effective_paths: float  # how many equal shares of that variance would be as uneven as the paths' are
+    path_influence: Array  # on sign x CVA, for each path; empty unless the paths were given
     cells: Callable[[], Iterator[Cells]]
     is_sparse: bool
     evidence: Mapping[str, Any]  # the dual solution, as rrisk/verify/cva.py reads it
+    theta_slope: float = 0.0  # of sign x CVA
 
 
 def theta_of(stress: float, scale: float) -> float:

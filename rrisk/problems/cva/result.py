@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rrisk.core.data_error import with_data_errors
 from rrisk.core.result import Point, Result, Tables, TableSource
+from rrisk.problems.cva.data_error import data_errors
 from rrisk.problems.cva.diagnostics import outlier_warnings, sampling_doubts, settings_of
 from rrisk.problems.cva.evidence import shared_evidence
 from rrisk.problems.cva.exposures import LossGrid
@@ -66,7 +68,7 @@ def assemble(problem: CVA, table: Table, answers: Mapping[Question, Answer], see
     if problem.mapping:
         details["data"] = problem.mapping
     kind = "Bilateral CVA" if problem.own_default else "CVA"
-    return Result(
+    result = Result(
         problem="cva",
         title=grid.title if grid else f"{kind} under wrong-way risk: {table.paths:,} paths, {len(problem.times)} dates",
         status="converged" if all(answer.converged for answer in answers.values()) else "not_converged",
@@ -76,6 +78,7 @@ def assemble(problem: CVA, table: Table, answers: Mapping[Question, Answer], see
         details=details,
         tables=Tables(tables),
     )
+    return with_data_errors(result, data_errors(problem, table, points, [answer for _, answer in chosen]))
 
 
 def _bracket(sign: int, answer: Answer) -> dict[str, Any]:

@@ -22,10 +22,13 @@ class PathVariance:
         self._origin = math.nan
         self._mean = 0.0
         self._power_sums = {2: np.zeros(3), 4: np.zeros(5)}
+        self._influences: list[Array] | None = [] if table.given_paths else None
 
     def add(self, block: Block, influence: Array) -> None:
         if self._multipliers.any():  # Such a target moves with the paths too.
             influence = influence + self._multipliers @ (block.features * np.exp(block.log_reference)).sum(1)
+        if self._influences is not None:
+            self._influences.append(influence)
         if math.isnan(self._origin):
             self._origin = float(np.median(influence[:99]))
         influence = (influence - self._origin) / self._unit
@@ -38,6 +41,10 @@ class PathVariance:
 
     def total(self) -> float:
         return self._central(2) * self._correction * self._unit**2
+
+    def influence(self) -> Array:
+        """Each path's. Simulated paths may be more than memory holds, so theirs is not kept."""
+        return np.concatenate(self._influences or [np.zeros(0)])
 
     def effective_paths(self) -> float:
         """(Σ v)² / Σ v² over the paths' shares v of the variance; infinite if no path moves the estimate."""
@@ -54,7 +61,12 @@ def standard_error(problem: CVA, path_variance: float, multipliers: Array) -> fl
     """`multipliers` are the derivatives in the outcomes' probabilities."""
     if isinstance(problem.exposures, LossGrid) or problem.source.count == 1:
         return None
-    variance = path_variance
+    return math.sqrt(path_variance + default_time_variance(problem, multipliers))
+
+
+def default_time_variance(problem: CVA, multipliers: Array) -> float:
+    """What default curves that were counted from default times add to the variance."""
+    variance = 0.0
     if problem.default is not None and problem.default.form == "default_times":
         variance += _of_frequencies(
             problem.curve, problem.outcome_given_date @ multipliers, problem.default.default_times
@@ -63,7 +75,7 @@ def standard_error(problem: CVA, path_variance: float, multipliers: Array) -> fl
         own = problem.own_curve
         effects = np.array([problem.curve @ first_to_default(certain) @ multipliers for certain in np.eye(len(own))])
         variance += _of_frequencies(own, effects, problem.own_default.default_times)
-    return float(np.sqrt(variance))
+    return variance
 
 
 def _of_frequencies(frequencies: Array, effects: Array, draws: ArrayLike | None) -> float:

@@ -38,6 +38,7 @@ class Table:
 
     blocks: Callable[[], Iterable[Block]]
     paths: int
+    given_paths: bool  # whether they are the user's sample, and not a simulator's draws or a grid
     probabilities: Array
     is_independent: bool
     mean_losses: Array  # by outcome, under independence
@@ -264,6 +265,7 @@ def _measured(problem: CVA, blocks: Callable[[], Iterable[Block]], probabilities
     return Table(
         blocks=blocks,
         paths=problem.source.count,
+        given_paths=problem.source.simulator is None and not isinstance(problem.exposures, LossGrid),
         probabilities=probabilities,
         is_independent=problem.reference is None,
         mean_losses=survey.means[0],

@@ -44,7 +44,8 @@ def data_error(problem: MarginalsOnly, point: Point) -> DataError | None:
         # The rows below a tail that was given alone all count as its lowest one does.
         influence = influence - (known * (law.weights @ influence) + law.known_from * influence[0])
         terms[law.rows] += known * law.weights * influence
-        unseen += Spread.of_terms(known / len(influence) * influence[:1], len(influence) * law.known_from / known)
+        if law.known_from:
+            unseen += Spread.of_terms(known / len(influence) * influence[:1], len(influence) * law.known_from / known)
     in_tail = min(_in_tail(law, tail_mass(point.at["level"])) for law in samples.values())
     # Only ES feels how far the largest values lie.
     shape = _shape(samples.values(), len(terms)) if point.at["measure"] == "es" else None
@@ -72,7 +73,7 @@ def _of_window(ends: Ends, depth: float, width: float, law: Empirical) -> Array:
     known = 1 - law.known_from
     start, stop = quantile_window(depth, width, effective_rows(law.weights) / known)
     stop = min(stop, known)
-    return law.values.clip(*np.sort(ends.value(law, np.array([start, stop])))) / (stop - start)
+    return law.values.clip(*np.sort(ends.sign * ends.value(law, np.array([start, stop])))) / (stop - start)
 
 
 def _of_event(event: float, top: float, law: Empirical) -> Array:

@@ -4,12 +4,14 @@ The allocation is optimal, so its own change is of second order, and a row's inf
 influences on the agents' risks.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 
 from rrisk.core.checks import Array
 from rrisk.core.data_error import DataError
-from rrisk.core.influence import representatives
+from rrisk.core.influence import representatives, tail_shape
 from rrisk.distributions.marginals import Empirical
 from rrisk.distributions.sample import Sample
 from rrisk.functions.measures import Entropic, MeanVariance, RiskMeasure
@@ -43,7 +45,20 @@ def data_error(problem: Sharing, law: SortedLaw, allocation: Allocation, cheapes
         total += _influence(law, measure, allocation.share(agent, atoms))
     alone = _influence(law, measures[cheapest], atoms)
     places = np.searchsorted(atoms, losses)
-    return DataError.of_means(total[places], alone[places], weights, counts)
+    error = DataError.of_means(total[places], alone[places], weights, counts)
+    if error is None or not any(map(_has_bounded_price, measures)):
+        return error
+    # That agent takes the far tail, where the influence is then linear. The bend below would pass for a heavy tail.
+    return replace(error, shape=tail_shape(weights * (losses - np.median(losses)), counts.sum()))
+
+
+def _has_bounded_price(measure: RiskMeasure) -> bool:
+    """Whether a remote layer costs a fixed multiple of its chance, as under ES."""
+    if not isinstance(measure, DistortionMeasure):
+        return False
+    chances = torch.tensor([1e-6, 1e-9], dtype=torch.float64)
+    near, far = measure._distort(chances) / chances
+    return bool(far <= 1.01 * near)
 
 
 def _is_data(problem: Sharing) -> bool:

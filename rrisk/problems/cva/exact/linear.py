@@ -217,6 +217,7 @@ class LinearProgramme:
             multipliers=np.append(dual.potentials, multipliers),
             path_variance=variance.total(),
             effective_paths=variance.effective_paths(),
+            path_influence=variance.influence(),
             cells=cells,
             is_sparse=True,
             evidence={"kind": "linear", "slopes": in_own_units(table, np.append(dual.proof[table.live], multipliers))},

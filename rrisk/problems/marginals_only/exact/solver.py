@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from rrisk.core.checks import sides
+from rrisk.core.data_error import with_data_errors
 from rrisk.core.result import Point, Result, Tables
 from rrisk.core.scenario_tables import risk_columns
 from rrisk.functions.tails import tail_mass
 from rrisk.problems.marginals_only.benchmarks import comonotone, independent
 from rrisk.problems.marginals_only.columns import TableMarginals
+from rrisk.problems.marginals_only.data_error import data_error
 from rrisk.problems.marginals_only.exact.atoms_es import exact_best_es
 from rrisk.problems.marginals_only.exact.atoms_var import discrete_var
 from rrisk.problems.marginals_only.exact.extremes import Extreme, best_es, extreme_var, worst_es
@@ -45,7 +47,7 @@ def solve(problem: MarginalsOnly, seed: int) -> Result:
             warnings += _warnings(problem, point, extreme)
     which = {"worst": "Worst", "best": "Best", "both": "Worst and best"}[problem.side]
     figures = " and ".join(_LABELS[measure] for measure in problem.measure)
-    return Result(
+    result = Result(
         problem=problem.family,
         title=f"{which} {figures} of a sum of {len(laws)} risks, from the marginals alone",
         status="converged" if all(extreme.converged for extreme in extremes) else "not_converged",
@@ -55,6 +57,7 @@ def solve(problem: MarginalsOnly, seed: int) -> Result:
         details={"risks": list(problem.laws)},
         tables=Tables({"scenarios": partial(_scenarios, list(problem.laws), extremes)}),
     )
+    return with_data_errors(result, [data_error(problem, point) for point in points])
 
 
 def _extreme(problem: MarginalsOnly, measure: str, side: str, level: float, seed: int) -> Extreme:
