@@ -19,8 +19,8 @@ from rrisk.problems.cva.table import Table
 def data_errors(
     problem: CVA, table: Table, points: Sequence[Point], answers: Sequence[Answer]
 ) -> list[DataError | None]:
-    """None where rrisk drew the paths."""
-    if not table.given_paths:
+    """None where rrisk drew the paths, or none has any exposure."""
+    if not table.given_paths or not table.exposed_paths:
         return [None] * len(points)
     weights = table.weights()
     reference, reference_multipliers = _of_reference(table)

@@ -13,6 +13,7 @@ from rrisk import InputError
 from rrisk.io.exposures import read_exposures
 from rrisk.problems.cva import DefaultCurve, Expectation
 from tests.problems.cva.peers import flat_curve, linear_bound, losses_of
+from tests.small_samples import other_warnings
 
 INF = np.inf
 CASES = Path(__file__).parents[2] / "tables" / "cases"
@@ -31,7 +32,7 @@ def test_one_huge_cell_leaves_the_best_case_alone(solver):
     # A cell of a million is shunned just as fully, and drowns nothing.
     tame = rrisk.solve(rrisk.CVA(np.minimum(cube.values, 1e6), dates=cube.dates, **asked)).points
     assert [tempered.value, budgeted.value] == pytest.approx([tame[1].value, tame[3].value], rel=1e-6)
-    (warning,) = result.warnings
+    (warning,) = other_warnings(result)
     assert warning.startswith("Path 3 (counting from 0) has a loss of 6e+31 at 3Y")
 
 

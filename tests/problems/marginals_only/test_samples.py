@@ -13,6 +13,7 @@ from experiments.measure import problem_of
 from rrisk.distributions.marginals import Empirical, Lognormal
 from rrisk.distributions.markets import Normal
 from tests.problems.aggregation.checks import shortfall
+from tests.small_samples import other_warnings
 
 CASES = Path(__file__).parents[2] / "tables" / "cases"
 
@@ -28,7 +29,7 @@ def test_columns_of_different_lengths(cli, no_report):
     cli(*question, f"data.file={CASES / 'unequal_columns.csv'}", "output=wide")
     cli(*question, "data.file=long.csv", "data.risk=line", "output=long")
     for result in (rrisk.load("wide"), rrisk.load("long"), solved(frame, measure="es", level=0.9)):
-        assert result.points[0].value == pytest.approx(834.475) and not result.warnings
+        assert result.points[0].value == pytest.approx(834.475) and not other_warnings(result)
         assert result.details["data"]["risks"] == ["Fire", "Motor", "Cyber"]
     frame.loc[3, "Motor"] = np.nan
     assert "among the values of Motor" in solved(frame, measure="es").warnings[0]
@@ -36,7 +37,7 @@ def test_columns_of_different_lengths(cli, no_report):
 
 def test_latin_square():
     result = solved(pd.read_csv(CASES / "latin_square.csv"), level=1e-6)
-    assert result.points[0].bounds == (6, 6) and result.converged and not result.warnings
+    assert result.points[0].bounds == (6, 6) and result.converged and not other_warnings(result)
     table = result.tables["scenarios"]
     assert table[list("ABC")].sum(axis=1).min() == 6
     assert table.groupby("B")["weight"].sum().tolist() == pytest.approx([1 / 3] * 3)
@@ -84,7 +85,7 @@ def test_programmes_narrow_what_rearranging_leaves_open():
     rearranged = solved(losses, points=4096).points[0]
     result = solved(losses)
     point = result.points[0]
-    assert not rearranged.certified and point.certified and not result.warnings
+    assert not rearranged.certified and point.certified and not other_warnings(result)
     assert rearranged.lower <= point.lower <= point.upper <= rearranged.upper
     model = result.tables["scenarios"]
     assert model["weight"].sum() > 0.05 and model.iloc[:, 2:].sum(axis=1).min() == pytest.approx(point.lower)

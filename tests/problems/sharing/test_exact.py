@@ -11,6 +11,7 @@ from rrisk.distributions.marginals import GPD, Empirical, Lognormal, Marginal
 from rrisk.distributions.markets import Normal
 from rrisk.functions import measures as m
 from tests.problems.sharing.conic import conic_capital, random_case
+from tests.small_samples import other_warnings
 
 PAIR = {"reinsurer": m.ExpectedShortfall(0.9), "cedant": m.Entropic(2)}
 
@@ -24,7 +25,7 @@ def test_matches_a_conic_solver_with_unrestricted_allocations(seed):
     losses, weights, agents = random_case(seed)
     result = solved(losses, agents, weights=weights)
     point = result.points[0]
-    assert result.converged and point.certified and not result.warnings
+    assert result.converged and point.certified and not other_warnings(result)
     assert point.value == pytest.approx(conic_capital(losses, weights, agents), abs=1e-6)
     assert point.lower == pytest.approx(point.upper, abs=1e-10)
 
