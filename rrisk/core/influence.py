@@ -35,7 +35,7 @@ class Spread:
         masses = weights * counts
         mean = masses @ influence / masses.sum()
         terms = weights * (influence - mean)
-        unbiased = 1 / math.sqrt(max(1 - masses @ weights, 0.5))
+        unbiased = 1 / math.sqrt(max(1 - float(masses @ weights), 0.5))
         return cls.of_terms(unbiased * terms, counts)
 
     @classmethod

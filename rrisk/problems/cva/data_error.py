@@ -60,7 +60,7 @@ def _of_reference(table: Table) -> tuple[Array, Array]:
         law = np.exp(block.log_reference)
         covariance -= (law * block.weights) @ law.T
         cross += (law * (block.losses - (law * block.losses).sum(0))) @ block.weights
-    multipliers = np.linalg.lstsq(covariance, cross, rcond=1e-10)[0]
+    multipliers = np.linalg.lstsq(covariance, cross, rcond=1e-10)[0].astype(float)
     parts = [(np.exp(block.log_reference) * (block.losses - multipliers[:, None])).sum(0) for block in table.blocks()]
     return np.concatenate(parts), multipliers
 
