@@ -64,7 +64,7 @@ def chart_figure(chart: Chart) -> Figure:
         _set_scale(axes, "y", y)
         if panel.y.rows:
             axes.set_yticks(range(len(panel.y.rows)), map(literal, panel.y.rows))
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in grid.flat:
         handles, labels = axes.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))

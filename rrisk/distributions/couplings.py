@@ -1,0 +1,218 @@
+"""Explicit couplings of two samples. The mean cost of any coupling is at least their transport distance."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rrisk.core.checks import Array
+
+CostOf = Callable[[Array], Array]
+
+_MOST_ASSIGNED = 2500  # Equally likely scenarios on each side, for the exact assignment.
+_MOST_CELLS = 40_000  # Pairs of scenarios, for the exact linear programme.
+_MOST_SWEEPS = 400
+_PIECES = 8  # Into which the average scenario is cut, so that unequal masses can trade places.
+_MOST_PIECES = 100_000
+_SLIVER = 1e-15
+
+
+@dataclass(frozen=True, eq=False)
+class Cloud:
+    """Points (n, d) in the cost's coordinates, and their probabilities."""
+
+    points: Array
+    weights: Array
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+
+@dataclass(frozen=True, eq=False)
+class Coupling:
+    """Row r moves `masses[r]` from the point `sources[r]` to `targets[r]`. It is `optimal` if none costs less."""
+
+    sources: np.ndarray
+    targets: np.ndarray
+    masses: Array
+    optimal: bool = False
+
+    def cost(self, first: Cloud, second: Cloud, cost_of: CostOf) -> float:
+        return float(self.masses @ cost_of(second.points[self.targets] - first.points[self.sources]))
+
+
+def in_step(weights: Sequence[Array], orders: Sequence[np.ndarray]) -> tuple[Array, np.ndarray]:
+    """Walk through several laws at one pace, each in its own order: the north-west corner rule.
+
+    Returns the mass of each step, and the row of each law at it, with shape (steps, laws).
+    """
+    if all(len(each) == len(weights[0]) and each.min() == each.max() for each in weights):
+        return weights[0], np.array(orders).T
+    ends = [np.cumsum(each[order], dtype=np.longdouble) for each, order in zip(weights, orders, strict=True)]
+    ends = [(end / end[-1]).astype(float) for end in ends]
+    cuts = np.sort(np.concatenate(ends))
+    cuts = cuts[np.append(np.diff(cuts) > _SLIVER, True)]
+    masses = np.diff(cuts, prepend=0.0)
+    middles = cuts - masses / 2
+    rows = [order[np.searchsorted(end, middles)] for end, order in zip(ends, orders, strict=True)]
+    return masses, np.array(rows).T
+
+
+def optimal_coupling(first: Cloud, second: Cloud, cost_of: CostOf) -> Coupling | None:
+    """The cheapest coupling, or None if the samples are too large for it."""
+    assignment = _equally_likely(first, second) and len(first) <= _MOST_ASSIGNED
+    if not assignment and len(first) * len(second) > _MOST_CELLS:
+        return None
+    from scipy import optimize, sparse
+
+    costs = np.array([cost_of(second.points - point) for point in first.points])
+    if assignment:
+        return Coupling(*optimize.linear_sum_assignment(costs), first.weights, optimal=True)
+    sums = [sparse.kron(sparse.eye(len(first)), np.ones((1, len(second))))]
+    sums.append(sparse.kron(np.ones((1, len(first))), sparse.eye(len(second))))
+    totals = np.append(first.weights, second.weights)
+    matrix = sparse.vstack(sums)
+    solution = optimize.linprog(costs.ravel() / (costs.max() or 1), A_eq=matrix, b_eq=totals * len(totals))
+    if not solution.success:
+        return None
+    masses = solution.x.clip(0) / len(totals)
+    if (np.abs(matrix @ masses - totals) > 1e-9 * totals).any():  # The solver's tolerance lost a light scenario.
+        return None
+    used = np.flatnonzero(masses)
+    return Coupling(*np.divmod(used, len(second)), masses[used], optimal=True)
+
+
+def good_coupling(
+    first: Cloud, second: Cloud, cost_of: CostOf, rng: np.random.Generator, effort: float, start: Coupling | None = None
+) -> Coupling:
+    """A cheap coupling in O(n log n): points are matched in ever larger cells, and then neighbours trade targets.
+
+    `effort` is about how many numbers the trading may handle. `start` is a coupling to begin from if it is cheaper.
+    """
+    coupling = _tree_coupling(first, second)
+    if start is not None and start.cost(first, second, cost_of) <= coupling.cost(first, second, cost_of):
+        coupling = start
+    return traded(coupling, first, second, cost_of, rng, effort)
+
+
+def traded(
+    coupling: Coupling, first: Cloud, second: Cloud, cost_of: CostOf, rng: np.random.Generator, effort: float
+) -> Coupling:
+    """The coupling after pairs of equal mass have swapped their targets wherever that costs less."""
+    equal, rest = _equal_pieces(coupling)
+    count = len(equal.masses)
+    sweeps = min(int(effort / max(count * first.points.shape[1], 1)), _MOST_SWEEPS)
+    if count < 2 or not sweeps:
+        return coupling
+    targets = equal.targets.copy()
+    starts = first.points[equal.sources]
+    ends = second.points[targets]
+    costs = cost_of(ends - starts)
+    for sweep in range(sweeps):
+        if sweep % 8 == 0:
+            share = rng.random()
+            between = share * starts + (1 - share) * ends
+            order = np.argsort(_grid_codes(between, rng))
+        reach = int(min(count / 2, 32) ** rng.random()) if sweep % 8 else int((count / 2) ** rng.random())
+        runs = np.roll(order, rng.integers(count))[: count - count % (2 * reach)].reshape(-1, 2, reach)
+        one = runs[:, 0].ravel()
+        other = runs[:, 1, rng.permutation(reach)].ravel()
+        one_cost = cost_of(ends.take(other, 0) - starts.take(one, 0))
+        other_cost = cost_of(ends.take(one, 0) - starts.take(other, 0))
+        # Under an L1 cost many swaps are free, and taking them opens the way to others that gain.
+        better = one_cost + other_cost <= (costs[one] + costs[other]) * (1 + 1e-14)
+        here = np.append(one[better], other[better])
+        there = np.append(other[better], one[better])
+        targets[here] = targets[there]
+        ends[here] = ends[there]
+        costs[here] = np.append(one_cost[better], other_cost[better])
+    return Coupling(
+        np.append(equal.sources, rest.sources), np.append(targets, rest.targets), np.append(equal.masses, rest.masses)
+    )
+
+
+def _equally_likely(first: Cloud, second: Cloud) -> bool:
+    return len(first) == len(second) and np.ptp(first.weights) == np.ptp(second.weights) == 0
+
+
+def _equal_pieces(coupling: Coupling) -> tuple[Coupling, Coupling]:
+    """The coupling as rows of one mass, and what is left over."""
+    masses = coupling.masses
+    unit = masses[0] if np.ptp(masses) == 0 else 1 / min(_PIECES * len(masses), max(_MOST_PIECES, len(masses)))
+    counts = (masses / unit).astype(int)
+    left = masses - counts * unit
+    rows = np.repeat(np.arange(len(masses)), counts)
+    equal = Coupling(coupling.sources[rows], coupling.targets[rows], np.full(len(rows), unit))
+    return equal, Coupling(coupling.sources[left > 0], coupling.targets[left > 0], left[left > 0])
+
+
+def _tree_coupling(first: Cloud, second: Cloud) -> Coupling:
+    """Match what can be matched within the smallest cells of a grid, and hand the rest on to cells twice as large.
+
+    Source: Backurs, Dong, Indyk, Razenshteyn and Wagner, Scalable nearest neighbor search for optimal transport (2020).
+    """
+    total = len(first) if _equally_likely(first, second) else 2**52
+    units = np.append(_whole_units(first.weights, total), _whole_units(second.weights, total))
+    codes = _grid_codes(np.concatenate([first.points, second.points]))
+    rows = np.argsort(codes)
+    codes = codes[rows]
+    units = units[rows]
+    matched_rows = []
+    matched_units = []
+    while len(rows):
+        starts = np.flatnonzero(np.append(True, codes[1:] != codes[:-1]))
+        if len(rows) < _MOST_PIECES or len(starts) < 0.7 * len(rows):  # Or the level is not worth its time.
+            taken = _matched_in_cells(units, rows < len(first), starts)
+            matched_rows.append(rows[taken > 0])
+            matched_units.append(taken[taken > 0])
+            left = np.flatnonzero(units > taken)
+            rows = rows[left]
+            codes = codes[left]
+            units = (units - taken)[left]
+        codes >>= 1
+    rows = np.concatenate(matched_rows)
+    units = np.concatenate(matched_units)
+    is_source = rows < len(first)
+    source_ends = np.cumsum(units[is_source])
+    target_ends = np.cumsum(units[~is_source])
+    cuts = np.sort(np.append(source_ends, target_ends), kind="stable")
+    cuts = cuts[np.diff(cuts, prepend=0) > 0]
+    sources = rows[is_source][np.searchsorted(source_ends, cuts)]
+    targets = rows[~is_source][np.searchsorted(target_ends, cuts)] - len(first)
+    return Coupling(sources, targets, np.diff(cuts, prepend=0) / total)
+
+
+def _whole_units(weights: Array, total: int) -> np.ndarray:
+    """Integers, so that what one side gives the other takes to the last digit."""
+    units = np.round(weights * total).astype(np.int64)
+    units[units.argmax()] += total - units.sum()
+    return units
+
+
+def _matched_in_cells(units: np.ndarray, is_source: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """How much of each point finds a partner in its cell. The cells begin at `starts`."""
+    sizes = np.diff(starts, append=len(units))
+    supply = units * is_source
+    demand = units - supply
+    matched = np.minimum(np.add.reduceat(supply, starts), np.add.reduceat(demand, starts))
+    taken = np.zeros_like(units)
+    for own in (supply, demand):
+        before = np.cumsum(own) - own
+        taken += (np.repeat(before[starts] + matched, sizes) - before).clip(0, own)
+    return taken
+
+
+def _grid_codes(points: Array, rng: np.random.Generator | None = None) -> np.ndarray:
+    """Morton codes on a grid of cubes: dropping the last bit merges two cells. `rng` shifts and turns the grid."""
+    axes = (np.arange(points.shape[1]) if rng is None else rng.permutation(points.shape[1]))[:62]
+    bits = min(62 // len(axes), 12)
+    lows = [points[:, axis].min() for axis in axes]
+    side = max(points[:, axis].max() - low for axis, low in zip(axes, lows, strict=True)) or 1.0
+    shifts = np.zeros(len(axes)) if rng is None else rng.random(len(axes)) * side / 4
+    steps = np.arange(2**bits)
+    spread = np.sum([(steps >> bit & 1) << (bit * len(axes)) for bit in range(bits)], axis=0)
+    codes = np.zeros(len(points), dtype=np.int64)
+    for place, (axis, low, shift) in enumerate(zip(axes, lows, shifts, strict=True)):
+        cells = (points[:, axis] - (low - shift)) * ((2**bits - 1) / (side + shifts.max()))
+        codes |= spread[cells.astype(int)] << place
+    return codes
