@@ -19,8 +19,8 @@ LAYERS = [
     {"core"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
-# A family's config and plots sit beside its solvers, but belong to the layers that call them.
-ROLES = {"config": "cli", "plots": "report"}
+# A family's config, plots and explanation sit beside its solvers, but belong to the layers that call them.
+ROLES = {"config": "cli", "plots": "report", "explanation": "report"}
 ONLY_IN = {"hydra": "cli", "omegaconf": "cli", "wandb": "cli", "optuna": "cli"}
 
 

@@ -10,7 +10,7 @@ from rrisk.core.errors import InputError
 from rrisk.io.run_folder import RECORD_FILE, run_folders
 from rrisk.io.saved_result import RESULT_FILE, load, read_json
 from rrisk.report.comparison import Run, comparison_plots, comparison_tables
-from rrisk.report.page import page
+from rrisk.report.page import comparison_page
 from rrisk.report.summary import as_text
 
 _NOTE = "A figure marked ~ is an estimate, not a bound."
@@ -28,7 +28,7 @@ def command(arguments: list[str]) -> None:
     runs = [_run(folder, os.path.relpath(folder, root)) for folder in folders]
     tables = comparison_tables(runs)
     notes = [_NOTE] if tables["Runs"].map(lambda cell: cell.startswith("~")).any(axis=None) else []
-    write_text(options.output, page("Comparison", f"{len(runs)} runs", tables, notes, comparison_plots(runs)))
+    write_text(options.output, comparison_page(f"{len(runs)} runs", tables, notes, comparison_plots(runs)))
     blocks = [f"{title}\n{as_text(table)}" for title, table in tables.items()]
     print(*blocks, *notes, f"Page: {options.output}", sep="\n\n")
 

@@ -3,7 +3,7 @@
 import os
 import shlex
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,7 +16,8 @@ from rrisk.cli import devices
 from rrisk.cli.building import build_problem, training_callbacks, training_parts
 from rrisk.cli.config import plain
 from rrisk.cli.config_folders import USER_FOLDER_VARIABLE
-from rrisk.cli.overrides import plain_config_errors
+from rrisk.cli.overrides import key_of, plain_config_errors
+from rrisk.cli.report import write_report as _write_report
 from rrisk.cli.tracking import tracker
 from rrisk.cli.validation import check_config
 from rrisk.core.atomic import write_text
@@ -27,13 +28,13 @@ from rrisk.core.result import Result
 from rrisk.io.run_folder import CHECKPOINTS, CONFIG_FILE, REPORT_FILE, claim, refuse_finished
 from rrisk.io.saved_result import save, strict, write_history
 from rrisk.report.page import report_page
-from rrisk.report.plots import all_plots
 from rrisk.report.summary import summary
 from rrisk.solving import chosen_solver, exact_obstacle, run_solver, trains
 from rrisk.training.settings import Runtime
 
 # Keys that do not change the answer, so a run may be resumed with other values.
 _INCIDENTAL = ("output", "overwrite", "progress", "checkpoint_seconds", "compare_exact", "logger", "trainer", "search")
+_OF_ONE_LAUNCH = ("output", "overwrite", "hydra", "hydra/launcher", "hydra/sweeper", "search")
 
 
 @dataclass(frozen=True)
@@ -44,12 +45,21 @@ class Job:
     folder: str
     experiment: str | None = None
     sweep: str | None = None
+    overrides: list[str] | None = None  # Those that repeat it in a new folder.
 
     @classmethod
-    def of(cls, config: DictConfig, folder: Path, experiment: str | None, sweep: str | None = None) -> Self:
+    def of(
+        cls,
+        config: DictConfig,
+        folder: Path,
+        experiment: str | None,
+        overrides: Iterable[str],
+        sweep: str | None = None,
+    ) -> Self:
         with plain_config_errors():
             resolved = {key: plain(config[key]) for key in map(str, config) if key != "hydra"}
-        return cls(resolved, str(folder), experiment, sweep)
+        repeating = [word for word in overrides if key_of(word).partition(".")[0] not in _OF_ONE_LAUNCH]
+        return cls(resolved, str(folder), experiment, sweep, repeating)
 
 
 def run_job(job: Job) -> None:
@@ -96,6 +106,7 @@ def _lead(job: Job, problem: Problem, announce: Callable[[Path], object] = lambd
     context = {
         "experiment": job.experiment,
         "sweep": job.sweep,
+        "overrides": job.overrides,
         "seed": config["seed"],
         "trainer": config["trainer"],
         "working_folder": os.getcwd(),
@@ -168,10 +179,4 @@ def _show(result: Result, folder: Path) -> list[Any]:
         with suppress(OSError):
             write_text(folder / REPORT_FILE, report_page(result, [], with_family_tables=False))
     print(f"{text}\n\nReport: {folder / REPORT_FILE}", flush=True)
-    return plots
-
-
-def _write_report(result: Result, folder: Path) -> list[Any]:
-    plots = all_plots(result)
-    write_text(folder / REPORT_FILE, report_page(result, plots))
     return plots

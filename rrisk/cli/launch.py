@@ -61,7 +61,7 @@ def task(config: DictConfig) -> None:
     experiment = context.runtime.choices.get("experiment")
     if context.mode != RunMode.MULTIRUN:
         # Ending here keeps Hydra from adding its own lines to the message.
-        run_and_exit(lambda: run_job(Job.of(config, output, experiment)))
+        run_and_exit(lambda: run_job(Job.of(config, output, experiment, context.overrides.task)))
     with quiet_libraries():
         _run_in_sweep(config, output, experiment)
 
@@ -78,7 +78,7 @@ def _run_in_sweep(config: DictConfig, sweep: Path, experiment: str | None) -> No
     print(f"\nJob {number}: {' '.join(settings)}", flush=True)
     try:
         refuse_impossible_launcher(config.trainer, context.launcher)
-        run_job(Job.of(config, folder, experiment, sweep=sweep.resolve().name))
+        run_job(Job.of(config, folder, experiment, settings, sweep=sweep.resolve().name))
     except AlreadyFinished:
         print(f"Job {number} has finished before, in {folder}.")
     except Exception as error:

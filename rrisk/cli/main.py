@@ -24,6 +24,7 @@ usage:
   rrisk -m KEY=A,B [KEY=VALUE ...]         a sweep, with one run folder for each job
   rrisk search [KEY=VALUE ...]             search the settings for the narrowest bracket
   rrisk resume DIR                         go on with an interrupted run
+  rrisk report DIR [--output FILE]         write a finished run's report again
   rrisk compare DIR ... [--output FILE]    compare runs in a table and an HTML page
   rrisk verify DIR [--input FILE] [--loss MODULE.NAME]
                                            recheck both sides of a run, with code that the solvers do not share
@@ -53,6 +54,7 @@ _COMMANDS = {
     "compare": "compare",
     "inspect": "inspect",
     "list": "catalogue",
+    "report": "report",
     "resume": "resume",
     "search": "search",
     "verify": "verify",

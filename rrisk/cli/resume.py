@@ -43,4 +43,12 @@ def _resume(folder: Path) -> None:
     # The config's relative paths mean what they meant when the run began.
     origin = Path(record["working_folder"])
     with contextlib.chdir(origin if origin.is_dir() else "."):
-        run_job(Job({**config, "overwrite": False}, str(folder), record["experiment"], record["sweep"]))
+        run_job(
+            Job(
+                {**config, "overwrite": False},
+                str(folder),
+                record["experiment"],
+                record["sweep"],
+                record.get("overrides"),
+            )
+        )

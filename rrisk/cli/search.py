@@ -68,7 +68,9 @@ def _search(base: DictConfig, fixed: list[str], space: list[Override]) -> None:
         folder = output / str(trial.number)
         experiment = base.hydra.runtime.choices.get("experiment")
         try:
-            run_job(Job.of(compose("config", fixed + chosen), folder, experiment, output.resolve().name))
+            run_job(
+                Job.of(compose("config", fixed + chosen), folder, experiment, fixed + chosen, output.resolve().name)
+            )
         except (InputError, TrainingError) as error:
             raise Reported(report(error, f"trial {trial.number}: ")) from None
         widths = [point.width for point in load(folder).points]

@@ -25,6 +25,7 @@ _PLACES = {
     "presets": ("training", "PRESETS"),
     "plots": ("plots", "plots"),
     "summary_tables": ("plots", "summary_tables"),
+    "explain": ("explanation", "explain"),
 }
 _REGISTERED: dict[str, Family] = {}
 
@@ -41,6 +42,7 @@ class Family:
         obstacle: `obstacle(problem)` says why `exact` does not apply, or returns None if it does.
         plots: `plots(result)` returns the report's `Plot`s. It sees only the result, so it works on a stored run.
         summary_tables: `summary_tables(result)` returns further small DataFrames to print, by title.
+        question: The question in plain words, with which the report opens.
     """
 
     name: str
@@ -51,6 +53,7 @@ class Family:
     obstacle: Callable[[Any], str | None] | None = None
     plots: Callable[[Result], Any] | None = None
     summary_tables: Callable[[Result], Any] | None = None
+    question: str | None = None
 
     @property
     def presets(self) -> Any:

@@ -9,9 +9,9 @@ from rrisk.core.checks import Array
 
 CostOf = Callable[[Array], Array]
 
-_MOST_ASSIGNED = 2500  # Equally likely scenarios on each side, for the exact assignment.
+_MOST_ASSIGNED = 1000  # Equally likely scenarios on each side, for the exact assignment.
 _MOST_CELLS = 40_000  # Pairs of scenarios, for the exact linear programme.
-_MOST_SWEEPS = 400
+_NUMBERS_IN_A_SWEEP = 50_000  # A larger sample gets fewer sweeps, so that the time stays the same.
 _PIECES = 8  # Into which the average scenario is cut, so that unequal masses can trade places.
 _MOST_PIECES = 100_000
 _SLIVER = 1e-15
@@ -83,25 +83,25 @@ def optimal_coupling(first: Cloud, second: Cloud, cost_of: CostOf) -> Coupling |
 
 
 def good_coupling(
-    first: Cloud, second: Cloud, cost_of: CostOf, rng: np.random.Generator, effort: float, start: Coupling | None = None
+    first: Cloud, second: Cloud, cost_of: CostOf, rng: np.random.Generator, sweeps: int, start: Coupling | None = None
 ) -> Coupling:
     """A cheap coupling in O(n log n): points are matched in ever larger cells, and then neighbours trade targets.
 
-    `effort` is about how many numbers the trading may handle. `start` is a coupling to begin from if it is cheaper.
+    More `sweeps` of trading bring it closer to the cheapest. `start` is a coupling to begin from if it costs less.
     """
     coupling = _tree_coupling(first, second)
     if start is not None and start.cost(first, second, cost_of) <= coupling.cost(first, second, cost_of):
         coupling = start
-    return traded(coupling, first, second, cost_of, rng, effort)
+    return traded(coupling, first, second, cost_of, rng, sweeps)
 
 
 def traded(
-    coupling: Coupling, first: Cloud, second: Cloud, cost_of: CostOf, rng: np.random.Generator, effort: float
+    coupling: Coupling, first: Cloud, second: Cloud, cost_of: CostOf, rng: np.random.Generator, sweeps: int
 ) -> Coupling:
     """The coupling after pairs of equal mass have swapped their targets wherever that costs less."""
     equal, rest = _equal_pieces(coupling)
     count = len(equal.masses)
-    sweeps = min(int(effort / max(count * first.points.shape[1], 1)), _MOST_SWEEPS)
+    sweeps = min(sweeps, sweeps * _NUMBERS_IN_A_SWEEP // max(count * first.points.shape[1], 1))
     if count < 2 or not sweeps:
         return coupling
     targets = equal.targets.copy()

@@ -80,7 +80,7 @@ def bracket_rows(points: Sequence[Point], label: str = "") -> Panel:
         colour = COLOURS[point.side]
         y = row + 0.15
         lower, upper = point.bounds
-        if (interval := getattr(point, "data_interval", None)) is not None:
+        if (interval := point.data_interval) is not None:
             name = f"{point.side}: 90% interval from the data's own error"
             marks.append(segments((interval[0], y), (interval[1], y), colour=colour, width=11, opacity=0.2, label=name))
         if point.reference is not None:
@@ -98,7 +98,7 @@ def bracket_rows(points: Sequence[Point], label: str = "") -> Panel:
 
 def point_label(point: Point) -> str:
     settings = [f"{key} {value:g}" if isinstance(value, float) else f"{key} {value}" for key, value in point.at.items()]
-    return f"{point.side} at {', '.join(settings)}" if settings else f"{point.side} case"
+    return f"{point.side} case at {', '.join(settings)}" if settings else f"{point.side} case"
 
 
 def _estimate(point: Point) -> float | None:

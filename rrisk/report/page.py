@@ -1,65 +1,61 @@
-"""Self-contained HTML pages. All text is escaped here, and only here."""
+"""The report of a run, and the page that compares several."""
 
-from __future__ import annotations
-
-import base64
-from collections.abc import Iterable, Mapping
-from html import escape
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import pandas as pd
 
 from rrisk.core.result import Result
-from rrisk.report import svg
+from rrisk.report import markup
 from rrisk.report.charts import Chart
+from rrisk.report.explanation import Section, bare_explanation, explanation_of, opening
 from rrisk.report.plots import Plot
-from rrisk.report.summary import bracket_table, family_tables, figure, headline, legend, shown_warnings
-
-_STYLE = (
-    """
-body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 70rem; margin: 2rem auto; padding: 0 1rem }
-h1 { font-size: 1.5rem; margin-bottom: 0 } h2 { font-size: 1.1rem; margin-top: 2rem }
-.table { overflow-x: auto } img { max-width: 100% } li { color: #444 }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { padding: .25rem .7rem; text-align: right; border-bottom: 1px solid #ddd; white-space: nowrap }
-.warning { background: #fdecea; border-left: 4px solid #c0392b; padding: .5rem 1rem; font-weight: 600 }
-"""
-    + svg.STYLE
-)
+from rrisk.report.summary import bracket_table, family_tables, headline, legend, shown_warnings
 
 
-def report_page(result: Result, plots: Iterable[Plot | Chart], with_family_tables: bool = True) -> str:
-    tables = {"Bracket": bracket_table(result), **(family_tables(result) if with_family_tables else {})}
-    return page(result.title, headline(result), tables, (legend(result), *result.notes), plots, shown_warnings(result))
-
-
-def page(
-    title: str,
-    subtitle: str,
-    tables: Mapping[str, pd.DataFrame],
-    notes: Iterable[str],
-    plots: Iterable[Plot | Chart],
-    warnings: Iterable[str] = (),
+def report_page(
+    result: Result, plots: Iterable[Plot | Chart], with_family_tables: bool = True, closing: Sequence[str] = ()
 ) -> str:
-    """The warnings, the first table and the notes, then the plots, then the other tables."""
-    sections = [f"<h2>{escape(name)}</h2>{_table(table)}" for name, table in tables.items()]
-    remarks = "".join(f"<li>{escape(note)}</li>" for note in notes if note)
-    images = map(_image, plots)
-    head = f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{escape(title)}</title><style>{_STYLE}</style>'
-    top = f"<h1>{escape(title)}</h1><p>{escape(subtitle)}</p>"
-    top += "".join(f'<p class="warning">{escape(warning)}</p>' for warning in warnings)
-    return "\n".join([head, top, *sections[:1], f"<ul>{remarks}</ul>", *images, *sections[1:], "</html>\n"])
+    """The opening sentences, the warnings and the brackets; then the family's sections, the notes and `closing`.
+
+    Without the family's tables the page runs none of the family's code, so it can be written when that fails.
+    """
+    explanation = explanation_of(result) if with_family_tables else bare_explanation(result)
+    parts = [markup.definitions(opening(result, explanation))]
+    parts += [markup.paragraph(f"Warning: {warning}", "warning") for warning in shown_warnings(result)]
+    parts += [markup.table(bracket_table(result)), markup.paragraph(legend(result), "small")]
+    unshown = list(plots)
+    tables = family_tables(result) if with_family_tables else {}
+    for section in explanation.sections:
+        own = [plot for name in section.plots for plot in unshown if plot.name == name]
+        unshown = [plot for plot in unshown if plot not in own]
+        tables = {title: table for title, table in tables.items() if title not in section.tables}
+        parts += _section(section, own)
+    for plot in unshown:
+        parts += [markup.heading(plot.title), markup.picture(plot)]
+    for title, table in tables.items():
+        parts += [markup.heading(title), markup.table(table)]
+    if result.notes:
+        parts += [markup.heading("Notes"), markup.bullets(result.notes)]
+    return markup.document(result.title, headline(result), [*parts, *closing])
 
 
-def _image(plot: Plot | Chart) -> str:
-    if isinstance(plot, Chart):
-        return f"<h2>{escape(plot.title)}</h2>{svg.chart_html(plot)}"
-    from rrisk.report.figures import png  # A page without plots must not need Matplotlib to work.
+def comparison_page(
+    subtitle: str, tables: Mapping[str, pd.DataFrame], notes: Iterable[str], plots: Iterable[Plot | Chart]
+) -> str:
+    """The first table and the notes, then the plots, then the other tables."""
+    sections = [markup.heading(title) + markup.table(table) for title, table in tables.items()]
+    pictures = [markup.heading(plot.title) + markup.picture(plot) for plot in plots]
+    return markup.document("Comparison", subtitle, [*sections[:1], markup.bullets(notes), *pictures, *sections[1:]])
 
-    source = f"data:image/png;base64,{base64.b64encode(png(plot.figure)).decode()}"
-    return f'<h2>{escape(plot.title)}</h2><img alt="{escape(plot.title)}" src="{source}">'
 
-
-def _table(table: pd.DataFrame) -> str:
-    header = "".join(f"<th>{escape(str(name))}</th>" for name in table.columns)
-    rows = ("".join(f"<td>{escape(figure(cell))}</td>" for cell in row) for row in table.astype(object).to_numpy())
-    return f"<div class=table><table><tr>{header}</tr>{''.join(f'<tr>{row}</tr>' for row in rows)}</table></div>"
+def _section(section: Section, plots: Sequence[Plot | Chart]) -> Iterator[str]:
+    tables = {title: table for title, table in section.tables.items() if len(table)}
+    if not plots and not tables and (section.plots or section.tables):
+        return
+    yield markup.heading(section.title)
+    yield markup.paragraph(section.text)
+    several = len(plots) + len(tables) > 1
+    for plot in plots:
+        yield markup.picture(plot, plot.title if len(plots) > 1 else "")
+    for title, table in tables.items():
+        yield markup.heading(title if several or "(" in title else "", 3) + markup.table(table)

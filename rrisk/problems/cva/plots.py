@@ -1,13 +1,14 @@
 """The tables and plots of a CVA result: the stress curve, the exposure at default and the sensitivities."""
 
 import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 
 from rrisk.core.result import Point, Result
-from rrisk.report.figures import COLOURS, Plot, new_figure
+from rrisk.report.charts import COLOURS, PALETTE, Axis, Chart, Dots, Level, Line, Mark, Panel, segments
+from rrisk.report.plots import Plot
 
 _MOST_LINES = 3  # on each side
 
@@ -37,78 +38,56 @@ def _money(value: float | None) -> str | None:
     return f"{value:,.2f}" if 100 <= abs(value) < 1e15 else f"{value:.6g}"
 
 
-def plots(result: Result) -> list[Plot]:
-    curve = [_stress_curve(result)] if len(result.points) > 1 or "stress_curve" in result.tables else []
+def plots(result: Result) -> list[Plot | Chart]:
+    curve: list[Plot | Chart] = (
+        [_stress_curve(result)] if len(result.points) > 1 or "stress_curve" in result.tables else []
+    )
     if "grid" in result.details:
         return curve + ([_joint_mass(result)] if "joint_law" in result.tables else [])
     return [*curve, *_by_date(result)]
 
 
-def _stress_curve(result: Result) -> Plot:
-    figure, axes = new_figure()
-    independent = result.details["independent_cva"]
+def _stress_curve(result: Result) -> Chart:
+    marks: list[Mark] = [Level(result.details["independent_cva"], colour=COLOURS["reference"], label="independent")]
     if "stress_curve" in result.tables:
         curve = result.tables["stress_curve"]
-        axes.plot(curve["stress"], curve["cva"], color="black", linewidth=1.2, label="tempered bound")
-        axes.vlines(curve["stress"], curve["lower"], curve["upper"], color="black", linewidth=0.6)
+        marks.append(Line(curve["stress"], curve["cva"], label="tempered bound"))
+        marks.append(segments((curve["stress"], curve["lower"]), (curve["stress"], curve["upper"]), width=1))
         if curve["gaussian_copula"].notna().any():
-            axes.plot(
-                curve["stress"],
-                curve["gaussian_copula"],
-                "-.",
-                color="#2e8b57",
-                label="Gaussian copula, by correlation",
-            )
-    for side in dict.fromkeys(point.side for point in result.points):
-        points = [point for point in result.points if point.side == side]
-        stress, *ends = np.array([(p.extra["stress"], p.value, p.lower, p.upper) for p in points], dtype=float).T
-        axes.plot(stress, ends[0], "o", color=COLOURS[side], label=f"{side} side")
-        axes.vlines(stress, ends[1], ends[2], color=COLOURS[side])
-    axes.axhline(independent, color=COLOURS["reference"], linestyle="--", linewidth=1, label="independent")
-    axes.set(xlabel="stress (-1 is the best case, 0 the reference, 1 the worst case)", xlim=(-1.05, 1.05))
-    axes.set_ylabel("expected value" if "grid" in result.details else "CVA")
-    if result.points[0].extra["share_of_independent"] is not None:
-        shares = axes.secondary_yaxis(
-            "right", (lambda cva: 100 * cva / independent, lambda share: share * independent / 100)
-        )
-        shares.set_ylabel("% of the independent CVA")
-    axes.legend(frameon=False)
-    return Plot("stress_curve", "The stress curve", figure)
+            name = "Gaussian copula, by correlation"
+            marks.append(Line(curve["stress"], curve["gaussian_copula"], dash="dashed", colour=PALETTE[0], label=name))
+    for point in result.points:
+        stress = point.extra["stress"]
+        colour = COLOURS[point.side]
+        marks.append(Dots(stress, point.value, colour=colour, label=f"{point.side} side"))
+        marks.append(segments((stress, point.lower), (stress, point.upper), colour=colour))
+    x = Axis("stress (-1 is the best case, 0 the reference, 1 the worst case)", limits=(-1.05, 1.05))
+    y = Axis("expected value" if "grid" in result.details else "CVA")
+    return Chart("stress_curve", "The stress curve", [Panel(marks, x, y)])
 
 
-def _by_date(result: Result) -> list[Plot]:
-    table = result.tables["by_date"].query("party != 'none'")
-    exposure_figure, exposure = new_figure()
-    sensitivity_figure, sensitivity = new_figure()
-    for party, rows in table.groupby("party", sort=False):
+def _by_date(result: Result) -> list[Chart]:
+    table = result.tables["by_date"]
+    exposures: list[Mark] = []
+    sensitivities: list[Mark] = []
+    for party, rows in table[table["party"] != "none"].groupby("party", sort=False):
         first = party == "counterparty"
-        style = "-" if first else ":"
+        style: dict[str, Any] = {"dash": "solid" if first else "dotted", "colour": COLOURS["reference"]}
         independent = rows[rows["point"] == 0]
-        _line(
-            exposure,
-            independent,
-            "independent_exposure",
-            style,
-            COLOURS["reference"],
-            "independent" if first else "if we default",
-        )
+        name = "independent" if first else "if we default"
+        exposures += _by_time(independent, independent["independent_exposure"], **style, label=name)
         for index, point, strength in _shown(result):
             own = rows[rows["point"] == index]
-            name = _name(point) if first else None
-            _line(
-                sensitivity, own.assign(bp=own["sensitivity"] * 1e-4), "bp", style, COLOURS[point.side], name, strength
-            )
+            style |= {"colour": COLOURS[point.side], "label": _name(point) if first else None, "opacity": strength}
+            sensitivities += _by_time(own, own["sensitivity"] * 1e-4, **style)
             if not np.allclose(own["exposure_at_default"], own["independent_exposure"], rtol=1e-9, atol=0):
-                _line(exposure, own, "exposure_at_default", style, COLOURS[point.side], name, strength)
-    exposure.set(xlabel="default date, years", ylabel="mean exposure given default")
-    sensitivity.set(xlabel="default date, years", ylabel="change in CVA")
-    for axes in (exposure, sensitivity):
-        axes.legend(frameon=False)
+                exposures += _by_time(own, own["exposure_at_default"], **style)
+    time = Axis("default date, years")
+    exposure = Panel(exposures, time, Axis("mean exposure given default"))
+    sensitivity = Panel(sensitivities, time, Axis("change in CVA"))
     return [
-        Plot("exposure_at_default", "Exposure at default, before recovery", exposure_figure, shows_data=True),
-        Plot(
-            "sensitivities", "One more basis point of default probability, by date", sensitivity_figure, shows_data=True
-        ),
+        Chart("exposure_at_default", "Exposure at default, before recovery", [exposure], shows_data=True),
+        Chart("sensitivities", "One more basis point of default probability, by date", [sensitivity], shows_data=True),
     ]
 
 
@@ -130,13 +109,13 @@ def _name(point: Point) -> str:
     return f"{key} = {value:g}" + f", {point.side}" * (key == "eta")
 
 
-def _line(
-    axes: Axes, rows: pd.DataFrame, column: str, style: str, colour: str, name: str | None, strength: float = 1
-) -> None:
-    axes.plot(rows["time"], rows[column], style, marker=".", markersize=3, color=colour, label=name, alpha=strength)
+def _by_time(rows: pd.DataFrame, heights: pd.Series, **style: Any) -> list[Mark]:
+    return [Line(rows["time"], heights, **style), Dots(rows["time"], heights, size=3, colour=style["colour"])]
 
 
 def _joint_mass(result: Result) -> Plot:
+    from rrisk.report.figures import new_figure  # The other plots do without Matplotlib.
+
     index = max(range(len(result.points)), key=lambda each: np.nan_to_num(result.points[each].extra["theta"], posinf=0))
     law = result.tables["joint_law"].query("point == @index")
     grid = result.details["grid"]

@@ -3,8 +3,10 @@
 import pandas as pd
 
 from rrisk.core.result import Point, Result
-from rrisk.report.figures import COLOURS, Plot, new_figure
+from rrisk.report.charts import COLOURS, Axis, Chart, Dots, Mark, Panel, Shape, segments
 from rrisk.report.summary import figure as as_figure
+
+_BENCHMARKS: dict[str, Shape] = {"comonotone": "square", "independent": "circle"}
 
 
 def summary_tables(result: Result) -> dict[str, pd.DataFrame]:
@@ -15,29 +17,25 @@ def summary_tables(result: Result) -> dict[str, pd.DataFrame]:
             "independent (~)": as_figure(point.extra.get("independent"), 4),
             "MC error": as_figure(point.extra.get("independent_stderr"), 2),
         }
-        for label, point in {_label(point): point for point in result.points}.items()
+        for label, point in {figure_name(point): point for point in result.points}.items()
     ]
     return {"For comparison": pd.DataFrame(rows)}
 
 
-def plots(result: Result) -> list[Plot]:
-    labels = list(dict.fromkeys(map(_label, result.points)))
-    figure, axes = new_figure(size=(7.5, 2 + 0.5 * len(labels)))
+def plots(result: Result) -> list[Chart]:
+    labels = list(dict.fromkeys(map(figure_name, result.points)))
+    marks: list[Mark] = []
     for point in result.points:
-        row = labels.index(_label(point))
+        row = labels.index(figure_name(point)) + 0.15
         colour = COLOURS[point.side]
-        axes.plot(
-            [point.lower, point.upper], [row, row], "|-", color=colour, markersize=16, label=f"{point.side}: bracket"
-        )
-        for name, marker in (("comonotone", "s"), ("independent", "o")):
+        for name, shape in _BENCHMARKS.items():
             if name in point.extra:
-                axes.plot(point.extra[name], row, marker, color=COLOURS["reference"], fillstyle="none", label=name)
-    axes.set_yticks(range(len(labels)), labels)
-    axes.set_ylim(len(labels) - 0.5, -0.5)
-    handles = dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
-    figure.legend(handles.values(), handles.keys(), loc="outside lower center", ncols=4, frameon=False)
-    return [Plot("range", result.title, figure)]
+                marks.append(Dots(point.extra[name], row, shape=shape, colour=COLOURS["reference"], label=name))
+        marks.append(segments((point.lower, row), (point.upper, row), colour=colour))
+        ends = [point.lower, point.upper]
+        marks.append(Dots(ends, [row, row], shape="bar", size=18, colour=colour, label=f"{point.side}: bracket"))
+    return [Chart("range", result.title, [Panel(marks, y=Axis(rows=labels))])]
 
 
-def _label(point: Point) -> str:
+def figure_name(point: Point) -> str:
     return f"{'VaR' if point.at['measure'] == 'var' else 'ES'} at {point.at['level']:.10g}"

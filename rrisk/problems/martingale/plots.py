@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import pandas as pd
 
 from rrisk.core.result import Point, Result
+from rrisk.report.charts import Axis, Chart
+from rrisk.report.curves import curve_panel
 from rrisk.report.figures import COLOURS, Plot, draw_brackets, new_figure
 from rrisk.wasserstein.plots import margin_table, transform_plot
 
@@ -18,7 +20,7 @@ def summary_tables(result: Result) -> dict[str, pd.DataFrame]:
     return margin_table(result) | margin_table(result, "Small uncertainty", _CURVATURE)
 
 
-def plots(result: Result) -> list[Plot]:
+def plots(result: Result) -> list[Plot | Chart]:
     points = result.points
     most = max(point.at.get("assets", 0) for point in points)
     longest = max(point.at["h"] for point in points)
@@ -29,11 +31,9 @@ def plots(result: Result) -> list[Plot]:
     return [bands, *found] if len({point.at["h"] for point in points}) > 1 else [*found, bands]
 
 
-def _bands(points: Sequence[Point]) -> Plot:
-    figure, axes = new_figure()
-    draw_brackets(axes, points, "h")
-    axes.set(xlabel="time past the reference's maturity, h", ylabel="price")
-    return Plot("bands", "Price bands", figure)
+def _bands(points: Sequence[Point]) -> Chart:
+    panel = curve_panel(points, "h", Axis("time past the reference's maturity, h"), Axis("price"))
+    return Chart("bands", "Price bands", [panel])
 
 
 def _against_assets(points: Sequence[Point]) -> Plot:

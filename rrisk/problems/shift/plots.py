@@ -6,13 +6,16 @@ import numpy as np
 import pandas as pd
 
 from rrisk.core.result import Point, Result
-from rrisk.report.figures import COLOURS, Plot, draw_brackets, literal, new_figure
+from rrisk.report.charts import PALETTE, Axis, Chart, Dash, Line
+from rrisk.report.curves import curve_panel
+from rrisk.report.figures import COLOURS, Plot, literal, new_figure
 from rrisk.wasserstein.plots import margin_table, transform_plot
 
 MOST_PANELS = 6
 MOST_ATOMS = 30
 MOST_DOTS = 20_000
 MOST_ARROWS = 600
+_APPROXIMATIONS: dict[str, Dash] = {"gradient_margin": "dashed", "first_order_margin": "dotted"}
 _SMALL_UNCERTAINTY = {
     "sensitivity": "gain for each unit of distance",
     "first_order_margin": "first-order margin",
@@ -25,7 +28,7 @@ def summary_tables(result: Result) -> dict[str, pd.DataFrame]:
     return {**margin_table(result), **margin_table(result, title, _SMALL_UNCERTAINTY)}
 
 
-def plots(result: Result) -> list[Plot]:
+def plots(result: Result) -> list[Plot | Chart]:
     curve = _against_uncertainty(result)
     found = []
     if "field" in result.tables:
@@ -37,23 +40,22 @@ def plots(result: Result) -> list[Plot]:
     return [curve, *found] if several else [*found, curve]
 
 
-def _against_uncertainty(result: Result) -> Plot:
+def _against_uncertainty(result: Result) -> Chart:
     """Against the radius at the largest h if there are several radii, else against h."""
     key = "radius" if len({point.at.get("radius") for point in result.points}) > 1 else "h"
     largest = max(point.at["h"] for point in result.points)
     points = sorted((p for p in result.points if key == "h" or p.at["h"] == largest), key=lambda p: p.at[key])
-    figure, axes = new_figure()
-    for name, style in (("gradient_margin", "-."), ("first_order_margin", ":")):
-        label: str | None = _SMALL_UNCERTAINTY[name]
+    lines = []
+    for name, dash in _APPROXIMATIONS.items():
         for side in ("worst", "best"):
             known = [p for p in points if p.side == side and p.extra.get(name) is not None]
             if len(known) > 1:
                 heights = [p.reference + p.extra[name] for p in known]
-                axes.plot([p.at[key] for p in known], heights, style, color="#b8860b", label=label)
-                label = None
-    draw_brackets(axes, points, key)
-    axes.set(xlabel="level of uncertainty, h" if key == "h" else key, ylabel="expected payoff, net of the penalty")
-    return Plot("bands", "The value against the uncertainty", figure)
+                places = [p.at[key] for p in known]
+                lines.append(Line(places, heights, dash=dash, colour=PALETTE[1], label=_SMALL_UNCERTAINTY[name]))
+    x = Axis("level of uncertainty, h" if key == "h" else key)
+    y = Axis("expected payoff" if "radius" in points[0].at else "expected payoff, net of the penalty")
+    return Chart("bands", "The value against the uncertainty", [curve_panel(points, key, x, y, lines)])
 
 
 def _field(result: Result) -> Plot:

@@ -1,0 +1,210 @@
+"""What a result means, in plain sentences: the question, the answer, and how sure it is."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from rrisk.core.families import BUILT_IN, part
+from rrisk.core.result import Point, Result
+from rrisk.report.summary import figure
+
+_MOST_POINTS = 3  # More than these are left to the table, but for each side's furthest.
+_STATUSES = {
+    "not_converged": "The run did not converge.",
+    "time_limit": "The run stopped at its time limit.",
+    "unbounded": "There is no finite answer.",
+}
+
+
+@dataclass(frozen=True)
+class Section:
+    """A part of the report. `plots` names the result's plots that it shows. A table's title is its caption."""
+
+    title: str
+    text: str = ""
+    plots: Sequence[str] = ()
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """A family's words for a result. The report adds the plots and summary tables that no section shows.
+
+    `reference` names the figure with no ambiguity. `subject` names a point's figure, and `answer` replaces the usual
+    sentence about it. `inputs` says what the bracket takes as given.
+    """
+
+    question: str
+    sections: Sequence[Section] = ()
+    reference: str = "under the reference model"
+    inputs: str = "these scenarios"
+    subject: Callable[[Point], str] | None = None
+    answer: Callable[[Point], str] | None = None
+
+    def named(self, point: Point) -> str:
+        return usual_subject(point) if self.subject is None else self.subject(point)
+
+
+def explanation_of(result: Result) -> Explanation:
+    if result.problem in BUILT_IN:
+        return part(result.problem, "explain")(result)
+    return bare_explanation(result, part(result.problem, "question"))
+
+
+def bare_explanation(result: Result, question: str | None = None) -> Explanation:
+    return Explanation(question or f"{result.title or result.problem}: what is this figure?", inputs="these inputs")
+
+
+def opening(result: Result, explanation: Explanation) -> dict[str, list[str]]:
+    """The report's first paragraphs, by heading."""
+    points = leading_points(result)
+    answers = [
+        explanation.answer(point) if explanation.answer else usual_answer(point, explanation) for point in points
+    ]
+    if len(points) < len(result.points):
+        answers.append(f"The table below has all {len(result.points)} results.")
+    certainty = [" ".join(filter(None, [_STATUSES.get(result.status), *_brackets(result, points, explanation)]))]
+    certainty.append(" ".join(_sampling_errors(points, explanation)))
+    return {"The question": [explanation.question], "The answer": [" ".join(answers)], "How sure it is": certainty}
+
+
+def leading_points(result: Result) -> list[Point]:
+    if len(result.points) <= _MOST_POINTS:
+        return list(result.points)
+    return [result.points[index] for index in furthest_points(result)] or list(result.points[:_MOST_POINTS])
+
+
+def furthest_points(result: Result) -> list[int]:
+    """The number of the highest worst case and of the lowest best case."""
+    found = []
+    for side, sign in (("worst", 1), ("best", -1)):
+        own = [
+            (sign * p.value, index) for index, p in enumerate(result.points) if p.side == side and p.value is not None
+        ]
+        if own:
+            found.append(max(own)[1])
+    return found
+
+
+def usual_subject(point: Point) -> str:
+    settings = [f"{key} {figure(value, 4)}" for key, value in point.at.items()]
+    return f"the {point.side} case at {' and '.join(settings)}" if settings else f"the {point.side} case"
+
+
+def usual_answer(point: Point, explanation: Explanation) -> str:
+    subject = capitalised(explanation.named(point))
+    if point.value is None:
+        return f"{subject} was not found."
+    if math.isinf(point.value):
+        return f"{subject} has no finite value."
+    digits = digits_to_tell(point.value, point.reference)
+    sentence = f"{subject} is {stated(point, digits)}"
+    if point.reference is None:
+        return f"{sentence}."
+    sentence += f", against {rounded(point.reference, digits)} {explanation.reference}"
+    change = point.value / point.reference - 1 if point.reference > 0 and point.value >= 0 else 0.0
+    if point.certified and 0.0005 <= abs(change) < 10:
+        sentence += f": {abs(change):.1%} {'more' if change > 0 else 'less'}"
+    return f"{sentence}."
+
+
+def stated(point: Point, digits: int = 4) -> str:
+    """The point's figure, in words that claim no more than its bounds do."""
+    lower, upper = point.bounds
+    if point.certified:
+        return rounded(point.value, digits)
+    if lower is not None and upper is not None:
+        digits = max(digits, digits_to_tell(lower, upper))
+        return f"between {rounded(lower, digits)} and {rounded(upper, digits)}"
+    if lower is not None:
+        return f"at least {rounded(lower, digits)}"
+    if upper is not None:
+        return f"at most {rounded(upper, digits)}"
+    return f"estimated at {rounded(point.value, digits)}"
+
+
+def rounded(value: float | None, digits: int = 4) -> str:
+    return figure(None if value is None else float(value) + 0.0, digits)
+
+
+def digits_to_tell(value: float, other: float | None) -> int:
+    """How many significant digits show the difference of two figures."""
+    if other is None or not 1e-9 * abs(value) < abs(value - other) < abs(value):
+        return 4
+    return min(max(4, 2 + math.ceil(math.log10(abs(value / (value - other))))), 9)
+
+
+def capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def joined(words: Sequence[str], most: int = 6) -> str:
+    """A, B and C."""
+    if len(words) > most:
+        words = [*words[: most - 1], f"{len(words) - most + 1} more"]
+    return f"{', '.join(words[:-1])} and {words[-1]}" if len(words) > 1 else "".join(words)
+
+
+def _brackets(result: Result, points: Sequence[Point], explanation: Explanation) -> list[str]:
+    if result.points and all(map(_is_exact, result.points)):
+        figures = "the figure is" if len(result.points) == 1 else "the figures are"
+        return [f"For {explanation.inputs} {figures} exact: an explicit model and a proven bound agree."]
+    sentences = [_bracket(point, explanation) for point in points if math.isfinite(point.value or 0.0)]
+    doubtful = sum(not point.certified for point in result.points)
+    if doubtful and len(points) < len(result.points):
+        sentences.append(f"Of the {len(result.points)} results, {doubtful} are not certified.")
+    return sentences
+
+
+def _is_exact(point: Point) -> bool:
+    proven = point.lower_basis == point.upper_basis == "proven"
+    return proven and point.certified and point.width is not None and point.width <= 1e-9
+
+
+def _bracket(point: Point, explanation: Explanation) -> str:
+    lower, upper = point.bounds
+    subject = explanation.named(point)
+    if lower is None and upper is None:
+        return f"No bound is known for {subject}: the figure is only an estimate."
+    bases = {basis for basis, end in ((point.lower_basis, lower), (point.upper_basis, upper)) if end is not None}
+    basis = f"For {explanation.inputs} it is proven that" if bases == {"proven"} else "Up to the Monte Carlo error,"
+    if upper is None:
+        return f"{basis} {subject} is at least {figure(lower)}. No upper bound is known, so it may be much higher."
+    if lower is None:
+        return f"{basis} {subject} is at most {figure(upper)}. No lower bound is known, so it may be much lower."
+    if figure(lower) == figure(upper):
+        return f"{basis} {subject} is {figure(upper)}."
+    verdict = "" if point.certified else ", which is too wide to certify"
+    return f"{basis} {subject} lies between {figure(lower)} and {figure(upper)}{verdict}."
+
+
+def _sampling_errors(points: Sequence[Point], explanation: Explanation) -> list[str]:
+    sentences = []
+    from_data = [point for point in points if point.data_stderr is not None]
+    if from_data:
+        sentences.append("That does not cover the data's own error: another sample would give another figure.")
+    for point in from_data:
+        sentence = f"{capitalised(explanation.named(point))} has a standard error of {rounded(point.data_stderr, 2)}"
+        if point.data_interval is not None:
+            sentence += f", and a 90% interval {_span(point.data_interval)}"
+        if point.margin_data_interval is not None and len(from_data) == 1:
+            sentence += f"; its difference from the reference has one {_span(point.margin_data_interval)}"
+        sentences.append(f"{sentence}.")
+    if from_data:
+        sentences.append("This assumes that the rows are independent.")
+    errors = [point.stderr for point in points if point.stderr is not None and point.data_stderr is None]
+    if errors:
+        size = "about" if len(errors) == 1 else "up to"
+        sentences.append(
+            f"The scenarios are random draws, with a Monte Carlo error of {size} {rounded(max(errors), 2)}."
+        )
+    if not from_data:
+        sentences.append("No figure here allows for an error in the inputs themselves.")
+    return sentences
+
+
+def _span(interval: tuple[float, float]) -> str:
+    digits = digits_to_tell(*interval) - 1 if all(map(math.isfinite, interval)) else 3
+    return f"from {rounded(interval[0], digits)} to {rounded(interval[1], digits)}"
