@@ -67,7 +67,8 @@ def optimal_coupling(first: Cloud, second: Cloud, cost_of: CostOf) -> Coupling |
 
     costs = np.array([cost_of(second.points - point) for point in first.points])
     if assignment:
-        return Coupling(*optimize.linear_sum_assignment(costs), first.weights, optimal=True)
+        sources, targets = optimize.linear_sum_assignment(costs)
+        return Coupling(sources, targets, first.weights, optimal=True)
     sums = [sparse.kron(sparse.eye(len(first)), np.ones((1, len(second))))]
     sums.append(sparse.kron(np.ones((1, len(first))), sparse.eye(len(second))))
     totals = np.append(first.weights, second.weights)
@@ -79,7 +80,7 @@ def optimal_coupling(first: Cloud, second: Cloud, cost_of: CostOf) -> Coupling |
     if (np.abs(matrix @ masses - totals) > 1e-9 * totals).any():  # The solver's tolerance lost a light scenario.
         return None
     used = np.flatnonzero(masses)
-    return Coupling(*np.divmod(used, len(second)), masses[used], optimal=True)
+    return Coupling(used // len(second), used % len(second), masses[used], optimal=True)
 
 
 def good_coupling(

@@ -1,5 +1,6 @@
 """What a result means, in plain sentences: the question, the answer, and how sure it is."""
 
+import decimal
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,7 +11,7 @@ from rrisk.core.families import BUILT_IN, part
 from rrisk.core.result import Point, Result
 from rrisk.report.summary import figure
 
-_MOST_POINTS = 3  # More than these are left to the table, but for each side's furthest.
+_MOST_POINTS = 4  # More than these are left to the table, but for each side's furthest.
 _STATUSES = {
     "not_converged": "The run did not converge.",
     "time_limit": "The run stopped at its time limit.",
@@ -64,16 +65,24 @@ def opening(result: Result, explanation: Explanation) -> dict[str, list[str]]:
         explanation.answer(point) if explanation.answer else usual_answer(point, explanation) for point in points
     ]
     if len(points) < len(result.points):
-        answers.append(f"The table below has all {len(result.points)} results.")
+        answers.append("The table below has every result.")
     certainty = [" ".join(filter(None, [_STATUSES.get(result.status), *_brackets(result, points, explanation)]))]
     certainty.append(" ".join(_sampling_errors(points, explanation)))
     return {"The question": [explanation.question], "The answer": [" ".join(answers)], "How sure it is": certainty}
 
 
 def leading_points(result: Result) -> list[Point]:
-    if len(result.points) <= _MOST_POINTS:
-        return list(result.points)
-    return [result.points[index] for index in furthest_points(result)] or list(result.points[:_MOST_POINTS])
+    """Those that the opening tells of. One that only repeats the reference is left to the table."""
+    moved = [point for point in result.points if not _is_reference(point)] or list(result.points[:1])
+    if len(moved) <= _MOST_POINTS:
+        return moved
+    return [result.points[index] for index in furthest_points(result)] or moved[:_MOST_POINTS]
+
+
+def _is_reference(point: Point) -> bool:
+    if point.value is None or point.reference is None:
+        return False
+    return point.certified and 0 in point.at.values() and math.isclose(point.value, point.reference, rel_tol=1e-9)
 
 
 def furthest_points(result: Result) -> list[int]:
@@ -117,16 +126,29 @@ def stated(point: Point, digits: int = 4) -> str:
         return rounded(point.value, digits)
     if lower is not None and upper is not None:
         digits = max(digits, digits_to_tell(lower, upper))
-        return f"between {rounded(lower, digits)} and {rounded(upper, digits)}"
+        return f"between {rounded_down(lower, digits)} and {rounded_up(upper, digits)}"
     if lower is not None:
-        return f"at least {rounded(lower, digits)}"
+        return f"at least {rounded_down(lower, digits)}"
     if upper is not None:
-        return f"at most {rounded(upper, digits)}"
+        return f"at most {rounded_up(upper, digits)}"
     return f"estimated at {rounded(point.value, digits)}"
 
 
 def rounded(value: float | None, digits: int = 4) -> str:
     return figure(None if value is None else float(value) + 0.0, digits)
+
+
+def rounded_up(bound: float, digits: int = 4) -> str:
+    """An upper bound in few digits that is still one."""
+    return _rounded_towards(bound, digits, decimal.ROUND_CEILING)
+
+
+def rounded_down(bound: float, digits: int = 4) -> str:
+    return _rounded_towards(bound, digits, decimal.ROUND_FLOOR)
+
+
+def _rounded_towards(value: float, digits: int, direction: str) -> str:
+    return rounded(float(decimal.Context(digits, direction).create_decimal(f"{value:.12g}")), digits)
 
 
 def digits_to_tell(value: float, other: float | None) -> int:

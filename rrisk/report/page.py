@@ -7,6 +7,7 @@ import pandas as pd
 from rrisk.core.result import Result
 from rrisk.report import markup
 from rrisk.report.charts import Chart
+from rrisk.report.data_error import DATA_ERROR_TITLE, data_error_table
 from rrisk.report.explanation import Section, bare_explanation, explanation_of, opening
 from rrisk.report.plots import Plot
 from rrisk.report.summary import bracket_table, family_tables, headline, legend, shown_warnings
@@ -23,6 +24,8 @@ def report_page(
     parts = [markup.definitions(opening(result, explanation))]
     parts += [markup.paragraph(f"Warning: {warning}", "warning") for warning in shown_warnings(result)]
     parts += [markup.table(bracket_table(result)), markup.paragraph(legend(result), "small")]
+    if len(errors := data_error_table(result)):
+        parts += [markup.heading(DATA_ERROR_TITLE, 3), markup.table(errors)]
     unshown = list(plots)
     tables = family_tables(result) if with_family_tables else {}
     for section in explanation.sections:

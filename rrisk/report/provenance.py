@@ -18,7 +18,7 @@ def provenance(record: Mapping[str, Any], folder: Path) -> list[str]:
         parts.append(markup.table(pd.DataFrame(record["inputs"].items(), columns=["file", "SHA-256"])))
     else:
         parts.append(markup.paragraph("The run read no file: its settings describe the whole model."))
-    parts.append(markup.paragraph(f"From the folder {record.get('working_folder', '.')}, this repeats the run:"))
+    parts.append(markup.paragraph(f"This repeats the run, from its working folder ({record.get('working_folder')}):"))
     parts.append(markup.command(repeating_command(record, folder)))
     parts.append(markup.paragraph("This rechecks the stored result, with code that shares nothing with the solvers:"))
     parts.append(markup.command(shlex.join(["rrisk", "verify", str(folder)])))

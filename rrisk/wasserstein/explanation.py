@@ -47,7 +47,7 @@ def move_sections(result: Result) -> list[Section]:
         Section("How each factor moves", f"In the model for the {case}.", tables={"Factors": factors}),
         Section(
             "The scenarios that move most",
-            f"These make up {share:.1%} of all the movement, weighted by probability. scenarios.csv has the rest.",
+            f"These make up {share:.1%} of all the movement, weighted by probability. See scenarios.csv for all.",
             tables={"Scenarios": pd.DataFrame(shown)},
         ),
     ]
