@@ -9,7 +9,8 @@ import numpy as np
 
 from rrisk.verify import inputs
 from rrisk.verify.audit import GIVEN, Audit, CannotRecheck
-from rrisk.verify.functions import Function, function_of
+from rrisk.verify.built_in import Function
+from rrisk.verify.functions import function_of
 from rrisk.verify.laws import shortfall, tail_mass
 from rrisk.verify.run import Array, Record, Run
 

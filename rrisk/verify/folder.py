@@ -14,7 +14,7 @@ from rrisk.core.errors import InputError
 from rrisk.verify.audit import OPEN, Audit, CannotRecheck
 from rrisk.verify.run import Record, Run, is_bound
 
-FAMILIES = ("aggregation", "marginals_only", "quotes", "sharing", "cva")
+FAMILIES = ("aggregation", "marginals_only", "shift", "martingale", "quotes", "sharing", "cva")
 
 
 def verify(

@@ -161,7 +161,7 @@ def _shortfall(market: Market, sign: int, cash: float, hedge: list[Leg]) -> floa
         rays = np.concatenate(list(_corners(slopes, 0 * intercepts, [np.array([0, f]) for f in market.forwards])))
         rays = rays[rays.any(1)]
         growth = (rays @ slopes.T).max(1)
-    elif payoff.bounded_convex and sign > 0:
+    elif payoff.convex_in_prices and payoff.bounded and sign > 0:
         points = _grid(knots)
         values = payoff.values(points)
         growth = np.zeros(len(rays))

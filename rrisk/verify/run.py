@@ -60,13 +60,16 @@ class Run:
                 raise InputError(f"{file} is missing or damaged ({error})") from None
         return self._arrays[file]
 
+    def has_evidence(self, point: int) -> bool:
+        return "evidence" in self.result and self.result["evidence"]["points"][point] is not None
+
     def evidence(self, point: int) -> Record:
         """The dual solution that was stored for a point."""
         if "evidence" not in self.result:
             raise CannotRecheck("an earlier release wrote this folder, with no dual solution. Repeat the run")
-        if (record := self.result["evidence"]["points"][point]) is None:
+        if not self.has_evidence(point):
             raise CannotRecheck("the run stored no dual solution for it")
-        return self._with_arrays(record)
+        return self._with_arrays(self.result["evidence"]["points"][point])
 
     def points(self, audit: Audit) -> Iterator[tuple[int, Record]]:
         """Each point with its number. Checks go under its heading until the next."""

@@ -50,6 +50,10 @@ class Export:
         if task.degree == 1:  # A martingale's mean move is zero.
             self._small["field"].append(self._frame(task.ends(x, there.mean_moves()) - x, point=point))
 
+    def is_whole(self, task: Task) -> bool:
+        """Whether all of an added task's scenarios are exported."""
+        return len(self._starts[task.scenarios].x) == len(task.scenarios.x)
+
     def tables(self) -> Tables:
         if not self._models:
             return Tables({})

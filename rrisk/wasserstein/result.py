@@ -48,6 +48,8 @@ def build_result(
             elif loss.misled:
                 solution = replace(solution, dual=None)
         export.add(index, task, solution)
+        if solution.dual is not None and not export.is_whole(task):  # Nothing could be rechecked.
+            solution = replace(solution, dual=solution.dual._replace(evidence=None))
         errors[index] = data_error(problem, task, solution)
         outcomes.append(_bracketed(problem, task, solution))
     statuses = {outcome.status for outcome in outcomes}
@@ -74,7 +76,12 @@ def build_result(
 def staying(task: Task) -> Solution:
     """The solution of a task in which nothing can gain."""
     model = task.stay(task.scenarios.x)
-    return Solution(model, task.first_multipliers._replace(cost=0.0), lambda x, _: task.stay(x), dual=Dual(0.0))
+    return Solution(
+        model,
+        task.first_multipliers._replace(cost=0.0),
+        lambda x, _: task.stay(x),
+        dual=Dual(0.0, evidence={"kind": "still"}),
+    )
 
 
 def open_share(task: Task, margin: float, dual: Dual) -> float:
@@ -163,6 +170,7 @@ def _point(task: Task, solution: Solution, dual: Dual | None, share: float | Non
     near, far = ("lower", "upper")[:: task.sign]
     ends: dict[str, Any] = {near: value, f"{near}_basis": basis}
     if dual is not None:
+        ends["evidence"] = dual.evidence if dual.proven else None
         ends[far] = scenarios.mean + task.sign * max(dual.margin, margin)
         ends[f"{far}_basis"] = basis if dual.proven else "estimate"
     if sampled:

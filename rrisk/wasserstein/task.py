@@ -85,12 +85,19 @@ Responder = Callable[[Array, Multipliers], Model]
 
 
 class Dual(NamedTuple):
-    """A margin that no model passes, if `proven`, and its Monte Carlo error. A `sharp` one meets the best model."""
+    """A margin that no model passes, if `proven`, and its Monte Carlo error. A `sharp` one meets the best model.
+
+    `evidence` is what `rrisk verify` recomputes it from.
+    """
 
     margin: float
     proven: bool = True
     sharp: bool = True
     error: float = 0.0
+    evidence: dict[str, Any] | None = None
+
+    def with_evidence(self, **more: Any) -> Dual:
+        return self._replace(evidence={**(self.evidence or {}), **more})
 
 
 @dataclass(frozen=True)
@@ -215,7 +222,10 @@ class Task:
     def dual(self, ceilings: Array, multipliers: Multipliers) -> Dual:
         """The dual side that bounds on the scenarios' net gains give."""
         margin = float(self.scenarios.weights @ ceilings) + self.penalty.conjugate(float(multipliers.cost))
-        return Dual(margin, error=self.scenarios.error(ceilings) if math.isfinite(margin) else 0.0)
+        dual = Dual(margin, error=self.scenarios.error(ceilings) if math.isfinite(margin) else 0.0)
+        return dual.with_evidence(
+            kind="ceilings", multiplier=multipliers.cost, tilt=multipliers.tilt, ceilings=ceilings
+        )
 
     def shrinkage(self, moment: float) -> float:
         """The factor on all moves that brings them within a hard radius."""

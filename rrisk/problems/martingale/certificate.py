@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -22,7 +23,30 @@ def with_dual(task: MartingaleTask, solution: Solution, proven: bool = True) -> 
     if solution.model.ceiling is None:
         return solution
     dual = task.dual(solution.model.ceiling, solution.multipliers)
+    dual = dual.with_evidence(hedges=partial(_hedges, task, solution))
     return replace(solution, dual=dual._replace(proven=proven, sharp=not proven or is_sharp(task)))
+
+
+def _hedges(task: MartingaleTask, solution: Solution) -> Array | None:
+    """For `rrisk verify`: against its hedge, no move of a scenario gains more than its ceiling.
+
+    The search keeps no hedges. Where the best ones are known they serve, and on a line the model's kernels imply them.
+    """
+    task = replace(task, multiplier=float(solution.multipliers.cost))
+    x = task.scenarios.x
+    if structure(task, x[:1]) is not None:
+        known = (structure(task, x[rows]) for rows in chunks(len(x), (task.dimension + 1) ** 2))
+        parts = [hedge for part in known if part and (hedge := part.best_hedge()) is not None]
+        return np.concatenate(parts) if parts else None
+    lipschitz = task.payoff.lipschitz(task.dimension)
+    if task.dimension > 1 or lipschitz is None or solution.respond is None:
+        return None
+    moves = solution.respond(x, solution.multipliers).moves
+    places = np.arange(len(moves.row)) - np.searchsorted(moves.row, moves.row)
+    kernels = Kernels(np.zeros((len(x), places.max() + 1, 1)), np.zeros((len(x), places.max() + 1)))
+    kernels.moves[moves.row, places] = moves.move
+    kernels.chances[moves.row, places] = moves.chance
+    return implied_hedges(task, x, kernels)[1].clip(-lipschitz, lipschitz)
 
 
 def is_sharp(task: MartingaleTask) -> bool:

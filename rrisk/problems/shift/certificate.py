@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from rrisk.core.checks import Array
-from rrisk.problems.shift.exact.formulas import has_formula, transform
+from rrisk.problems.shift.exact.formulas import has_formula, mixtures, transform
 from rrisk.problems.shift.exact.grid import Grid
 from rrisk.problems.shift.moments import bounded_model, folds
 from rrisk.problems.shift.refine import ascend
@@ -57,8 +58,8 @@ class Route:
         for excess in EXCESSES if self.exists else ():
             cost = multipliers.cost + excess * max(float(multipliers.cost), task.multiplier)
             raised = multipliers._replace(cost=cost)
-            ceilings, proven = self._ceilings(task.scenarios.x, raised)
-            dual = task.dual(ceilings, raised)
+            ceilings, proven, evidence = self._ceilings(task.scenarios.x, raised)
+            dual = task.dual(ceilings, raised).with_evidence(**evidence)
             if math.isfinite(dual.margin):
                 smooth = self.formula or not proven or task.dimension == 1 or task.payoff.curvature() is not None
                 found.append(dual._replace(proven=proven, sharp=smooth and (not task.bounds or folds(task))))
@@ -68,7 +69,8 @@ class Route:
             if (looser := Route(relaxed).dual(relaxed, multipliers)) is not None:
                 found.append(looser._replace(sharp=False))
         if (lipschitz := task.lipschitz()) is not None and math.isfinite(most := task.penalty.best_move(lipschitz)[1]):
-            found.append(Dual(most, sharp=any(dual and dual.sharp and dual.proven for dual in found)))
+            sharp = any(dual and dual.sharp and dual.proven for dual in found)
+            found.append(Dual(most, sharp=sharp, evidence={"kind": "lipschitz"}))
         return _tightest(found)
 
     @cached_property
@@ -87,14 +89,20 @@ class Route:
             parts.append(task.best_of(x[rows], tried, multipliers))
         return np.concatenate(parts)
 
-    def _ceilings(self, x: Array, multipliers: Multipliers) -> tuple[Array, bool]:
-        if self.task.bounds and self.task.dimension == 1:
-            return self._bounded(x, multipliers)[1:]
-        if self.formula:
-            return transform(self.task, x, multipliers)[1], True
-        return self._grid.ceilings(x, multipliers)
+    def _ceilings(self, x: Array, multipliers: Multipliers) -> tuple[Array, bool, dict[str, Any]]:
+        """The ceilings, whether they are proven, and what `rrisk verify` needs besides the multipliers."""
+        task = self.task
+        if task.bounds and task.dimension == 1:
+            _, ceilings, duals, proven = self._bounded(x, multipliers)
+            bounds = [[bound.sign, bound.room, bound.coordinate, bound.power] for bound in task.bounds]
+            return ceilings, proven, {"bounds": bounds, "duals": duals}
+        if not self.formula:
+            return *self._grid.ceilings(x, multipliers), {}
+        mixes = task.sign < 0 and task.payoff.profile(task.dimension) is None
+        evidence = {"mixtures": partial(mixtures, task, x, *multipliers.for_rows(len(x)))} if mixes else {}
+        return transform(task, x, multipliers)[1], True, evidence
 
-    def _bounded(self, x: Array, multipliers: Multipliers) -> tuple[Model, Array, bool]:
+    def _bounded(self, x: Array, multipliers: Multipliers) -> tuple[Model, Array, Array, bool]:
         proofs = [True]
 
         def oracle(x: Array, multipliers: Multipliers) -> tuple[Array, Array]:

@@ -35,18 +35,21 @@ def bounded_model(
     multipliers: Multipliers,
     free: Callable[[Array, Multipliers], Array],
     oracle: Oracle | None = None,
-) -> tuple[Model, Array]:
-    """A model that keeps to the bounds, and with an `oracle`, a bound on its net gain. `free` moves without them."""
+) -> tuple[Model, Array, Array]:
+    """A model that keeps to the bounds. `free` moves without them.
+
+    With an `oracle`, also a bound on each scenario's net gain, and the bounds' dual variables that give it.
+    """
     seeds = np.stack([free(x, multipliers._replace(cost=multipliers.cost * factor)) for factor in (1, 1 / 16, 1e-4)], 1)
     width = (len(task.bounds) + task.dimension) * 200
     parts = [_refine(task, x[rows], multipliers, seeds[rows], oracle) for rows in chunks(len(x), width)]
-    moves, chances, ceilings = map(np.concatenate, zip(*parts, strict=True))
-    return task.model(x, Moves.of(moves, chances)), ceilings
+    moves, chances, ceilings, duals = map(np.concatenate, zip(*parts, strict=True))
+    return task.model(x, Moves.of(moves, chances)), ceilings, duals
 
 
 def _refine(
     task: ShiftTask, x: Array, multipliers: Multipliers, seeds: Array, oracle: Oracle | None
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array, Array, Array]:
     rooms = np.array([bound.room for bound in task.bounds])
     rows = np.arange(len(x))[:, None]
     axes = rays(task.dimension, 0, most_axes=4)
@@ -65,6 +68,7 @@ def _refine(
     kept = columns(np.concatenate([np.zeros_like(x)[:, None], seeds, lines], 1))
     pool = kept
     ceilings = np.full(len(x), math.inf)
+    best_duals = np.zeros((len(x), len(rooms)))
     sizes = np.abs(kept[:64, :, : 1 + len(rooms)]).reshape(-1, 1 + len(rooms)).T
     scales = np.array([task.size, *(np.median(size[size > 0]) if size.any() else 1.0 for size in sizes[1:])])
     for round_ in range(ROUNDS):
@@ -74,6 +78,7 @@ def _refine(
         fresh = [np.zeros_like(moves[:, :1])]
         if oracle is not None:
             offered, gains = oracle(x, _folded(task, multipliers, duals))
+            best_duals = np.where((gains + duals @ rooms < ceilings)[:, None], duals, best_duals)
             ceilings = np.minimum(ceilings, gains + duals @ rooms)
             if (ceilings - (chances * support[..., 0]).sum(1)).mean() <= TOLERANCE * task.size:
                 break
@@ -89,7 +94,8 @@ def _refine(
     chances[(uses.sum(1) > rooms + 1e-9 * np.abs(uses).sum(1)).any(1)] = 0.0
     chances /= chances.sum(1, keepdims=True).clip(1)
     rest = (1 - chances.sum(1)).clip(0)
-    return np.pad(moves, ((0, 0), (0, 1), (0, 0))), np.c_[chances, np.where(rest > 1e-14, rest, 0.0)], ceilings
+    chances = np.c_[chances, np.where(rest > 1e-14, rest, 0.0)]
+    return np.pad(moves, ((0, 0), (0, 1), (0, 0))), chances, ceilings, best_duals
 
 
 def _folded(task: ShiftTask, multipliers: Multipliers, duals: Array) -> Multipliers:

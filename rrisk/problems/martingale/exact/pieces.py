@@ -14,6 +14,8 @@ from rrisk.core.checks import Array
 from rrisk.problems.martingale.task import Kernels, MartingaleTask
 from rrisk.wasserstein.task import length, unit
 
+EFFORT = 200
+
 
 @dataclass(frozen=True)
 class Pieces:
@@ -32,21 +34,29 @@ class Pieces:
         """A bound on the gain of any kernel, from any position in the assets, of shape (n, d)."""
         return (self.levels + self.task.conjugate(length(self.slopes - hedge[:, None]))).max(1)
 
-    def best(self, effort: int = 200) -> tuple[Kernels, Array]:
+    def best(self, effort: int = EFFORT) -> tuple[Kernels, Array]:
         """The best kernels found in `effort` rounds, and a bound on the gain of any."""
+        kernels, ceiling, _ = self._solved(effort)
+        return kernels, ceiling
+
+    def best_hedge(self) -> Array | None:
+        """The hedge behind the bound of `best`. A restricted kernel's bound needs none."""
+        return self._solved(EFFORT)[2] if self.task.kernel == "any" else None
+
+    def _solved(self, effort: int) -> tuple[Kernels, Array, Array | None]:
         from rrisk.problems.martingale.exact.enclosing import mix_all, mix_pairs  # Numba is slow to load
 
         centred = self.slopes - self.slopes[:, :1]
         grams = centred @ centred.transpose(0, 2, 1)
         if self.task.kernel == "coin_flip":
-            return self._coin_flips(grams)
+            return *self._coin_flips(grams), None
         shape = (float(self.task.conjugate(np.array(1.0))), self.task.order / (self.task.order - 1))
         levels = np.ascontiguousarray(self.levels)
         if self.task.kernel == "two_point":
             mixtures, ceiling = mix_pairs(levels, grams, *shape)
-            return self._kernels(mixtures)[0], ceiling
+            return self._kernels(mixtures)[0], ceiling, None
         kernels, hedge = self._kernels(mix_all(levels, grams, *shape, effort))
-        return kernels, self.ceiling(hedge)
+        return kernels, self.ceiling(hedge), hedge
 
     def _each_row(self) -> Array:
         return np.broadcast_to(self.slopes, (len(self.levels), *self.slopes.shape[1:]))

@@ -49,6 +49,19 @@ class Segments:
         if self.task.kernel == "coin_flip":
             distance = self._coin_flips(self.inset)[0]
             return Kernels.between(distance, distance, self.direction), self._coin_flips(0.0)[1]
+        back, forth, hedge = self._chords()
+        return Kernels.between(back, forth, self.direction), self.ceiling(hedge[:, None] * self.direction)
+
+    def best_hedge(self) -> Array | None:
+        """The hedge behind the bound of `best`. That of a coin flip needs none."""
+        if self.task.kernel == "coin_flip":
+            return None
+        held = np.array([self._chords()[2], *(np.full(len(self.x), slope) for slope in self.slopes)])
+        peaks = [self._peak(slice(None), slope, self.starts, self.ends)[1] for slope in held]
+        return held[np.argmin(peaks, axis=0), np.arange(len(self.x)), None] * self.direction
+
+    def _chords(self) -> tuple[Array, Array, Array]:
+        """How far the best kernel goes back and forth, and the slope of the chord between its two points."""
         starts, ends = self.starts + self.inset, self.ends - self.inset
         left_ends = np.minimum(ends, -self.inset)
         right_starts = np.maximum(starts, self.inset)
@@ -65,7 +78,7 @@ class Segments:
             hedge[rows] += ((right_peak - left_peak) / (right - left))[open_rows]
             if not len(rows):
                 break
-        return Kernels.between(back, forth, self.direction), self.ceiling(hedge[:, None] * self.direction)
+        return back, forth, hedge
 
     def _peak(self, rows: Any, hedge: Array, starts: Array, ends: Array) -> tuple[Array, Array]:
         """Where the hedged gain is largest within the limits, and its value there."""

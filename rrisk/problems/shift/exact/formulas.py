@@ -82,7 +82,17 @@ def _highest(task: ShiftTask, x: Array, cost: Array, tilt: Array) -> tuple[Array
 
 
 def _lowest(task: ShiftTask, x: Array, cost: Array, tilt: Array) -> tuple[Array, Array]:
-    """Any mixture of the pieces lies below the payoff and gives a bound. Weight goes to the piece that ends highest."""
+    """Any mixture of the pieces lies below the payoff and gives a bound."""
+    levels, slopes = _pieces(task, x)
+    shares = mixtures(task, x, cost, tilt)
+    pull = -shares @ slopes - tilt
+    tops = best_gain(np.linalg.norm(pull, axis=1), cost, task.order) - (shares * levels).sum(1)
+    return _best_move(task, pull, cost)[:, None], tops
+
+
+@np.errstate(over="ignore", invalid="ignore", divide="ignore")
+def mixtures(task: ShiftTask, x: Array, cost: Array, tilt: Array) -> Array:
+    """For the best case, each scenario's best shares of the pieces. Weight goes to the piece that ends highest."""
     levels, slopes = _pieces(task, x)
     shares = np.eye(len(slopes))[levels.argmax(1)]
     rows = np.arange(len(x))
@@ -102,9 +112,7 @@ def _lowest(task: ShiftTask, x: Array, cost: Array, tilt: Array) -> tuple[Array,
         amount = _exchange(task.order, cost[rows], pull, turn, lead, shares[rows, down])
         shares[rows, up] += amount
         shares[rows, down] -= amount
-    pull = -shares @ slopes - tilt
-    tops = best_gain(np.linalg.norm(pull, axis=1), cost, task.order) - (shares * levels).sum(1)
-    return _best_move(task, pull, cost)[:, None], tops
+    return shares
 
 
 def _exchange(order: float, cost: Array, pull: Array, turn: Array, lead: Array, most: Array) -> Array:

@@ -1,0 +1,146 @@
+"""The built-in losses and payoffs, written again."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rrisk.verify.run import Array, Record
+
+
+class Profile(NamedTuple):
+    """g(direction · x), where g(s) is `slopes[k] * s + intercepts[k]` between `knots[k - 1]` and `knots[k]`."""
+
+    direction: Array
+    knots: Array
+    slopes: Array
+    intercepts: Array
+
+    def limit(self, levels: Array, side: Any) -> Array:
+        """g from the "left" or from the "right". The two differ at a jump."""
+        segment = np.searchsorted(self.knots, levels, side)
+        return self.slopes[segment] * levels + self.intercepts[segment]
+
+
+@dataclass(frozen=True)
+class Function:
+    """`values` maps points (n, d) to (n,). The rest is what proofs may rest on, or None.
+
+    `pieces` are slopes (k, d) and intercepts (k,), if it is the largest of these affine functions. `lipschitz` is
+    for the Euclidean norm, and `steepness(low, high)` bounds each partial derivative between two corners. `extremes`
+    bound the values, and `curvature` the eigenvalues of the Hessian. "In prices" means where no coordinate is negative.
+    """
+
+    values: Callable[[Array], Array]
+    pieces: tuple[Array, Array] | None = None
+    profile: Profile | None = None
+    lipschitz: float | None = None
+    steepness: Callable[[Array, Array], Array | None] = lambda low, high: None
+    extremes: tuple[float, float] = (-math.inf, math.inf)
+    curvature: tuple[float, float] = (-math.inf, math.inf)
+    convex_in_prices: bool = False
+    bounded: bool = False
+
+
+def profile_of(*parts: Any) -> Profile:
+    return Profile(*(np.array(part, dtype=float) for part in parts))
+
+
+def max_affine(slopes: Any, intercepts: Any, profile: Profile | None = None) -> Function:
+    slopes = np.array(slopes, dtype=float, ndmin=2)
+    intercepts = np.broadcast_to(np.array(intercepts, dtype=float), len(slopes))
+    return Function(
+        lambda x: (x @ slopes.T + intercepts).max(1), (slopes, intercepts), profile, **from_gradients(slopes)
+    )
+
+
+def from_gradients(gradients: Array) -> Record:
+    """What follows for a continuous function that has only these gradients."""
+    return {"lipschitz": np.linalg.norm(gradients, axis=1).max(), "steepness": lambda *_: np.abs(gradients).max(0)}
+
+
+def _sum(means: Array) -> Function:
+    return max_affine(np.ones(len(means)), 0, profile_of(np.ones(len(means)), [0], [1, 1], [0, 0]))
+
+
+def _call(direction: Array, strike: float) -> Function:
+    return max_affine([0 * direction, direction], [0, -strike], profile_of(direction, [strike], [0, 1], [0, -strike]))
+
+
+def _basket_call(means: Array, strike: float = 1.0, weights: Any = None) -> Function:
+    return _call(np.full(len(means), 1 / len(means)) if weights is None else np.array(weights, dtype=float), strike)
+
+
+def _best_of(size: int, way: int, strike: float) -> Function:
+    """The best call (`way` 1) or put (-1) on any one asset."""
+    if size == 1:
+        return _call(np.array([float(way)]), way * strike)
+    return max_affine(way * np.eye(size + 1, size, -1), [0, *[-way * strike] * size])
+
+
+def _layer(means: Array, retention: float, limit: float) -> Function:
+    profile = profile_of(np.ones(len(means)), [retention, retention + limit], [0, 1, 0], [0, -retention, limit])
+    return Function(
+        lambda x: np.clip(x.sum(1) - retention, 0, limit),
+        profile=profile,
+        extremes=(0, limit),
+        **from_gradients(profile.direction[None]),
+    )
+
+
+def _digital(means: Array, strike: float = 1.0) -> Function:
+    return Function(lambda x: np.where(x[:, 0] >= strike, 1.0, 0.0), profile=profile_of([1], [strike], [0, 0], [0, 1]))
+
+
+def _geometric_put(means: Array, strike: float = 1.0) -> Function:
+    def values(x: Array) -> Array:
+        return np.maximum(strike - np.exp(np.log(x.clip(0)).mean(1)), 0)
+
+    profile = profile_of([1], [0, strike], [0, -1, 0], [strike, strike, 0]) if len(means) == 1 and strike > 0 else None
+    slopes = {} if profile is None else from_gradients(np.ones((1, 1)))
+    return Function(values, profile=profile, convex_in_prices=True, bounded=True, **slopes)
+
+
+def _variance(means: Array) -> Function:
+    def steepness(low: Array, high: Array) -> Array:
+        return np.full(len(low), 2 * max(abs(low.sum() - means.sum()), abs(high.sum() - means.sum())))
+
+    return Function(lambda x: (x.sum(1) - means.sum()) ** 2, steepness=steepness, curvature=(0, 2 * len(means)))
+
+
+def _domes(means: Array, heights: Any, radii: Any, centres: Any) -> Function:
+    def values(x: Array) -> Array:
+        room = 1 - ((x[:, None] - np.array(centres)) ** 2).sum(2) / np.square(radii)
+        return np.exp(1 - 1 / np.maximum(room, 1e-9)) @ np.array(heights)
+
+    # A dome of height and radius 1 has slopes up to 2.1704, and its Hessian has eigenvalues from -4.16 to 21.07.
+    lipschitz = 2.1704 * float(np.sum(np.abs(heights) / radii))
+    bends = np.outer(heights / np.square(radii), [-4.16, 21.07])
+    return Function(
+        values,
+        lipschitz=lipschitz,
+        steepness=lambda low, high: np.full(len(low), lipschitz),
+        extremes=(np.minimum(heights, 0).sum(), np.maximum(heights, 0).sum()),
+        curvature=(bends.min(1).sum(), bends.max(1).sum()),
+    )
+
+
+BUILT_IN: dict[str | None, Callable[..., Function]] = {
+    "losses.Sum": _sum,
+    "losses.Maximum": lambda means: max_affine(np.eye(len(means)), 0),
+    "losses.MaxAffine": lambda means, slopes, intercepts=0: max_affine(slopes, intercepts),
+    "losses.StopLoss": lambda means, retention: _call(np.ones(len(means)), retention),
+    "losses.Layer": _layer,
+    "losses.Variance": _variance,
+    "payoffs.BasketCall": _basket_call,
+    "payoffs.Call": lambda means, strike=1.0: _best_of(1, 1, strike),
+    "payoffs.Put": lambda means, strike=1.0: _best_of(1, -1, strike),
+    "payoffs.MaxCall": lambda means, strike=1.0: _best_of(len(means), 1, strike),
+    "payoffs.MinPut": lambda means, strike=1.0: _best_of(len(means), -1, strike),
+    "payoffs.BullSpread": lambda means, low=0.9, high=1.2: _layer(means, low, high - low),
+    "payoffs.Digital": _digital,
+    "payoffs.GeometricPut": _geometric_put,
+    "payoffs.Domes": _domes,
+}
