@@ -37,7 +37,7 @@ def run_tests(folder, arguments):
         venv.create(folder, with_pip=True)
     pins = lowest_versions()
     print("Installing", *pins, flush=True)
-    subprocess.run([python, "-m", "pip", "install", "--quiet", "--editable", ROOT, *pins], check=True)
+    subprocess.run([python, "-m", "pip", "install", "--quiet", "--no-compile", "-e", ROOT, *pins], check=True)
     # Some old W&B clients call their server even in offline mode, so they are given one on this machine.
     with wandb_server() as server:
         variables = {"WANDB_BASE_URL": server.address, "WANDB_ERROR_REPORTING": "false"}
