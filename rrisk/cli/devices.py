@@ -15,6 +15,7 @@ from omegaconf import OmegaConf
 from rrisk.cli.main import Reported
 from rrisk.core.checks import count
 from rrisk.core.errors import InputError
+from rrisk.core.resources import available_cores
 
 OWN_RANKS_VARIABLE = "RRISK_OWN_RANKS"
 _DDP = ("ddp", "ddp_find_unused_parameters_true")
@@ -78,7 +79,7 @@ def _placement(trainer: Mapping[str, Any]) -> tuple[str, int | list[int]]:
     if accelerator != "cpu":
         return accelerator, max(_gpus(), 1)
     # One process uses all the cores through its threads, so there are several only where DDP is asked for.
-    return accelerator, _cores() if trainer["strategy"] in _DDP else 1
+    return accelerator, available_cores() if trainer["strategy"] in _DDP else 1
 
 
 def _read_devices(devices: Any) -> int | list[int] | Literal["all"]:
@@ -119,11 +120,6 @@ def _gpus() -> int:
     return torch.cuda.device_count()
 
 
-def _cores() -> int:
-    """Those that this process may use, which under Slurm are fewer than the machine's."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def refuse_sweep_in_launched_rank() -> None:
     if launched_as()[1] > 1:
         raise InputError(
@@ -159,8 +155,8 @@ def run_on_local_ranks(job: Mapping[str, Any], ranks: int) -> None:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     shared = {
-        "OMP_NUM_THREADS": str(max(_cores() // ranks, 1)),
         **os.environ,
+        "OMP_NUM_THREADS": str(_threads_for_each(ranks)),
         OWN_RANKS_VARIABLE: "1",
         "MASTER_ADDR": "127.0.0.1",
         "MASTER_PORT": str(port),
@@ -192,6 +188,12 @@ def run_on_local_ranks(job: Mapping[str, Any], ranks: int) -> None:
             _wait(worker, 10)
             worker.kill()
             worker.communicate()
+
+
+def _threads_for_each(ranks: int) -> int:
+    share = max(available_cores() // ranks, 1)
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    return min(int(asked), share) if asked.isdigit() else share
 
 
 def _wait(worker: subprocess.Popen[bytes], seconds: float) -> None:

@@ -11,6 +11,7 @@ from rrisk import __version__
 from rrisk.cli.config_folders import BUILT_IN
 from rrisk.cli.quiet import quiet_libraries
 from rrisk.core.errors import InputError, TrainingError
+from rrisk.core.resources import OutOfMemory, limit_threads
 
 _HELP = """\
 rrisk: how bad can a risk figure get if the model is only partly right?
@@ -78,6 +79,7 @@ def main() -> NoReturn:
     if arguments == ["--version"]:
         print(f"rrisk {__version__}")
         sys.exit(0)
+    limit_threads()
     module = "launch"
     if arguments and arguments[0] in _COMMANDS:
         module = _COMMANDS[arguments.pop(0)]
@@ -117,6 +119,7 @@ def run_and_exit(command: Callable[[], object]) -> NoReturn:
 
 def report(error: Exception, prefix: str = "") -> int:
     """Print an expected error, and return its exit code."""
-    message = "The machine ran out of memory. Use fewer scenarios." if isinstance(error, MemoryError) else error
+    unexplained = isinstance(error, MemoryError) and not isinstance(error, OutOfMemory)
+    message = "The run ran out of memory. Use fewer scenarios." if unexplained else error
     print(f"rrisk: {prefix}{message}", file=sys.stderr)
     return 2 if isinstance(error, InputError) else 1

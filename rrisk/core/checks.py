@@ -6,10 +6,10 @@ from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
-import psutil
 from numpy.typing import NDArray
 
 from rrisk.core.errors import InputError
+from rrisk.core.resources import available_memory
 
 Array = NDArray[np.float64]
 
@@ -116,7 +116,7 @@ def correlation_matrix(value: Any, dimension: int) -> Array:
 
 def require_memory(needed_bytes: float, what: str, remedy: str) -> None:
     """Refuse at once a job that cannot fit, rather than be killed half-way."""
-    available = psutil.virtual_memory().available
+    available = available_memory()
     if needed_bytes > available:
         raise InputError(
             f"{what} needs about {needed_bytes / 1e9:,.1f} GB of memory; {available / 1e9:,.1f} GB is free. {remedy}"

@@ -222,7 +222,8 @@ class RiskModule(LightningModule):
         loss = self.objective(batch)
         self.record(loss=loss)
         # Logging costs as much as a small step, so it is done only when a logger is about to write.
-        if self.trainer.loggers and (self.global_step + 1) % max(self.trainer.log_every_n_steps, 1) == 0:
+        trainer: Any = self.trainer
+        if trainer.loggers and (self.global_step + 1) % max(trainer.log_every_n_steps, 1) == 0:
             self.log("train_loss", loss, batch_size=1)
         return loss
 

@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from rrisk.core.errors import TrainingError
+from rrisk.core.resources import plain_memory_errors
 
 Task = TypeVar("Task")
 Found = TypeVar("Found")
@@ -135,7 +136,8 @@ def _shared(team: _Team, call: object, own_share: Callable[[], Any]) -> list[Any
     share = None
     failure = None
     try:
-        share = own_share()
+        with plain_memory_errors():
+            share = own_share()
     except Exception as error:
         failure = error
     finally:
@@ -144,9 +146,9 @@ def _shared(team: _Team, call: object, own_share: Callable[[], Any]) -> list[Any
     if len(set(calls)) > 1:
         team.size = 1
         return None
-    for error in (failure, *failures):
-        if error is not None:
-            raise error
+    for raised in (failure, *failures):
+        if raised is not None:
+            raise raised
     return list(shares)
 
 

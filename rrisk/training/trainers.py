@@ -54,7 +54,8 @@ class Trainers:
             raise InputError(f"trainer is a {type(runtime.trainer).__name__}. Give a Trainer, or a dict of arguments.")
         self.runtime = runtime
         self.given = runtime.trainer if isinstance(runtime.trainer, Trainer) else None
-        callbacks = runtime.trainer.callbacks if self.given else runtime.trainer.get("callbacks")
+        chosen: Any = runtime.trainer
+        callbacks = chosen.callbacks if self.given else chosen.get("callbacks")
         self.callbacks: list[Callback] = [callbacks] if isinstance(callbacks, Callback) else list(callbacks or ())
         # One fit's best score means nothing to the next.
         scorers = [each for each in self.callbacks if isinstance(each, EarlyStopping | ModelCheckpoint)]

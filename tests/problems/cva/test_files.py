@@ -1,7 +1,6 @@
 import datetime
 import gzip
 import json
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -42,7 +41,7 @@ def either_route(request, monkeypatch):
     if request.param != "whole":
         monkeypatch.setattr(exposures, "STREAMED_BYTES", 0)
         monkeypatch.setattr(ore_cubes, "_BLOCK_BYTES", 256)
-        monkeypatch.setattr(ore_cubes, "psutil", SimpleNamespace(virtual_memory=lambda: SimpleNamespace(available=0)))
+        monkeypatch.setattr(ore_cubes, "available_memory", lambda: 0)
 
 
 @pytest.mark.parametrize("name", ["rawcube.csv", "rawcube.csv.gz"])

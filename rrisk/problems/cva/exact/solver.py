@@ -2,9 +2,8 @@
 
 import math
 
-import psutil
-
 from rrisk.core.errors import InputError
+from rrisk.core.resources import available_memory
 from rrisk.core.result import Result
 from rrisk.problems.cva.certificate import certify, require_entropy, require_feasible
 from rrisk.problems.cva.exact import annealing, ipfp
@@ -19,7 +18,7 @@ _ACCEPTED_GAP = 1e-7
 
 
 def obstacle(problem: CVA) -> str | None:
-    if problem.reference is None and (needed := needed_bytes(problem)) > psutil.virtual_memory().available:
+    if problem.reference is None and (needed := needed_bytes(problem)) > available_memory():
         return f"{problem.source.count:,} paths need about {needed / 1e9:,.1f} GB of memory, which is not free"
     return None
 

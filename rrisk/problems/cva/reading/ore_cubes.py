@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import psutil
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from rrisk.core.checks import choice
 from rrisk.core.errors import InputError
+from rrisk.core.resources import available_memory
 from rrisk.problems.cva.exposures import Cube
 from rrisk.tables.files.decoding import open_bytes
 from rrisk.tables.keys import KeysNeeded, spelled
@@ -206,7 +206,7 @@ def _summed(blocks: Iterable[_Rows], trades: list[str], samples: int, dates: lis
 def zeros(shape: tuple[int, int], kind: Any) -> np.ndarray:
     """In memory if there is ample room, else in a temporary file that goes when the array does."""
     size = 8 * shape[0] * shape[1]
-    if size < psutil.virtual_memory().available / 8:
+    if size < available_memory() / 8:
         return np.zeros(shape, kind)
     if 2 * size > shutil.disk_usage(tempfile.gettempdir()).free:
         raise InputError(f"The cube needs {2 * size / 1e9:,.1f} GB of temporary files. Set TMPDIR to a larger disk.")
