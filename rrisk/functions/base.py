@@ -165,15 +165,17 @@ class UserFunction(Loss):
 
 def row_by_row(function: Callable[[Tensor], Tensor], points: Tensor, name: str) -> Tensor:
     """Call a user's function, which may be written for a matrix only, on a tensor (..., d)."""
+    from rrisk.functions.placement import call_placed
+
     rows = points.reshape(-1, points.shape[-1])
     try:
-        found = function(rows)
+        found = call_placed(function, rows)
     except InputError:
         raise
     except (TypeError, RuntimeError, IndexError, AttributeError, ValueError) as error:
         raise InputError(
             f"{name.capitalize()} failed on a {rows.dtype} tensor of shape {tuple(rows.shape)}: {error}. Write it with "
-            "torch operations, and give its constants the input's type, as x.new_tensor([...]) does."
+            "torch operations, for any number of rows."
         ) from error
     if not hasattr(found, "detach") or found.shape not in ((len(rows),), (len(rows), 1)):
         raise InputError(

@@ -118,7 +118,7 @@ class OwnCost(Cost):
             return self._of_array(rows).reshape(differences.shape[:-1])
         from rrisk.functions.differences import differentiable
 
-        found = self.given.of(rows) if self._takes_tensors else differentiable(self._of_array, rows)
+        found = self._of_tensor(rows) if self._takes_tensors else differentiable(self._of_array, rows)
         return found.reshape(differences.shape[:-1])
 
     def given_weights(self, names: Sequence[str]) -> Array | None:
@@ -127,7 +127,12 @@ class OwnCost(Cost):
     def _of_array(self, rows: Array) -> Array:
         if self._takes_arrays:
             return np.asarray(self.given.of(rows.copy()), dtype=float)
-        return through_torch(self.given.of, rows)
+        return through_torch(self._of_tensor, rows)
+
+    def _of_tensor(self, rows: Any) -> Any:
+        from rrisk.functions.placement import call_placed
+
+        return call_placed(self.given.of, rows)
 
 
 def checked_cost(cost: Cost, dimension: int) -> Cost:
@@ -143,8 +148,10 @@ def checked_cost(cost: Cost, dimension: int) -> Cost:
 def _has_gradients(cost: Cost, moves: Array) -> bool:
     import torch
 
+    from rrisk.functions.placement import call_placed
+
     try:
         with torch.enable_grad():
-            return bool(cost.of(torch.tensor(moves, requires_grad=True)).requires_grad)
+            return bool(call_placed(cost.of, torch.tensor(moves, requires_grad=True)).requires_grad)
     except (TypeError, RuntimeError, AttributeError, ValueError):
         return False

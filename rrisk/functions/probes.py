@@ -39,6 +39,8 @@ def where_defined(function: RowFunction) -> RowFunction:
         try:
             with np.errstate(all="ignore"):
                 found = function(points)
+        except MemoryError:
+            raise
         except Exception:  # Whatever the user's code raises off its domain.
             return np.full(len(points), np.nan)
         return found

@@ -33,6 +33,14 @@ class Handler(BaseHTTPRequestHandler):
         files = [
             {"name": name, "uploadUrl": f"{self.server.address}/upload/{name}"} for name in variables.get("files", ())
         ]
+        # Older clients read a logged artifact back by its id.
+        artifact = {
+            **dict.fromkeys(("description", "metadata", "commitHash", "updatedAt")),
+            **{"id": "1", "state": "COMMITTED", "size": 0, "digest": "0", "fileCount": 0, "versionIndex": 0},
+            "artifactSequence": {"name": "table", "project": project | {"name": "rrisk"}},
+            "artifactType": {"name": "run_table"},
+            "createdAt": "2000-01-01T00:00:00",
+        }
         any_type = {"name": "any", "fields": [], "inputFields": []}
         return {
             "viewer": {"id": "1", "entity": "bank", "username": "bank", "flags": "{}", "teams": {"edges": []}},
@@ -40,7 +48,7 @@ class Handler(BaseHTTPRequestHandler):
             "TypeInfo": any_type,
             "__type": any_type,
             "project": {"artifact": None},
-            "artifact": None,
+            "artifact": artifact if "ArtifactByID" in request.get("query", "") else None,
             "model": {"id": "1", "bucket": None},
             "upsertBucket": {"bucket": run, "inserted": True},
             "createRunFiles": {"runID": "1", "uploadHeaders": [], "files": files},

@@ -14,6 +14,7 @@ from rrisk.functions import probes
 from rrisk.functions.base import through_torch
 from rrisk.functions.measures.base import RiskMeasure
 from rrisk.functions.measures.distortions import NOT_CONVEX, Distortion, DistortionMeasure
+from rrisk.functions.placement import call_placed
 from rrisk.functions.user_code import overrides
 
 PROBE_SIZE = 4096
@@ -33,7 +34,7 @@ class Custom(RiskMeasure):
             raise InputError(f"A custom risk measure needs a function(losses, weights), not {self.function!r}.")
 
     def _of_sorted(self, losses: Tensor, weights: Tensor, survival: Tensor) -> Tensor:
-        return self.function(losses.clone(), weights.clone()).reshape(())
+        return call_placed(self.function, losses.clone(), weights.clone()).reshape(())
 
 
 class RandomMeasure(Custom):
@@ -79,7 +80,7 @@ def probe(measure: Custom, scale: float) -> bool:
         return scale * torch.rand(PROBE_SIZE, generator=generator, dtype=torch.float64) ** 3
 
     def risk(losses: Tensor, weights: Tensor = equal) -> float:
-        value = measure.function(losses.clone(), weights.clone()).detach()
+        value = call_placed(measure.function, losses.clone(), weights.clone()).detach()
         if not value.isfinite():
             raise InputError(
                 f"The custom risk measure returns {float(value)} on losses between 0 and {scale:g}. "
@@ -92,6 +93,8 @@ def probe(measure: Custom, scale: float) -> bool:
         variable = losses.clone().requires_grad_()
         with torch.enable_grad():
             torch.autograd.grad(measure._of_sorted(variable, equal, equal), variable)
+    except MemoryError:
+        raise
     except Exception as error:
         raise InputError(
             f"A custom risk measure must be a differentiable torch function(losses, weights) -> scalar: {error}"

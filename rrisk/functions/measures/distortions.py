@@ -12,6 +12,7 @@ from torch import Tensor
 from rrisk.core.checks import confidence_level, numbers
 from rrisk.core.errors import InputError
 from rrisk.functions.measures.base import RiskMeasure
+from rrisk.functions.placement import call_placed
 
 NOT_CONVEX = "so the measure is not convex: agents could hide risk by cutting it up, and no bound here would hold."
 
@@ -150,7 +151,7 @@ class Distortion(DistortionMeasure):
     def _distort(self, survival: Tensor) -> Tensor:
         if not survival.numel():  # A constant has no gaps to price, and a user's function may refuse an empty tensor.
             return survival
-        return torch.as_tensor(self.function(survival.clone())).to(survival)
+        return torch.as_tensor(call_placed(self.function, survival.clone())).to(survival)
 
 
 @dataclass(frozen=True)
