@@ -1,4 +1,4 @@
-"""The two CDS conventions against QuantLib's bootstrap, over valuation dates, curves and rates."""
+"""The two CDS conventions against QuantLib's bootstrap, over valuation dates, curves and rates. Needs QuantLib."""
 
 import datetime
 from itertools import product

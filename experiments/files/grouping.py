@@ -1,8 +1,9 @@
 """Time and memory of adding up a year-loss table, at five million rows and ten times that.
 
-python -m experiments.files.grouping
+python -m experiments.files.grouping [usual] [large]
 """
 
+import sys
 import tempfile
 from pathlib import Path
 
@@ -12,11 +13,12 @@ import pyarrow as pa
 import pyarrow.csv
 
 from experiments.files.reading import nothing
-from experiments.measure import cpu_timed, in_fresh_process, show
+from experiments.measure import cpu_timed, in_fresh_process, show, target
 from rrisk import read_sample
 from rrisk.tables.files import read_table
 
 CHUNK = 1_000_000
+ROWS = {"usual": 5_000_000, "large": 50_000_000}
 PERILS = np.array(["Wind", "Flood", "Quake", "Hail"])
 
 
@@ -43,28 +45,32 @@ def only_read(file, reader):
     return cpu_timed(lambda: reader(file))[1]
 
 
-def main():
+def measured(file, rows, idle):
+    years = rows // 10
+    total = write(file, rows, years)
+    (seconds, added), peak = in_fresh_process(grouped, file, years)
+    assert np.isclose(added, total, rtol=1e-10)
+    return {
+        "rows": rows,
+        "CPU seconds": seconds,
+        "times reading alone": seconds / in_fresh_process(only_read, file, read_table)[0],
+        "times pandas.read_csv": seconds / in_fresh_process(only_read, file, pd.read_csv)[0],
+        "added GB": peak - idle,
+    }
+
+
+def main(parts):
     _, idle = in_fresh_process(nothing)
-    found = []
     with tempfile.TemporaryDirectory() as folder:
-        file = Path(folder, "years.csv")
-        for rows, years in ((5_000_000, 500_000), (50_000_000, 5_000_000)):
-            total = write(file, rows, years)
-            (seconds, added), peak = in_fresh_process(grouped, file, years)
-            assert np.isclose(added, total, rtol=1e-10)
-            own, pandas = (in_fresh_process(only_read, file, reader)[0] for reader in (read_table, pd.read_csv))
-            found.append(
-                {
-                    "rows": f"{rows:,}",
-                    "years": f"{years:,}",
-                    "CPU seconds": f"{seconds:.1f}",
-                    "times reading alone": f"{seconds / own:.2f}",
-                    "times pandas.read_csv": f"{seconds / pandas:.2f}",
-                    "added GB": f"{peak - idle:.2f}",
-                }
-            )
+        found = [measured(Path(folder, "years.csv"), ROWS[part], idle) for part in parts]
     show("Reading a year-loss table and adding it up by year and peril", found)
+    ratio = max(found[0]["times reading alone"], found[0]["times pandas.read_csv"])
+    targets = [target("reading and adding up", "3 times reading", ratio, ratio <= 3)]
+    for figure in ("CPU seconds", "added GB") if len(found) > 1 else ():
+        growth = found[-1][figure] / found[0][figure]
+        targets.append(target(f"{figure} at ten times the rows", "15 times", growth, growth <= 15))
+    show("Targets", targets)
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:] or ROWS)

@@ -16,7 +16,7 @@ def quoted_prices(reading: Reading, assets: Sequence[str], ragged: bool) -> Arra
     """The prices, without the days on which no asset has one. With `ragged`, NaN stands for any other gap."""
     prices = reading.table.numbers(assets, allow_missing=True)
     missing = np.isnan(prices)
-    closed = missing.all(axis=1)
+    closed = missing.sum(axis=1) == len(assets)
     if not ragged and (gaps := np.argwhere(missing & ~closed[:, None])).size:
         row, asset = gaps[0]
         raise InputError(
