@@ -77,6 +77,8 @@ def with_data_errors(result: Result, errors: Sequence[DataError | None]) -> Resu
     if not used:
         return result
     notes = [ASSUMPTION]
+    if any(point.data_interval and point.reference is not None and not point.margin_data_interval for point in points):
+        notes.append("The margin has no data error: the reference rests on too few rows for one to hold.")
     warnings = []
     if thin := [error.in_tail for error in used if error.is_thin]:
         warnings.append(

@@ -5,13 +5,14 @@ influences on the agents' risks.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
 
 from rrisk.core.checks import Array
-from rrisk.core.data_error import DataError
-from rrisk.core.influence import representatives, tail_shape
+from rrisk.core.data_error import INFINITE_VARIANCE, DataError
+from rrisk.core.influence import Spread, representatives, tail_shape
 from rrisk.distributions.marginals import Empirical
 from rrisk.distributions.sample import Sample
 from rrisk.functions.measures import Entropic, MeanVariance, RiskMeasure
@@ -24,10 +25,11 @@ from rrisk.problems.sharing.problem import Sharing
 
 _STEP = 1e-3  # Of a probability, relatively, for a difference quotient.
 _PROBED_LOSSES = 128
+_MOST_RIVALS = 3
 
 
-def data_error(problem: Sharing, law: SortedLaw, allocation: Allocation, cheapest: int) -> DataError | None:
-    """None for a law, and for a random measure. The reference is the capital of agent `cheapest` alone."""
+def data_error(problem: Sharing, law: SortedLaw, allocation: Allocation, alone: Array) -> DataError | None:
+    """None for a law, and for a random measure. `alone` has each agent's capital for the whole loss."""
     measures = list(problem.measures.values())
     if not _is_data(problem) or len(law) == 1 or any(isinstance(measure, RandomMeasure) for measure in measures):
         return None
@@ -40,16 +42,30 @@ def data_error(problem: Sharing, law: SortedLaw, allocation: Allocation, cheapes
     if counts.max() > 1:
         law = SortedLaw(Sample(losses, weights * counts))
     atoms = law.losses.numpy()
+    influence = partial(_influence, law, float(np.median(weights)))
     total = np.zeros(len(atoms))
     for agent, measure in enumerate(measures):
-        total += _influence(law, measure, allocation.share(agent, atoms))
-    alone = _influence(law, measures[cheapest], atoms)
+        total += influence(measure, allocation.share(agent, atoms))
     places = np.searchsorted(atoms, losses)
-    error = DataError.of_means(total[places], alone[places], weights, counts)
-    if error is None or not any(map(_has_bounded_price, measures)):
+    cheapest, *others = np.argsort(alone, kind="stable")[:_MOST_RIVALS]
+    reference = influence(measures[cheapest], atoms)[places]
+    error = DataError.of_means(total[places], reference, weights, counts)
+    if error is None or error.margin is None:
         return error
-    # That agent takes the far tail, where the influence is then linear. The bend below would pass for a heavy tail.
-    return replace(error, shape=tail_shape(weights * (losses - np.median(losses)), counts.sum()))
+    margins = [error.margin]
+    for agent in others:  # On another sample, an agent who is nearly as cheap would be the reference.
+        rival = influence(measures[agent], atoms)[places]
+        if alone[agent] - alone[cheapest] <= 2 * Spread.of(rival - reference, weights, counts).stderr:
+            margins.append(Spread.of(total[places] - rival, weights, counts))
+    error = replace(error, margin=max(margins, key=lambda spread: spread.stderr))
+    if not isinstance(measures[cheapest], DistortionMeasure):  # Such a risk may grow exponentially with one row.
+        by_itself = DataError.of_means(reference, reference, weights, counts)
+        if by_itself is None or by_itself.heavy_shape(INFINITE_VARIANCE, 0):
+            error = replace(error, margin=None)
+    if any(map(_has_bounded_price, measures)):
+        # That agent takes the far tail, where the influence is linear. The bend below would pass for a heavy tail.
+        error = replace(error, shape=tail_shape(weights * (losses - np.median(losses)), counts.sum()))
+    return error
 
 
 def _has_bounded_price(measure: RiskMeasure) -> bool:
@@ -67,12 +83,12 @@ def _is_data(problem: Sharing) -> bool:
     return isinstance(problem.losses, Sample) and not problem.losses.origin.drawn
 
 
-def _influence(law: SortedLaw, measure: RiskMeasure, share: Array) -> Array:
+def _influence(law: SortedLaw, row_weight: float, measure: RiskMeasure, share: Array) -> Array:
     """The derivative of the risk of a rising share in the mass of each atom, up to a constant."""
     if isinstance(measure, DistortionMeasure):
-        above = (law.survival * (1 + _STEP)).clamp(max=1)
-        below = law.survival * (1 - _STEP)
-        slopes = (measure._distort(above) - measure._distort(below)) / (above - below)
+        # As in a jackknife, the step is that of leaving a row out. A derivative would understate the largest rows.
+        step = (law.survival * (1 - 1e-12)).clamp(max=row_weight).clamp(min=1e-7 * law.survival)
+        slopes = (measure._distort(law.survival) - measure._distort(law.survival - step)) / step
         return np.append(0.0, np.cumsum(slopes.detach().numpy() * np.diff(share)))
     if isinstance(measure, Entropic):
         return measure.tolerance * np.expm1((share - law.risk(measure, torch.tensor(share))) / measure.tolerance)

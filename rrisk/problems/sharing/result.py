@@ -81,7 +81,7 @@ def outcome(problem: Sharing, law: SortedLaw, allocation: Allocation, lower: flo
         tables=Tables(tables),
         models={"allocation": allocation.saved(list(problem.measures))},
     )
-    return with_data_errors(result, [data_error(problem, law, allocation, int(cheapest))])
+    return with_data_errors(result, [data_error(problem, law, allocation, agents["alone"].to_numpy())])
 
 
 def _bracket(
