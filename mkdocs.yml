@@ -62,6 +62,7 @@ nav:
       - experiments.md
       - configuration.md
       - python.md
+      - own-functions.md
   - Background:
       - papers.md
       - benchmarks.md

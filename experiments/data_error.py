@@ -5,16 +5,14 @@ sample, or for `tails` a closed form.
 """
 
 import argparse
-import tempfile
 from functools import partial
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 import rrisk
-from experiments.measure import cpu_timed, show, target
+from experiments.measure import show, target
 from rrisk.core.verdict import place
 from rrisk.functions.measures import Entropic, ExpectedShortfall, Wang
 from rrisk.functions.payoffs import BasketCall, Call, Digital
@@ -48,7 +46,12 @@ CASES = {
         (losses, 2000, 1_000_000, partial(rrisk.MarginalsOnly, measure=["var", "es"], side="both", points=256)),
     ],
     "shift": [
-        (partial(prices, assets=3), 500, 200_000, partial(rrisk.Shift, BasketCall(1.1), radius=0.5, norm="standardised")),
+        (
+            partial(prices, assets=3),
+            500,
+            200_000,
+            partial(rrisk.Shift, BasketCall(1.1), radius=0.5, norm="standardised"),
+        ),
         (prices, 500, 200_000, partial(rrisk.Shift, Digital(1.3), weight=30, side="both")),
     ],
     "martingale": [(prices, 500, 200_000, partial(rrisk.Martingale, Call(1.2), h=1, order=2, radius=0.1))],
@@ -77,8 +80,14 @@ def coverage(part, samples):
                 low, high = np.transpose([getattr(point, f"{name}_interval") for point in points])
                 covered = np.mean((low <= figures[0]) & (figures[0] <= high))
                 stated = np.sqrt(np.mean([getattr(point, f"{name}_stderr") ** 2 for point in points]))
-                row = target(f"{place(truth)}: {name}_interval", "85% to 95%", f"{covered:.1%}", 0.85 <= covered <= 0.95)
-                yield row | {"stated / true error": f"{stated / figures[1:].std():.2f}", "warned": f"{warned:.0%}", "given": len(points)}
+                row = target(
+                    f"{place(truth)}: {name}_interval", "85% to 95%", f"{covered:.1%}", 0.85 <= covered <= 0.95
+                )
+                yield row | {
+                    "stated / true error": f"{stated / figures[1:].std():.2f}",
+                    "warned": f"{warned:.0%}",
+                    "given": len(points),
+                }
 
 
 def tails(samples):
@@ -109,7 +118,9 @@ def danish(file, samples):
         for name, figures in (("data_stderr", values), ("margin_data_stderr", values - references)):
             stated = getattr(result.points[0], name)
             measured = f"{stated:.3g} against {figures.std():.3g}"
-            yield target(f"{name} at {level}", "a bootstrap's, to 15%", measured, abs(stated / figures.std() - 1) <= 0.15)
+            yield target(
+                f"{name} at {level}", "a bootstrap's, to 15%", measured, abs(stated / figures.std() - 1) <= 0.15
+            )
 
 
 PARTS = [*CASES, "tails", "danish"]
