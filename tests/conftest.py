@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 import subprocess
@@ -10,6 +11,10 @@ import pytest
 for variable in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
 os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Lightning and Hydra collect garbage often, and would walk all imported modules each time.
 
 
 @pytest.fixture
@@ -30,6 +35,7 @@ def cli(tmp_path, monkeypatch, capsys):
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setattr("hydra._internal.hydra.Hydra.get_mode", lambda *_, **__: None)  # It composes the config twice.
     environment, on_sigterm = dict(os.environ), signal.getsignal(signal.SIGTERM)
 
     def run(*arguments, ok=True):
