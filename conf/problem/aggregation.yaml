@@ -10,9 +10,11 @@ defaults:
 marginals: {}  # By name. With the copula they are the reference, unless data.file gives scenarios.
 problem:
   name: aggregation
-  measure: es  # Or mean.
+  measure: es  # Or var, mean, exceedance.
   level: 0.95
-  radius: null  # One or a list; 0.1 unless there is a penalty.
+  threshold: null  # An exceedance is P(loss > threshold).
+  radius: null  # One or a list; 0.1 unless there is a penalty or a target.
+  target: null  # One or a list: find the least radius at which the worst case reaches this figure.
   side: worst
   penalty:  # scale x distance^power / power, in place of the radius. Either may be a list.
     power: null

@@ -13,12 +13,28 @@ from numpy.typing import ArrayLike
 from rrisk.core.checks import Array, number
 from rrisk.core.errors import InputError
 from rrisk.functions.base import Loss, Profile, UserFunction
+from rrisk.functions.reinsurance import Cover, Programme
+from rrisk.functions.sums import FunctionOfSum, Trigger, total
 from rrisk.functions.user_code import is_builtin
 
 if TYPE_CHECKING:
     from torch import Tensor
 
-__all__ = ["Custom", "Layer", "Loss", "MaxAffine", "Maximum", "Profile", "StopLoss", "Sum", "Variance"]
+__all__ = [
+    "Cover",
+    "Custom",
+    "FunctionOfSum",
+    "Layer",
+    "Loss",
+    "MaxAffine",
+    "Maximum",
+    "Profile",
+    "Programme",
+    "StopLoss",
+    "Sum",
+    "Trigger",
+    "Variance",
+]
 
 
 class _Convex(Loss):
@@ -85,7 +101,7 @@ class Sum(_Convex):
     name = "the sum"
 
     def _formula(self, risks: Any) -> Any:
-        return _total(risks)
+        return total(risks)
 
     def pieces(self, dimension: int) -> tuple[Array, Array]:
         return np.ones((1, dimension)), np.zeros(1)
@@ -118,7 +134,7 @@ class StopLoss(_Convex):
         object.__setattr__(self, "retention", number("The retention", self.retention))
 
     def _formula(self, risks: Any) -> Any:
-        return (_total(risks) - self.retention).clip(0)
+        return (total(risks) - self.retention).clip(0)
 
     def pieces(self, dimension: int) -> tuple[Array, Array]:
         return np.outer([0.0, 1.0], np.ones(dimension)), np.array([0.0, -self.retention])
@@ -128,7 +144,7 @@ class StopLoss(_Convex):
 
 
 @dataclass(frozen=True)
-class Layer(Loss):
+class Layer(FunctionOfSum):
     """min((x_1 + ... + x_d - retention)⁺, limit): what an excess-of-loss layer pays.
 
     >>> Layer(retention=5, limit=1.5).values(np.array([[3.0, 4.0], [3.0, 3.0]]))
@@ -144,8 +160,11 @@ class Layer(Loss):
         object.__setattr__(self, "retention", number("The retention", self.retention))
         object.__setattr__(self, "limit", number("The layer's limit", self.limit, above=0))
 
-    def _formula(self, risks: Any) -> Any:
-        return (_total(risks) - self.retention).clip(0, self.limit)
+    def outer(self, sums: Any) -> Any:
+        return (sums - self.retention).clip(0, self.limit)
+
+    def kinks(self) -> Array:
+        return np.array([self.retention, self.retention + self.limit])
 
     def profile(self, dimension: int) -> Profile:
         knots = [self.retention, self.retention + self.limit]
@@ -169,8 +188,8 @@ class Variance(Loss):
     growth = 2.0
 
     def _formula(self, risks: Any) -> Any:
-        total = _total(risks)
-        return (total - (total.mean() if self._centre is None else self._centre)) ** 2
+        sums = total(risks)
+        return (sums - (sums.mean() if self._centre is None else self._centre)) ** 2
 
     def fitted(self, means: Array) -> Loss:
         centred = copy(self)
@@ -213,8 +232,3 @@ def as_loss(loss: Loss | Callable[[Tensor], Tensor] | str) -> Loss:
     if isinstance(loss, type) and issubclass(loss, Loss):
         raise InputError(f"{loss.__name__} is a class. Give an instance of it: {loss.__name__}(...).")
     return loss if isinstance(loss, Loss) else Custom(loss)  # type: ignore[arg-type]
-
-
-def _total(risks: Any) -> Any:
-    # NumPy sums short rows far slower than it multiplies by a vector.
-    return risks @ np.ones(risks.shape[-1]) if isinstance(risks, np.ndarray) else risks.sum(-1)

@@ -32,6 +32,7 @@ def build(config: DictConfig) -> Aggregation:
     return Aggregation(
         _joint(config) if config.marginals and config.data.file is None else read_sample(config),
         **{key: asked[key] for key in ("level", "radius", "side", "measure", "blocks")},
+        **{key: asked.get(key) for key in ("threshold", "target")},  # Configs stored by release 0.1.0 have neither.
         loss=create(config.loss),
         cost=create(config.cost),
         penalty=penalty,

@@ -10,19 +10,29 @@ import numpy as np
 from rrisk.core.checks import Array
 from rrisk.distributions.joint import REPLICATES, Joint
 from rrisk.functions.budgets import Budget, as_penalty
-from rrisk.functions.costs import Cost
+from rrisk.functions.checked import checked_loss
+from rrisk.functions.costs import Cost, checked_cost
 from rrisk.functions.losses import Loss
 from rrisk.functions.penalties import TransportPenalty
 from rrisk.functions.tails import tail_mass, tail_mean, upper_tail
 from rrisk.problems.aggregation.problem import Aggregation
+from rrisk.problems.aggregation.sum_form import SumForm, sum_form
+from rrisk.tables.origin import Origin
 
 SIGNS = {"worst": 1, "best": -1}
+MASS_ROUNDING = 1e-9  # A probability within this share of 1 - level counts as equal to it.
+_LOSS_ROUNDING = 1e-12  # A loss within this share of the threshold counts as equal to it.
 _TAIL_SCENARIOS = 4000
 
 
 @dataclass(frozen=True, eq=False)
 class DiscreteProblem:
-    """The scenarios of positive weight; `rows` are their places in the reference. `mass` is None for a mean."""
+    """The scenarios of positive weight; `rows` are their places in the reference.
+
+    `mass` is 1 - level for ES and VaR, and else None. `loss` and `cost` carry only structure that describes them, and
+    `form` is the loss as a function of a sum, if it is one. `sampled` says that the scenarios were drawn here, in
+    replicates; those of a table may have been drawn too, which its `origin` says.
+    """
 
     values: Array
     weights: Array
@@ -30,57 +40,70 @@ class DiscreteProblem:
     names: tuple[str, ...]
     blocks: tuple[tuple[int, ...], ...]
     loss: Loss
+    form: SumForm | None
+    measure: str
     mass: float | None
+    threshold: float | None
     cost: Cost
     cost_weights: Array
     means: Array
     deviations: Array
     sampled: bool
+    origin: Origin
     notes: tuple[str, ...]
+    warnings: tuple[str, ...]
 
     @classmethod
     def of(cls, problem: Aggregation, seed: int) -> Self:
-        mass = tail_mass(problem.level) if problem.measure == "es" else None
+        mass = tail_mass(problem.level) if problem.measure in ("es", "var") else None
         joint = problem.reference if isinstance(problem.reference, Joint) else None
-        sample = problem.reference if joint is None else joint.sample(joint.scenarios or _sample_size(mass), seed)
-        rows, notes = np.flatnonzero(sample.weights), list(sample.notes)
+        size = _sample_size(problem.measure, mass)
+        sample = problem.reference if joint is None else joint.sample(joint.scenarios or size, seed)
+        rows = np.flatnonzero(sample.weights)
         whole = len(rows) == len(sample)
         values = sample.values if whole else np.asfortranarray(sample.values[rows])
         weights = sample.weights if whole else sample.weights[rows]
         means = weights @ values
         deviations = np.array([_deviation(column, mean, weights) for column, mean in zip(values.T, means, strict=True)])
         spreads = deviations.copy()
+        notes = list(sample.notes)
+        warnings = []
+        if mass is not None and mass > 0.5:
+            reading = "ES averages the largest" if problem.measure == "es" else "VaR is passed by"
+            warnings.append(f"level is a confidence level: this {reading} {mass:.1%} of the losses.")
         if joint is not None:
             notes.append(f"Drew {len(sample):,} scenarios of {', '.join(sample.names)} from the reference model.")
             known = np.array([law.std for law in joint.marginals.values()])
             spreads = np.where(np.isfinite(known), known, deviations)
             if wild := [name for name, std in zip(sample.names, known, strict=True) if not math.isfinite(std)]:
-                notes.append(
+                warnings.append(
                     f"{', '.join(wild)}: the variance is infinite, so a sample tends to understate the figure and its "
                     "Monte Carlo error, and a default cost weight depends on the sample. Set cost.weights."
                 )
         elif not notes:
             notes.append(f"Used {len(sample):,} rows of {', '.join(sample.names)}.")
-        if mass is not None and (in_tail := mass / (weights @ weights)) < 10:
-            notes.append(f"The tail holds about {in_tail:.2g} scenarios. The figures describe this sample only.")
-        if mass is not None and mass > 0.5:
-            notes.append(f"level is a confidence level: this ES averages the largest {mass:.1%} of the losses.")
-        given = problem.cost.given_weights(sample.names)
-        cost_weights = 1 / np.where(spreads > 0, spreads, 1.0) if given is None else given
+        cost = checked_cost(problem.cost, sample.dimension)
+        given = cost.given_weights(sample.names)
+        loss = checked_loss(problem.loss, values, weights, "marginals")
         return cls(
             values=values,
             weights=weights,
             rows=rows,
             names=sample.names,
             blocks=problem.blocks,
-            loss=problem.loss.fitted(means),
+            loss=loss,
+            form=sum_form(problem.loss, loss, values),
+            measure=problem.measure,
             mass=mass,
-            cost=problem.cost,
-            cost_weights=cost_weights,
+            threshold=problem.threshold,
+            cost=cost,
+            cost_weights=1 / np.where(spreads > 0, spreads, 1.0) if given is None else given,
             means=means,
             deviations=deviations,
             sampled=joint is not None,
+            origin=sample.origin,
             notes=tuple(notes),
+            warnings=tuple(warnings),
         )
 
     def __len__(self) -> int:
@@ -153,24 +176,63 @@ class DiscreteProblem:
         found = [np.searchsorted(cumulative, levels).clip(max=len(self) - 1) for _, cumulative in self._distributions]
         return np.take_along_axis(self.orders, np.array(found), 1)
 
+    def rounding(self, figure: float) -> float:
+        """How far rounding may take a loss of about this size, so that 0.1 + 0.2 does not exceed 0.3."""
+        return _LOSS_ROUNDING * max(abs(figure), float(self.weights @ np.abs(self.losses)))
+
+    @cached_property
+    def cutoff(self) -> float:
+        """A loss above this exceeds the threshold."""
+        assert self.threshold is not None
+        return self.threshold + self.rounding(self.threshold)
+
     def risk(self, losses: Array, weights: Array) -> float:
-        return float(weights @ losses) if self.mass is None else tail_mean(losses, weights, self.mass)
+        """The problem's measure of these losses."""
+        if self.measure == "exceedance":
+            return min(float(weights @ (losses > self.cutoff)), 1.0)
+        if self.mass is None:
+            return float(weights @ losses)
+        if self.measure == "var":
+            return upper_tail(losses, weights, self.mass * (1 + MASS_ROUNDING)).threshold
+        return tail_mean(losses, weights, self.mass)
+
+    def with_loss(self, loss: Loss) -> Self:
+        """The same question about a built-in loss."""
+        fitted = loss.fitted(self.means)
+        return replace(self, loss=fitted, form=sum_form(loss, fitted, self.values))
 
     def penalty(self, budget: Budget) -> TransportPenalty:
         """The limit on the distance as solvers use it, free of infinities."""
         return as_penalty(budget, self.largest_cost)
 
+    @property
+    def drawn(self) -> bool:
+        """Whether the figures have a Monte Carlo error."""
+        return self.sampled or self.origin.drawn
+
     def stderr(self, influence: Array) -> float | None:
-        """The Monte Carlo error of a figure that moves like the mean of `influence`, from the sample's replicates."""
+        """The Monte Carlo error of a figure that moves like the mean of `influence`, or None if nothing was drawn."""
         if not self.sampled:
-            return None
+            return self.origin.stderr(influence)
         return float(np.std([part.mean() for part in np.array_split(influence, REPLICATES)], ddof=1) / REPLICATES**0.5)
 
     def reference_influence(self) -> Array:
         """Each scenario's part in the reference figure, up to a constant."""
+        if self.measure == "exceedance":
+            return (self.losses > self.cutoff).astype(float)
         if self.mass is None:
             return self.losses
+        if self.measure == "var":
+            return np.where(self.losses >= self.reference, self.sparsity(self.losses, self.weights), 0.0)
         return np.maximum(self.losses - upper_tail(self.losses, self.weights, self.mass).threshold, 0) / self.mass
+
+    def sparsity(self, losses: Array, weights: Array) -> float:
+        """1 / density at VaR, from the quantiles that lie two standard errors of the tail's mass to either side."""
+        assert self.mass is not None
+        nearer_end = min(self.mass, 1 - self.mass)
+        step = min(2 * math.sqrt(nearer_end * (self.weights @ self.weights)), 0.9 * nearer_end)
+        low, high = (upper_tail(losses, weights, self.mass + offset).threshold for offset in (step, -step))
+        return (high - low) / (2 * step)
 
     def thinned(self, size: int) -> Self:
         """At most `size` scenarios, spread evenly over the range of the loss."""
@@ -179,10 +241,12 @@ class DiscreteProblem:
         order = np.argsort(self.losses, kind="stable")
         kept = order[np.searchsorted(np.cumsum(self.weights[order]), (np.arange(size) + 0.5) / size)]
         values, weights = np.asfortranarray(self.values[kept]), np.full(size, 1 / size)
-        return replace(self, values=values, weights=weights, rows=self.rows[kept], sampled=False)
+        return replace(self, values=values, weights=weights, rows=self.rows[kept], sampled=False, origin=Origin())
 
 
-def _sample_size(mass: float | None) -> int:
+def _sample_size(measure: str, mass: float | None) -> int:
+    if measure == "exceedance":  # The event is usually rare.
+        return 2**17
     wanted = 2**14 if mass is None else _TAIL_SCENARIOS / mass
     return 2 ** min(max(math.ceil(math.log2(wanted)), 14), 21)
 

@@ -1,5 +1,6 @@
 """The trade between transport cost and risk: attained models below it, dual lines above it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -19,11 +20,15 @@ class Vertex:
 
 @dataclass(frozen=True, eq=False)
 class Line:
-    """No model scores more than `intercept` + `multiplier` x its cost. `influence` is each scenario's part in that."""
+    """No model scores more than `intercept` + `multiplier` x its cost.
+
+    `influence` is each scenario's part in that, and `evidence` the dual solution from which it can be rechecked.
+    """
 
     multiplier: float
     intercept: float
     influence: Array | None = None
+    evidence: Mapping[str, Any] | None = None
 
     def bound(self, penalty: TransportPenalty) -> float:
         return float(penalty.conjugate(self.multiplier)) + self.intercept

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from rrisk.core.checks import require_memory, sides
+from rrisk.core.errors import InputError
 from rrisk.core.result import Result, SavedModel
 from rrisk.core.scenario_tables import risk_columns
 from rrisk.functions.budgets import Budget, Radius
@@ -25,6 +26,8 @@ _LEARNED_DRAWS = 2000
 
 def discretised(problem: Aggregation, seed: int) -> DiscreteProblem:
     """The scenarios to learn on, if the memory suffices."""
+    if problem.measure in ("var", "exceedance") or problem.target is not None:
+        raise InputError("VaR, an exceedance and a target need a function of a sum, the L1 cost and solver=exact.")
     discrete = DiscreteProblem.of(problem, seed)
     need = discrete.values.size * (250 + 60 * len(problem.budgets))
     require_memory(

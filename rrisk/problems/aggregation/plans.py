@@ -25,6 +25,11 @@ class Plan:
     def unmoved(cls, sources: np.ndarray, weights: Array, blocks: int) -> Self:
         return cls(sources, weights, np.repeat(sources.astype(np.int32)[:, None], blocks, axis=1))
 
+    def diluted(self, discrete: DiscreteProblem, share: float) -> "Plan":
+        """This share of the plan, and the rest of the reference."""
+        rest = Plan.unmoved(np.arange(len(discrete)), discrete.weights, self.donors.shape[1])
+        return mixture((share, self), (1 - share, rest))
+
     def risks(self, discrete: DiscreteProblem) -> Array:
         return np.take_along_axis(discrete.values, self.donors[:, discrete.block_of], 0)
 

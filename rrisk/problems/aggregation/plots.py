@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from rrisk.core.result import Point, Result
+from rrisk.problems.aggregation.capital.plots import capital_tables, exceedance_charts
 from rrisk.report.charts import COLOURS, Axis, Chart, Dots, Panel, bar_panel
 from rrisk.report.curves import curve_panel
 from rrisk.report.summary import figure as as_figure
@@ -24,12 +25,12 @@ _MOST_RISKS = 20
 
 
 def plots(result: Result) -> list[Chart]:
-    found = [_curve(result), _scenarios(result)]
+    found = [_curve(result), *exceedance_charts(result), _scenarios(result)]
     return [*found, _contributions(result)] if "contributions" in result.tables else found
 
 
 def summary_tables(result: Result) -> dict[str, pd.DataFrame]:
-    tables = {}
+    tables = capital_tables(result)
     if "contributions" in result.tables:
         long = result.tables["contributions"]
         wide = {"risk": result.details["risks"], "reference": long["reference"][long["point"] == 0].to_numpy()}

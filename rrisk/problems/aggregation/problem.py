@@ -4,28 +4,32 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, ClassVar
 
-import numpy as np
-
-from rrisk.core.checks import choice, confidence_level, numbers, sides
+from rrisk.core.checks import choice, confidence_level, number, numbers, sides
 from rrisk.core.errors import InputError
 from rrisk.core.problem import Problem
 from rrisk.distributions.joint import Joint, require_finite_means
 from rrisk.distributions.sample import as_sample
 from rrisk.functions.budgets import Penalty, Radius
-from rrisk.functions.costs import L1, Cost
-from rrisk.functions.losses import Custom, Loss, Sum
+from rrisk.functions.costs import L1, Cost, checked_cost
+from rrisk.functions.losses import Sum, as_loss
+from rrisk.functions.sums import FunctionOfSum
 
 DEFAULT_RADIUS = 0.1
+MEASURES = ("es", "var", "mean", "exceedance")
 
 
 @dataclass(frozen=True, eq=False)
 class Aggregation(Problem):
-    """The extreme ES or mean of `loss` over all laws with the reference's marginals, within `radius` of it.
+    """The extreme risk of `loss` over all laws with the reference's marginals, within `radius` of it.
 
     `reference` is a Joint, a Sample, a DataFrame or an array (scenarios, risks). The distance is the smallest mean
     `cost` of moving the reference to the other law. A `penalty` on that distance may replace the radius; both take a
     list, which gives a curve. `blocks` lists groups of risks, by name or position, whose joint law is known too.
-    `measure` is "es" at `level`, or "mean". `side` is "worst", "best" or "both".
+    `measure` is "es" or "var" (the lower quantile) at `level`, "mean", or "exceedance": P(loss > `threshold`). `side`
+    is "worst", "best" or "both".
+
+    A `target`, or a list of them, turns the question round: which is the least radius at which the worst case reaches
+    this figure? The answer is the point's `at["radius"]`.
 
     Source: Eckstein, Kupper and Pohl, Robust risk aggregation with neural networks (2020).
     """
@@ -42,33 +46,56 @@ class Aggregation(Problem):
     cost: Cost = field(default_factory=L1)
     penalty: Any = None
     blocks: Any = None
+    threshold: float | None = None
+    target: Any = None
 
     def __post_init__(self) -> None:
-        self._set(measure=str(self.measure).lower())
-        if self.measure == "var":
-            raise InputError(
-                "VaR is not offered with a radius: it is not concave in the law, so the dual bounds nothing. Use "
-                "measure=es, which bounds VaR from above, or problem=marginals_only for VaR under any dependence."
-            )
-        choice("measure", self.measure, ("es", "mean"))
+        self._set_measure()
         sides(self.side)
         self._set(level=confidence_level(self.level))
         self._set_budget()
         reference = self.reference if isinstance(self.reference, Joint) else as_sample(self.reference)
         if isinstance(reference, Joint):
             require_finite_means(reference.marginals)
-        loss = self.loss if isinstance(self.loss, Loss) else Custom(self.loss)
-        loss.fitted(np.zeros(reference.dimension))
-        if not isinstance(self.cost, Cost):
-            raise InputError(f"{self.cost!r} is not a cost. Use one from rrisk.functions.costs, such as L1().")
-        self.cost.given_weights(reference.names)
+        loss = as_loss(self.loss)
+        if isinstance(loss, FunctionOfSum):
+            loss = loss.named(reference.names)
+        loss.check_dimension(reference.dimension)
+        checked_cost(self.cost, reference.dimension).given_weights(reference.names)
         self._set(reference=reference, loss=loss, blocks=_partition(self.blocks, reference.names))
 
     @property
     def budgets(self) -> tuple[Radius | Penalty, ...]:
-        return self.penalty or tuple(map(Radius, self.radius))
+        return self.penalty or tuple(map(Radius, self.radius or ()))
+
+    def _set_measure(self) -> None:
+        self._set(measure=choice("measure", str(self.measure).lower(), MEASURES))
+        if self.measure == "exceedance":
+            if self.threshold is None:
+                raise InputError(
+                    "An exceedance is P(loss > threshold). Give the threshold, as in problem.threshold=50."
+                )
+            self._set(threshold=number("threshold", self.threshold))
+        elif self.threshold is not None:
+            raise InputError(f"measure={self.measure} has no threshold. Drop it, or set problem.measure=exceedance.")
+        if self.measure == "var" and self.penalty is not None:
+            raise InputError("VaR is not offered with a penalty. Give a list of radii, and take the penalty off each.")
+
+    def _set_target(self) -> None:
+        if self.radius is not None or self.penalty is not None:
+            raise InputError(
+                "A target asks for the radius, so it cannot go with a radius or a penalty. Drop them: "
+                "problem.radius=null drops an experiment's radius."
+            )
+        if self.side != "worst":
+            raise InputError("A target is a figure for the worst case to reach. Set problem.side=worst.")
+        limits = {"at_least": 0, "at_most": 1} if self.measure == "exceedance" else {}
+        self._set(target=numbers("A target probability" if limits else "target", self.target, **limits))
 
     def _set_budget(self) -> None:
+        if self.target is not None:
+            self._set_target()
+            return
         if self.penalty is None:
             radius = DEFAULT_RADIUS if self.radius is None else self.radius
             self._set(radius=numbers("radius", radius, at_least=0, infinite=True))

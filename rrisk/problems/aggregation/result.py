@@ -1,7 +1,7 @@
 """From the solvers' brackets to a Result with its tables."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -11,17 +11,25 @@ import pandas as pd
 from rrisk.core.checks import Array
 from rrisk.core.result import Point, Result, Tables, TableSource
 from rrisk.core.scenario_tables import risk_columns
+from rrisk.functions.losses import Sum
+from rrisk.functions.reinsurance import Programme
 from rrisk.functions.tails import upper_tail
+from rrisk.problems.aggregation.capital.return_periods import exceedance_curves
 from rrisk.problems.aggregation.discrete import SIGNS, DiscreteProblem
+from rrisk.problems.aggregation.models import Found
 from rrisk.problems.aggregation.plans import Plan
 from rrisk.problems.aggregation.problem import Aggregation
+from rrisk.problems.aggregation.rare_events import rare_event_warnings
 
 _CHUNK_ROWS = 250_000
 
 
 @dataclass(frozen=True, kw_only=True)
 class Bracket:
-    """One bracket. `attained` and `dual` are scores: negated for the best case, and net of any penalty."""
+    """One bracket. `attained` and `dual` are scores: negated for the best case, and net of any penalty.
+
+    Up to a constant, the score moves with the sample like the mean of `influence`, which has one value a scenario.
+    """
 
     at: Mapping[str, float]
     side: str
@@ -32,6 +40,8 @@ class Bracket:
     plan: Callable[[], Plan]
     tail_means: Array | None
     extra: Mapping[str, float] = field(default_factory=dict)
+    influence: Callable[[], Array] | None = None
+    evidence: Mapping[str, Any] | None = None
 
 
 def answer(problem: Aggregation, discrete: DiscreteProblem, brackets: Sequence[Bracket], **more: Any) -> Result:
@@ -39,24 +49,29 @@ def answer(problem: Aggregation, discrete: DiscreteProblem, brackets: Sequence[B
     tables: dict[str, TableSource] = {"scenarios": partial(_scenarios, discrete, brackets), **more.pop("tables", {})}
     if discrete.sampled:
         tables["reference"] = partial(_reference, discrete)
-    if discrete.mass is not None:
+    if discrete.measure == "es":
         tables["contributions"] = _contributions(discrete, brackets)
     tables["preview"] = partial(_preview, discrete, brackets)
-    figure = f"ES at {problem.level:.10g}" if problem.measure == "es" else "mean"
-    which = {"worst": "Worst", "best": "Best", "both": "Worst and best"}[problem.side]
+    tables["exceedance"] = partial(exceedance_curves, discrete, _furthest(brackets))
     details = {
         "measure": problem.measure,
-        "level": problem.level if problem.measure == "es" else None,
+        "level": None if discrete.mass is None else problem.level,
+        "threshold": problem.threshold,
+        "target": None if problem.target is None else list(problem.target),
         "loss": problem.loss.name,
         "risks": list(discrete.names),
         "scenarios": len(discrete),
-        "cost": type(discrete.cost).__name__,
+        "cost": type(problem.cost).__name__,
         "cost_weights": discrete.cost_weights.tolist(),
     }
+    if isinstance(problem.loss, Programme):
+        brackets = _with_gross(discrete, brackets)
+    points = tuple(_point(discrete, bracket) for bracket in brackets)
     return Result(
         problem=problem.family,
-        title=f"{which} {figure} of {problem.loss.name}{', net of the penalty' * bool(problem.penalty)}",
-        points=tuple(_point(discrete, bracket) for bracket in brackets),
+        title=_title(problem),
+        points=points,
+        warnings=(*discrete.warnings, *rare_event_warnings(discrete, points), *more.pop("warnings", ())),
         notes=(*discrete.notes, *more.pop("notes", ())),
         details=details,
         tables=Tables(tables),
@@ -66,9 +81,56 @@ def answer(problem: Aggregation, discrete: DiscreteProblem, brackets: Sequence[B
 
 def tail_means(discrete: DiscreteProblem, risks: Array, weights: Array) -> Array | None:
     """Each risk's mean in the tail of the loss. For the sum, these add up to ES."""
-    return (
-        None if discrete.mass is None else upper_tail(discrete.loss.values(risks), weights, discrete.mass).mean(risks)
+    if discrete.mass is None or discrete.measure != "es":
+        return None
+    return upper_tail(discrete.loss.values(risks), weights, discrete.mass).mean(risks)
+
+
+def measured_bracket(discrete: DiscreteProblem, side: str, at: Mapping[str, float], found: Found) -> Bracket:
+    """The bracket between an explicit model and a proven bound."""
+    model = found.model
+    influence = discrete.reference_influence() if found.influence is None else found.influence
+    extra = {"transport_cost": model.cost, "penalty": SIGNS[side] * model.risk - model.score}
+    return Bracket(
+        at=at,
+        side=side,
+        attained=model.score,
+        dual=found.bound,
+        dual_basis="proven",
+        stderr=discrete.stderr(influence),
+        plan=lambda: model.plan,
+        tail_means=tail_means(discrete, model.plan.risks(discrete), model.plan.weights),
+        extra=extra if found.multiplier is None else extra | {"lambda": found.multiplier},
+        influence=lambda: influence,
+        evidence=found.evidence,
     )
+
+
+def _title(problem: Aggregation) -> str:
+    name = problem.loss.name
+    if problem.measure == "exceedance":
+        figure = f"probability that {name} exceeds {problem.threshold:,.10g}"
+    elif problem.measure == "mean":
+        figure = f"mean of {name}"
+    else:
+        figure = f"{'ES' if problem.measure == 'es' else 'VaR'} at {problem.level:.10g} of {name}"
+    if problem.target is not None:
+        return f"Least radius at which the worst {figure} reaches the target"
+    which = {"worst": "Worst", "best": "Best", "both": "Worst and best"}[problem.side]
+    return f"{which} {figure}{', net of the penalty' * bool(problem.penalty)}"
+
+
+def _with_gross(discrete: DiscreteProblem, brackets: Sequence[Bracket]) -> list[Bracket]:
+    """With the figure before reinsurance, under the reference and under each point's model."""
+    gross = discrete.with_loss(Sum())
+    figures = [{"gross_reference": gross.reference, "gross_in_model": each.plan().risk(gross)} for each in brackets]
+    return [replace(each, extra={**each.extra, **more}) for each, more in zip(brackets, figures, strict=True)]
+
+
+def _furthest(brackets: Sequence[Bracket]) -> dict[int, Callable[[], Plan]]:
+    """Each side's furthest model, by the number of its point."""
+    ranked = sorted(enumerate(brackets), key=lambda pair: pair[1].attained)
+    return {index: brackets[index].plan for index in {each.side: index for index, each in ranked}.values()}
 
 
 def _point(discrete: DiscreteProblem, bracket: Bracket) -> Point:
@@ -88,6 +150,7 @@ def _point(discrete: DiscreteProblem, bracket: Bracket) -> Point:
         value=sign * bracket.attained,
         stderr=bracket.stderr,
         extra=bracket.extra,
+        evidence=bracket.evidence,
         **ends,
     )
 
@@ -121,8 +184,7 @@ def _contributions(discrete: DiscreteProblem, brackets: Sequence[Bracket]) -> pd
 
 def _preview(discrete: DiscreteProblem, brackets: Sequence[Bracket], size: int = 2000) -> Iterator[pd.DataFrame]:
     """Evenly spaced scenarios for plots: of the reference (point -1), and of each side's furthest model."""
-    furthest = {f.side: index for index, f in sorted(enumerate(brackets), key=lambda pair: pair[1].attained)}
-    for index in (-1, *furthest.values()):
+    for index in (-1, *_furthest(brackets)):
         plan = brackets[index].plan() if index >= 0 else None
         risks, weights = (discrete.values, discrete.weights) if plan is None else (plan.risks(discrete), plan.weights)
         order = np.argsort(discrete.loss.values(risks))

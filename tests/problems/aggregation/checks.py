@@ -14,6 +14,12 @@ def shortfall(losses, weights, level):
     return (losses + (np.cumsum(weights * losses) - np.cumsum(weights) * losses) / (1 - level)).min()
 
 
+def quantile(losses, weights, level):
+    """The least loss that is not passed with probability `level`."""
+    order = np.argsort(losses)
+    return losses[order][np.searchsorted(np.cumsum(weights[order]), level - 1e-12)]
+
+
 def primal_lp(x, weights, loss, cost, *, radius=None, price=0.0, level=None, sign=1, blocks=None):
     """The extreme mean, or the worst ES, with one variable for each scenario and each combination of values."""
     size = len(x)
@@ -42,7 +48,7 @@ def l1(weights):
     return lambda x, y: np.abs(x - y) @ np.broadcast_to(weights, x.shape[1])
 
 
-def audit(result, x, weights, loss, cost, level=None):
+def audit(result, x, weights, loss, cost, level=None, figure=None):
     """Each point's exported model keeps the reference and the marginals, meets the radius, and has the stated value."""
     table = result.tables["scenarios"]
     for index, point in enumerate(result.points):
@@ -56,6 +62,7 @@ def audit(result, x, weights, loss, cost, level=None):
         assert spent <= point.at.get("radius", np.inf) + 1e-11
         assert spent == pytest.approx(point.extra["transport_cost"], abs=1e-10)
         risk = mass @ loss(y) if level is None else shortfall(loss(y), mass, level)
+        risk = risk if figure is None else figure(loss(y), mass)
         sign, attained = (1, point.lower) if point.side == "worst" else (-1, point.upper)
         assert risk - sign * point.extra["penalty"] == pytest.approx(attained, rel=1e-9, abs=1e-10)
 

@@ -21,7 +21,7 @@ def test_run_folder(cli):
     stored = json.loads(Path("run/result.json").read_text())
     assert (stored["format"], stored["problem"], stored["solver"]) == (1, "aggregation", "exact")
     assert [point["at"] for point in stored["points"]] == [{"radius": 0}, {"radius": 0.05}, {"radius": "inf"}]
-    assert list(pd.read_csv("run/scenarios.csv")) == ["point", "source_row", "weight", "A", "<b>$B$"]
+    assert list(pd.read_csv("run/scenarios.csv")) == ["point", "source_row", "weight", "A", "<b>$B$", "Date"]
     page = Path("run/report.html").read_text(encoding="utf-8")
     assert page.count('role="img"') >= 3 and "<b>$B$" not in page and "&lt;b&gt;$B$" in page
     assert rrisk.load("run").summary() in done.stdout
@@ -32,7 +32,7 @@ def test_run_folder(cli):
     [
         (["problem.level=95"], "such as 0.95"),
         (["problem.radius=-0.1"], "0 or more"),
-        (["problem.measure=var"], "measure=es"),
+        (["problem.measure=exceedance"], "problem.threshold"),
         (["problem.radios=1"], "no setting 'problem.radios'"),
         (["problem.penalty.power=2"], "problem.radius=null"),
         (["problem.blocks=[[credit,markt]]"], "Did you mean 'market'"),

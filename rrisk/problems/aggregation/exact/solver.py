@@ -1,75 +1,88 @@
-"""The exact solver for aggregation. The other modules here hold the certificates that the learned solvers use too."""
+"""The exact solver for aggregation: a closed form for the worst ES of the sum, and else the knapsack."""
 
-import math
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import replace
 
+from rrisk.core.checks import sides
 from rrisk.core.result import Result
 from rrisk.functions.budgets import Budget, Radius
-from rrisk.functions.losses import Sum
-from rrisk.problems.aggregation.discrete import DiscreteProblem
-from rrisk.problems.aggregation.exact.closed_form import ClosedForm
-from rrisk.problems.aggregation.frontier import Frontier, Line, Mix
-from rrisk.problems.aggregation.plans import Plan, mixture
+from rrisk.functions.checked import qualified
+from rrisk.functions.costs import checked_cost
+from rrisk.functions.losses import MaxAffine, Sum
+from rrisk.functions.reinsurance import Programme
+from rrisk.problems.aggregation.capital.reverse import Effort, ReverseStress, Search, target_warning
+from rrisk.problems.aggregation.discrete import SIGNS, DiscreteProblem
+from rrisk.problems.aggregation.exact.cutting_planes import CuttingPlanes
 from rrisk.problems.aggregation.problem import Aggregation
-from rrisk.problems.aggregation.result import Bracket, answer
-
-_MOST_CUTS = 200
+from rrisk.problems.aggregation.result import Bracket, answer, measured_bracket
+from rrisk.problems.aggregation.sum_form import has_sum_form
 
 
 def obstacle(problem: Aggregation) -> str | None:
-    cost = problem.cost
-    if problem.measure != "es" or not isinstance(problem.loss, Sum):
-        return "the closed form is for ES of the sum"
-    if not cost.separable or cost.on_ranks or cost.exponent != 1:
-        return "the closed form is for the weighted L1 cost"
+    dimension = problem.reference.dimension
+    cost = checked_cost(problem.cost, dimension)
+    if not has_sum_form(problem.loss, dimension):
+        return "the loss is not known to be a monotone function of a sum"
+    if not cost.separable or cost.exponent != 1:
+        return "the proofs are for a weighted L1 cost"
     if any(len(block) > 1 for block in problem.blocks):
-        return "the closed form is for single risks, not blocks"
-    return None if problem.side == "worst" else "the best case has no closed form"
+        return "the proofs are for single risks, not blocks"
+    return None
 
 
 def solve(problem: Aggregation, seed: int) -> Result:
     discrete = DiscreteProblem.of(problem, seed)
-    formula = ClosedForm(discrete)
-    frontier = Frontier(formula.respond(math.inf))
-    brackets = [_bracket(formula, frontier, budget) for budget in problem.budgets]
-    size = float(discrete.deviations.sum())
-    closed = all(f.dual is not None and f.dual - f.attained <= 1e-9 * (abs(f.dual) + size) for f in brackets)
-    return answer(problem, discrete, brackets, status="converged" if closed else "not_converged")
+    budgets: Sequence[Budget] = problem.budgets
+    warnings = []
+    if problem.target is None:
+        brackets = _brackets(discrete, problem.side, budgets)
+    else:
+        effort = Effort(1e-10, 60) if _has_closed_form(discrete, "worst") else Effort(0.004, 12)
+        stress = ReverseStress(discrete, lambda variant: _search(variant, "worst"), effort)
+        brackets = [stress.bracket(target) for target in problem.target]
+        budgets = [Radius(bracket.at["radius"]) for bracket in brackets]
+        warnings = [warning for warning in map(target_warning, brackets) if warning]
+    if isinstance(problem.loss, Programme):
+        gross = _brackets(discrete.with_loss(Sum()), problem.side, budgets)
+        brackets = [_beside(net, before) for net, before in zip(brackets, gross, strict=True)]
+    return qualified(answer(problem, discrete, brackets, status="converged", warnings=warnings), discrete.loss)
 
 
-def _bracket(formula: ClosedForm, frontier: Frontier, asked: Budget) -> Bracket:
-    """Cutting planes: ask for the best model at the multiplier that supports the present mix, until none is better."""
-    discrete = formula.discrete
-    penalty = discrete.penalty(asked)
-    dual = math.inf
-    for _ in range(_MOST_CUTS):
-        mix = frontier.best(penalty)
-        multiplier = math.inf if asked == Radius(0.0) else mix.multiplier
-        response = formula.respond(multiplier)
-        dual = (
-            response.score
-            if math.isinf(multiplier)
-            else Line(multiplier, response.score - multiplier * response.cost).bound(penalty)
-        )
-        if dual - mix.score(penalty) <= 1e-14 * abs(dual) or not frontier.add(response):
-            break
-    return Bracket(
-        at=asked.at,
-        side="worst",
-        attained=mix.score(penalty),
-        dual=dual,
-        dual_basis="proven",
-        stderr=discrete.stderr(formula.influence(response.model)) if discrete.sampled else None,
-        plan=partial(_plan, formula, mix),
-        tail_means=(1 - mix.share) * mix.left.model.means + mix.share * mix.right.model.means,
-        extra={
-            "transport_cost": mix.cost,
-            "penalty": penalty(mix.cost),
-            "lambda": response.model.kappa / (2 * formula.mass),
-        },
-    )
+def _has_closed_form(discrete: DiscreteProblem, side: str) -> bool:
+    loss = discrete.loss
+    plain = type(loss) is MaxAffine and bool((loss.slopes == 1).all() and (loss.intercepts == 0).all())
+    single = discrete.univariate and discrete.cost.separable and discrete.cost.exponent == 1
+    return plain and single and (discrete.measure, side) == ("es", "worst") and not discrete.cost.on_ranks
 
 
-def _plan(formula: ClosedForm, mix: Mix) -> Plan:
-    shares = ((1 - mix.share, mix.left), (mix.share, mix.right))
-    return mixture(*((share, formula.plan(vertex.model)) for share, vertex in shares if share > 0))
+def _search(discrete: DiscreteProblem, side: str) -> Search:
+    if _has_closed_form(discrete, side):
+        return CuttingPlanes(discrete)
+    from rrisk.problems.aggregation.knapsack.searches import KnapsackSearch  # Numba and HiGHS are slow to load.
+
+    return KnapsackSearch(discrete, side)
+
+
+def _brackets(discrete: DiscreteProblem, which: str, budgets: Sequence[Budget]) -> list[Bracket]:
+    brackets = []
+    for side in sides(which):
+        search = _search(discrete, side)
+        found = {}
+        for budget in sorted(set(budgets), key=lambda budget: tuple(budget.at.values())):
+            if isinstance(search, CuttingPlanes):
+                found[budget] = search.bracket(budget)
+            else:
+                found[budget] = measured_bracket(discrete, side, budget.at, search(discrete.penalty(budget)))
+        brackets += [found[budget] for budget in budgets]
+    return brackets
+
+
+def _beside(net: Bracket, gross: Bracket) -> Bracket:
+    """With the bracket for the same question before reinsurance."""
+    sign = SIGNS[net.side]
+    attained, dual = ("gross_lower", "gross_upper")[::sign]
+    ends = {attained: sign * gross.attained}
+    if gross.dual is not None:
+        ends[dual] = sign * max(gross.dual, gross.attained)
+    evidence = None if net.evidence is None else {**net.evidence, "gross": gross.evidence}
+    return replace(net, extra={**net.extra, **ends}, evidence=evidence)

@@ -1,0 +1,194 @@
+"""The extreme VaR: the largest sum that is reached with more than the tail's mass.
+
+A monotone function of the sum has its quantile where the sum has it. So each trial sum asks for the largest
+probability of reaching it. A proof that this is too small bounds VaR, and a model in which it is not attains it.
+"""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from rrisk.core.checks import Array
+from rrisk.functions.penalties import Ball, TransportPenalty
+from rrisk.functions.tails import tail_mean
+from rrisk.problems.aggregation.discrete import MASS_ROUNDING, SIGNS
+from rrisk.problems.aggregation.knapsack.curve import Curve
+from rrisk.problems.aggregation.knapsack.dual import Proof
+from rrisk.problems.aggregation.knapsack.queues import UNIT
+from rrisk.problems.aggregation.knapsack.repair import Repair
+from rrisk.problems.aggregation.knapsack.side import Side
+from rrisk.problems.aggregation.models import Attained, Found
+
+_MOST_REFINEMENTS = 12
+_MOST_TRIALS = 60
+_MOST_AIMS = 8
+
+
+class QuantileSearch:
+    def __init__(self, side: Side) -> None:
+        assert side.discrete.mass is not None
+        self.side = side
+        self.mass = side.discrete.mass
+        allowed = self.mass * (1 + MASS_ROUNDING)
+        self.needed = allowed if side.name == "worst" else 1 - allowed
+        self.start = self._quantile(side.atoms.sums, side.atoms.weights)
+        self.generation = side.generation(Curve.step(self.start))
+        self.generation.units = replace(self.generation.units, payment=1.0)
+        # The sum's quantile is at most its mean beyond it, which is largest with all terms in step.
+        atoms = side.atoms
+        means = [tail_mean(atoms.terms[span], atoms.masses[span], self.needed) for span in atoms.spans]
+        self.ceiling = sum(means) + 1e-12 * sum(map(abs, means))
+        self.ceiling = -float(atoms.rounded_up(-self.ceiling))
+        self._slope = math.nan
+
+    def bracket(self, penalty: TransportPenalty, best: Attained) -> Found:
+        assert isinstance(penalty, Ball)
+        side = self.side
+        self._high = self.ceiling
+        self._proof: Proof | None = None
+        low = self._sum_in(best)
+        guess = math.nan
+        loss = 0.0 if self.generation.knots.complete else 8 * side.goal(side.reference)
+        for _ in range(_MOST_REFINEMENTS):
+            guess, members = self._search(penalty, low, guess, loss)
+            former_loss, loss = loss, 0.0
+            if members is not None:
+                repair = Repair(side.atoms, Curve.step(guess), *members)
+                model = self._realised(repair, penalty, guess, low)
+                loss = max(self._figure(guess) - model.score, 0.0)
+                best = best.better(model)
+                low = self._sum_in(best)
+            goal = side.goal(best.score)
+            if self._bound() - best.score <= goal:
+                break
+            if not (loss > goal / 4 and self.generation.refine(repair)):
+                loss = 0.0
+                if former_loss <= 2 * goal:
+                    break
+        duals: list[dict] = [] if self._proof is None else [self._proof.solution]
+        evidence = {"kind": "knapsack_var", "sum": float(self._high), "lattice": side.atoms.lattice, "duals": duals}
+        return Found(best, self._bound(), None, self._influence(penalty, best), evidence)
+
+    def _influence(self, penalty: Ball, model: Attained) -> Array:
+        """That of the probability of reaching VaR, over the rate at which this probability falls."""
+        proof = self._proof
+        if proof is None or self._bound() - self.side.reference <= self.side.goal(model.score):
+            return SIGNS[self.side.name] * self.side.discrete.reference_influence()
+        influence = proof.line.influence
+        assert influence is not None
+        # Over about one standard error of the probability, as VaR itself moves in steps.
+        weights = self.side.atoms.weights
+        error = math.sqrt(weights @ (influence - weights @ influence) ** 2 * (weights @ weights))
+        step = max(0.02 * (self.ceiling - self.start), self.side.atoms.lattice)
+        for _ in range(3):
+            lower = Curve.step(self._high - step)
+            rise = self.generation.proof(proof.multipliers, lower, penalty, 0.1 * error).line.bound(penalty)
+            rise = max(rise - proof.line.bound(penalty), 0.1 * error, 1e-300)
+            rate = (self._bound() - self._figure(self._high - step)) / rise
+            if 0.3 * error < rise < 3 * error:
+                break
+            step *= error / rise
+        return influence * rate
+
+    def _search(self, penalty: Ball, low: float, guess: float, loss: float) -> tuple[float, tuple | None]:
+        """Lower the proven ceiling, and return the largest sum that the LP reaches, with its members."""
+        generation = self.generation
+        members = None
+        trials: list[tuple[float, float]] = []
+        widths = []
+        precision = 1.0
+        for _ in range(_MOST_TRIALS):
+            high = self._high
+            gap = self._bound() - self._figure(low)
+            goal = self.side.goal(self._figure(low))
+            goal = 1e-6 * goal if generation.exact else max(goal / 2, loss / 3)
+            if gap <= goal or high - low <= 1e-13 * abs(high):
+                break
+            step = (high - low) * goal / gap
+            widths.append(high - low)
+            if generation.exact and len(widths) % 2 == 0:
+                trial = low + step / 2  # With few atoms, the model in hand is often the best.
+            elif len(widths) > 3 and widths[-1] > widths[-4] / 2:
+                trial = (low + high) / 2
+            else:
+                root = self._root(trials, guess, low, high)
+                trial = root + 0.4 * step * (1 if high - root > root - low else -1)
+                trial = min(max(trial, low + step / 2), high - step / 2)
+            trial = min(float(self.side.atoms.rounded_up(trial)), high)
+            slope = abs(self._slope) if math.isfinite(self._slope) else 1 / (abs(high) + abs(low))
+            finest = max(0.3 * precision * self.mass * min(slope * step, 0.1), 1e-10 * self.mass)
+            value, proof = generation.optimise(Curve.step(trial), penalty, partial(self._tolerance, finest))
+            bound = proof.line.bound(penalty)
+            trials.append((trial, self._log_ratio((value + min(bound, 1.0)) / 2)))
+            if bound < self.needed:
+                self._high = trial - self.side.atoms.lattice
+                self._proof = proof
+            elif value > self.needed:
+                members = generation.members()
+                sources, shares, targets = members
+                sums = self.side.atoms.terms[targets].sum(1)
+                low = max(trial, self._quantile(sums, shares * self.side.atoms.weights[sources]))
+            elif precision < 1e-8 or bound - value > 2 * finest:
+                break
+            else:
+                precision /= 16
+        return low, members
+
+    def _tolerance(self, finest: float, probability: float) -> float:
+        """A trial need only show on which side of the needed mass the probability lies."""
+        return max(0.3 * abs(probability - self.needed), finest)
+
+    def _root(self, trials: list[tuple[float, float]], guess: float, low: float, high: float) -> float:
+        """Where the probability is just enough, by the secant through the nearest trials."""
+        if not trials:
+            return guess if math.isfinite(guess) else (low + high) / 2
+        (near, miss), *others = sorted(trials[-3:], key=lambda trial: abs(trial[1]))
+        for other, other_miss in others[:1]:
+            if (other_miss - miss) * (other - near) < 0:
+                self._slope = (other_miss - miss) / (other - near)
+        root = near - miss / self._slope
+        return root if low <= root <= high else (low + high) / 2
+
+    def _log_ratio(self, probability: float) -> float:
+        """Positive if the probability is enough. The tail's mass changes about geometrically with the sum."""
+        tail = probability if self.side.name == "worst" else 1 - probability
+        return math.log(max(tail / self.mass, 1e-3)) * (1 if self.side.name == "worst" else -1)
+
+    def _realised(self, repair: Repair, penalty: Ball, aim: float, low: float) -> Attained:
+        """Lower the aim, in growing steps and then by bisection, until enough members reach it within the radius."""
+        atoms = self.side.atoms
+        finest = self.side.goal(self._figure(low)) / 8
+        step = (aim - low) * finest / max(self._figure(aim) - self._figure(low), finest, 1e-300)
+        best = None
+        threshold = aim
+        for _ in range(_MOST_AIMS):
+            members = repair.reaching(threshold, penalty.radius)
+            share = min(penalty.radius / (repair.cost(members) or penalty.radius), 1.0)
+            reached = share * members.masses.sum() * UNIT + (1 - share) * (atoms.weights @ (atoms.sums >= threshold))
+            if reached > self.needed:
+                best = members
+                low = threshold
+            else:
+                aim = threshold
+            if aim - low <= step / (1 if best is None else 4):
+                break
+            threshold = max(aim - step, (aim + low) / 2)
+            step *= 4 if best is None else 1
+        return Attained.of(self.side.discrete, self.side.name, penalty, repair.plan(best or members))
+
+    def _quantile(self, sums: np.ndarray, masses: np.ndarray) -> float:
+        """The largest sum that is reached with more than the needed mass."""
+        order = np.argsort(-sums)
+        place = np.searchsorted(np.cumsum(masses[order], dtype=np.longdouble), self.needed, side="right")
+        return float(sums[order[min(int(place), len(order) - 1)]])
+
+    def _sum_in(self, model: Attained) -> float:
+        return self._quantile(self.side.form.terms(model.plan.risks(self.side.discrete)).sum(1), model.plan.weights)
+
+    def _figure(self, total: float) -> float:
+        return float(self.side.form.outer(np.array([total]))[0])
+
+    def _bound(self) -> float:
+        return self._figure(self._high)

@@ -1,0 +1,220 @@
+"""From the LP's members to a model that keeps every marginal exactly.
+
+The LP keeps the marginals only on average between knots, so too many members may want one atom. The repair is a
+rearrangement algorithm that minds the cost. Risk by risk, each member needs the least atom that takes its sum to its
+aim, given its other atoms. The members get the cheapest atoms that meet these needs, as far as the marginal has them.
+What one risk leaves short, or has to spare, changes the need in the next. The other scenarios take what is left.
+"""
+
+import numpy as np
+
+from rrisk.core.checks import Array
+from rrisk.problems.aggregation.knapsack.atoms import Atoms, Knots
+from rrisk.problems.aggregation.knapsack.curve import Curve
+from rrisk.problems.aggregation.knapsack.dual import Multipliers
+from rrisk.problems.aggregation.knapsack.queues import UNIT, Rows, cheapest, least_supply, matched, tail, totals
+from rrisk.problems.aggregation.plans import Plan
+
+_MANY_ROWS = 20_000
+
+
+class Repair:
+    """`shares` of the scenarios `sources` want the atoms `targets`, which the `curve` pays for."""
+
+    def __init__(self, atoms: Atoms, curve: Curve, sources: np.ndarray, shares: Array, targets: np.ndarray) -> None:
+        self.atoms = atoms
+        self.whole = atoms.whole_weights
+        self.capacity = atoms.capacities
+        sources, targets, masses = self._merged(sources, shares, targets)
+        self.wanted = Rows(sources, masses, targets, curve.least_sums(atoms.terms[targets].sum(1)))
+        costs = atoms.move_costs(sources, targets)
+        moving = masses * (costs > 0)
+        self._longest_rise = float(moving @ costs / (moving.sum() or 1)) / 2
+        # The risk in which the members differ most comes last, and makes up for the others.
+        self._order = np.argsort([self._variety(risk) for risk in range(atoms.dimension)])
+        self._sweeps = 3 if len(masses) < _MANY_ROWS else 1
+
+    def nearest(self) -> Rows:
+        """The members with the atoms nearest to those that they want, whatever that does to their sums."""
+        members = self.wanted
+        for risk in self._order:
+            members = self._spread(members, risk)
+        return members
+
+    def aiming(self, threshold: float | None = None) -> Rows:
+        """The members with sums that meet their aims, or this one threshold, as far as they can."""
+        wanted = self.wanted
+        aims = wanted.aims if threshold is None else np.full(len(wanted.aims), threshold)
+        members = Rows(wanted.sources, wanted.masses, wanted.atoms, aims)
+        for risk in self._order[~self.atoms.monotone[self._order]]:
+            members = self._spread(members, risk)
+        for _ in range(self._sweeps):
+            members = self._swept(members)
+            if not self._is_short(members).any():
+                break
+        return members
+
+    def reaching(self, threshold: float, radius: float) -> Rows:
+        """Members that all reach the threshold. Those that cannot, or that the radius cannot pay for, make way."""
+        members = self.aiming(threshold)
+        if self._is_short(members).any() and self.atoms.monotone[self._order[-1]]:
+            members = self._met(self._fitting(members, self._order[-1]), self._order[-1])
+        members = members.cut(np.arange(len(members.masses)), members.masses * ~self._is_short(members))
+        members = self._swept(members)
+        if (excess := self.cost(members) - radius) > 0:
+            costs = self.atoms.move_costs(members.sources, members.atoms)
+            order = np.argsort(-costs)[: np.count_nonzero(costs)]
+            before = np.cumsum(costs[order] * members.masses[order]) - costs[order] * members.masses[order]
+            masses = members.masses.copy()
+            leaving = ((excess / UNIT - before) / costs[order]).clip(0, masses[order]).astype(np.int64)
+            masses[order] -= np.minimum(leaving, masses[order])
+            members = self._swept(members.cut(np.arange(len(masses)), masses))
+        return members
+
+    def cost(self, members: Rows) -> float:
+        """What the model with these members costs: their own moves, and undoing their change of each marginal."""
+        atoms = self.atoms
+        own = atoms.own[members.sources]
+        spent = members.masses @ np.abs(atoms.places[members.atoms] - atoms.places[own]).sum(1)
+        for risk, span in enumerate(atoms.spans):
+            change = self._totals(members, risk, members.atoms[:, risk]) - self._totals(members, risk, own[:, risk])
+            spent += np.abs(np.cumsum(change)[:-1]) @ np.diff(atoms.places[span])
+        return float(spent) * UNIT
+
+    def errors(self, knots: Knots, multipliers: Multipliers) -> Array:
+        """For each cell, how far the members that wanted an atom in it were displaced, at the multipliers' rates."""
+        atoms = self.atoms
+        targets = self.wanted.atoms
+        own = atoms.own[self.wanted.sources]
+        carried = knots.interpolate(multipliers.potentials, targets) - knots.interpolate(multipliers.potentials, own)
+        outlays = np.abs(carried).sum() + multipliers.transport * atoms.move_costs(self.wanted.sources, targets).sum()
+        slope = outlays / (np.abs(atoms.terms[targets] - atoms.terms[own]).sum() or 1.0) or 1.0
+        errors = np.zeros(len(knots))
+        for risk, span in enumerate(atoms.spans):
+            gaps = slope * np.abs(np.diff(atoms.terms[span])) + multipliers.transport * np.diff(atoms.places[span])
+            wanted = tail(self._totals(self.wanted, risk, targets[:, risk]))
+            displaced = np.abs(tail(self._nearest_supply(risk, wanted)) - wanted)[1:] * UNIT
+            errors += np.bincount(knots.cells[span][:-1], displaced * gaps, len(knots))
+        # A knot may be overfull because it counts on mass from the cell on its other side.
+        return errors + 0.2 * (np.roll(errors, 1) + np.roll(errors, -1))
+
+    def plan(self, members: Rows) -> Plan:
+        """The whole model: the members, and the other scenarios with the atoms that are left."""
+        atoms = self.atoms
+        left = self.whole - totals(members.sources, members.masses, len(self.whole))
+        sources = np.flatnonzero(left)
+        rest = Rows(sources, left[sources], atoms.own[sources], np.zeros(len(sources)))
+        for risk in range(atoms.dimension):
+            spare = self.capacity[risk] - self._totals(members, risk, members.atoms[:, risk])
+            rest = self._made_way(rest, risk, spare)
+        sources = np.append(members.sources, rest.sources)
+        masses = np.append(members.masses, rest.masses)
+        kept = masses > 1e-14 * self.whole[sources]
+        donors = atoms.donors.astype(np.int32)[np.vstack([members.atoms, rest.atoms])[kept]]
+        return Plan(sources[kept], masses[kept] * UNIT, donors)
+
+    def _merged(self, sources: np.ndarray, shares: Array, targets: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Equal rows as one, and no scenario used beyond its weight."""
+        order = np.lexsort((*targets.T, sources))
+        keys = np.column_stack([sources, targets])[order]
+        firsts = np.flatnonzero(np.diff(keys, axis=0, prepend=-1).any(1))
+        sources = sources[order[firsts]]
+        shares = np.add.reduceat(shares[order], firsts) if len(firsts) else shares
+        used = np.bincount(sources, shares, len(self.whole))[sources]
+        whole = self.whole[sources]
+        masses = np.minimum(shares / np.where(used > 1 - 1e-11, used, 1.0) * whole, whole).astype(np.int64)
+        # The largest piece of a scenario that is used up takes the rounding.
+        largest = np.lexsort((-masses, sources))[np.diff(sources, prepend=-1) > 0]
+        largest = largest[used[largest] > 1 - 1e-11]
+        masses[largest] += (self.whole - totals(sources, masses, len(self.whole)))[sources[largest]]
+        return sources[masses > 0], targets[order[firsts]][masses > 0], masses[masses > 0]
+
+    def _variety(self, risk: int) -> float:
+        if not self.atoms.monotone[risk] or not len(self.wanted.masses):
+            return -1.0
+        terms = self.atoms.terms[self.wanted.atoms[:, risk]]
+        return float(self.wanted.masses @ np.abs(terms - np.median(terms)))
+
+    def _totals(self, rows: Rows, risk: int, atoms: np.ndarray) -> np.ndarray:
+        return totals(atoms - self.atoms.starts[risk], rows.masses, len(self.capacity[risk]))
+
+    def _missing(self, members: Rows) -> Array:
+        """What each sum lacks, beyond rounding."""
+        terms = self.atoms.true_terms[members.atoms]
+        return members.aims - terms.sum(1) - 2e-15 * np.abs(terms).sum(1)
+
+    def _is_short(self, members: Rows) -> np.ndarray:
+        return self._missing(members) > 0
+
+    def _needs(self, members: Rows, risk: int) -> tuple[Array, np.ndarray]:
+        """The term that each member needs in this risk, and its least atom. None is sent far for the last bit."""
+        atoms = self.atoms
+        span = atoms.spans[risk]
+        present = members.atoms[:, risk]
+        terms = atoms.true_terms[span]
+        missing = self._missing(members)
+        wanted = atoms.true_terms[present] + missing
+        needs = span.start + np.searchsorted(terms, np.minimum(wanted, terms[-1]))
+        start = np.maximum(present, atoms.own[members.sources, risk])
+        too_far = atoms.places[needs] - atoms.places[start] > self._longest_rise
+        return wanted, np.where(too_far, present, needs)
+
+    def _swept(self, members: Rows) -> Rows:
+        for risk in self._order[self.atoms.monotone[self._order]]:
+            members = self._met(members, risk)
+        return members
+
+    def _met(self, members: Rows, risk: int) -> Rows:
+        """The cheapest atoms of one risk that meet the needs. Where they run out, the neediest get the highest."""
+        if not len(members.masses):
+            return members
+        start = self.atoms.starts[risk]
+        wanted, needs = self._needs(members, risk)
+        order = np.lexsort((wanted, needs))
+        own = self.atoms.own[members.sources[order], risk]
+        takers, masses, given = cheapest(needs[order] - start, own - start, members.masses[order], self.capacity[risk])
+        return members.dealt(order[takers], masses, risk, given + start)
+
+    def _fitting(self, members: Rows, risk: int) -> Rows:
+        """Without the least mass that lets this risk meet the needs of all the rest."""
+        wanted, needs = self._needs(members, risk)
+        masses = members.masses * (self.atoms.true_terms[needs] >= wanted)
+        order = np.lexsort((wanted, needs))[::-1]
+        room = tail(self.capacity[risk])[needs[order] - self.atoms.starts[risk]]
+        lost = np.diff(np.maximum.accumulate((np.cumsum(masses[order]) - room).clip(0)), prepend=0)
+        return members.cut(order, masses[order] - lost)
+
+    def _nearest_supply(self, risk: int, wanted: np.ndarray) -> np.ndarray:
+        """The members' mass at each atom, if what an atom cannot hold goes half up and half down."""
+        room = tail(self.capacity[risk])
+        free = room - wanted
+        others = (np.minimum.accumulate(free).clip(0) + np.maximum.accumulate(free[::-1])[::-1].clip(0, free[0])) // 2
+        return -np.diff(room - others, append=0)
+
+    def _spread(self, members: Rows, risk: int) -> Rows:
+        """By wish, and among equal wishes those with the lowest sums get the highest atoms."""
+        wishes = members.atoms[:, risk]
+        wanted = tail(self._totals(members, risk, wishes))
+        supply = self._nearest_supply(risk, wanted)
+        if self.atoms.monotone[risk]:
+            own = tail(self._totals(members, risk, self.atoms.own[members.sources, risk]))
+            supply = least_supply(np.maximum(tail(supply), own), self.capacity[risk])
+        queue = np.lexsort((self._missing(members), wishes))
+        takers, masses, given = matched(members.masses[queue], supply)
+        return members.dealt(queue[takers], masses, risk, given + self.atoms.starts[risk])
+
+    def _made_way(self, rest: Rows, risk: int, spare: np.ndarray) -> Rows:
+        """The other scenarios keep their atom where it is spare, and else take the spare ones in order."""
+        start = self.atoms.starts[risk]
+        own = rest.atoms[:, risk] - start
+        surplus = totals(own, rest.masses, len(spare)) - spare
+        crowded = np.flatnonzero(surplus[own] > 0)
+        crowded = crowded[np.argsort(own[crowded], kind="stable")]
+        before = np.cumsum(rest.masses[crowded]) - rest.masses[crowded]
+        before -= before[np.searchsorted(own[crowded], own[crowded])]
+        leaving = (surplus[own[crowded]] - before).clip(0, rest.masses[crowded])
+        takers, masses, given = matched(leaving[leaving > 0], (-surplus).clip(0))
+        staying = rest.masses.copy()
+        staying[crowded] -= leaving
+        parents = np.append(np.arange(len(own)), crowded[leaving > 0][takers])
+        return rest.dealt(parents, np.append(staying, masses), risk, np.append(own, given) + start)

@@ -1,0 +1,80 @@
+"""What the knapsack's searches share: one side of a problem, turned so that more is always better."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from rrisk.functions.penalties import Ball, TransportPenalty
+from rrisk.problems.aggregation.discrete import SIGNS, DiscreteProblem
+from rrisk.problems.aggregation.knapsack.atoms import Atoms
+from rrisk.problems.aggregation.knapsack.curve import Curve, curve_above
+from rrisk.problems.aggregation.knapsack.generation import Generation
+from rrisk.problems.aggregation.knapsack.repair import Repair
+from rrisk.problems.aggregation.models import Attained
+
+
+class Side:
+    """The loss for the worst case, and the negated loss for the best. A gap above `widest` is never close enough."""
+
+    def __init__(self, discrete: DiscreteProblem, name: str) -> None:
+        assert discrete.form is not None
+        self.discrete = discrete
+        self.name = name
+        self.form = discrete.form if name == "worst" else discrete.form.mirrored()
+        self.atoms = Atoms.of(discrete, self.form.terms(discrete.values))
+        self.reference = SIGNS[name] * discrete.reference
+        self.widest = math.inf
+
+    @cached_property
+    def curve(self) -> Curve:
+        """What a scenario pays: the loss, or whether it exceeds the threshold."""
+        if self.discrete.measure != "exceedance":
+            return curve_above(self.form, self.atoms)
+        worst = self.name == "worst"
+        level = self.discrete.cutoff if worst else np.nextafter(-self.discrete.cutoff, -np.inf)
+        least, largest = self.atoms.sum_range
+        start = self.form.least_sum_above(level, least, largest)
+        floor = 0.0 if worst else -1.0
+        if least < start <= largest:
+            return Curve.step(self.atoms.rounded_up(start), floor)
+        return Curve(np.array([least]), np.array([floor + (start <= least)]))
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether the marginals alone fix the figure: one term varies, or it is the mean of a linear function."""
+        varying = sum(np.ptp(self.atoms.true_terms[span]) > 0 for span in self.atoms.spans)
+        curve = self.curve
+        spans_all = (curve.sums[0], curve.sums[-1]) == self.atoms.sum_range
+        linear = self.form.kinks is not None and spans_all and len(curve.sums) == 2
+        return bool(varying <= 1 or len(curve.sums) == 1 or (linear and self.discrete.measure == "mean"))
+
+    def generation(self, curve: Curve, mass: float | None = None) -> Generation:
+        """A search for the mean of the curve, or for its ES on a tail of `mass`."""
+        weights = self.atoms.weights
+        paid = curve(self.atoms.sums)
+        paying = float(weights @ (paid > curve.floor))
+        most_count = mass is None and paying > 0.5
+        focus = mass or (float(weights @ (paid < curve.heights[-1])) if most_count else paying)
+        focus = min(max(focus, 10 / len(weights)), mass or 0.25)
+        spread = float(weights @ np.abs(paid - weights @ paid)) / focus
+        height = float(curve.heights[-1] - curve.floor)
+        return Generation(self.atoms, mass, min(focus, 1.0), most_count, min(spread or height, height) or 1.0)
+
+    def goal(self, score: float, of_margin: float = 0.015, of_figure: float = 0.003) -> float:
+        """A gap that is small beside both the margin and the figure, or negligible beside one of them."""
+        margin = abs(score - self.reference)
+        size = abs(score)
+        usual = max(min(of_margin * margin, of_figure * size), 0.1 * of_margin * margin, 0.05 * of_figure * size)
+        return min(usual, max(self.widest, usual / 30))
+
+    def realised(self, generation: Generation, curve: Curve, penalty: TransportPenalty) -> tuple[Attained, Repair]:
+        """The LP's present solution as a model."""
+        repair = Repair(self.atoms, curve, *generation.members())
+        if curve.is_step:
+            radius = penalty.radius if isinstance(penalty, Ball) else math.inf
+            ways = [repair.reaching(float(curve.sums[0]), radius)]
+        else:
+            ways = [repair.nearest(), repair.aiming()]
+        models = [Attained.of(self.discrete, self.name, penalty, repair.plan(members)) for members in ways]
+        return max(models, key=lambda model: model.score), repair
