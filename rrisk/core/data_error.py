@@ -45,13 +45,18 @@ class DataError:
         if len(weights) < FEWEST_ROWS or not np.isfinite(influence).all():
             return None
         counts = np.ones(len(weights)) if counts is None else counts
-        sizes = np.abs(influence - np.quantile(influence, 0.5, weights=weights * counts, method="inverted_cdf"))
+        sizes = _deviations(influence, weights * counts)
         moving = sizes > 1e-9 * max(sizes.max(), np.ptp(reference))
         # If all rows count alike, the reference tells whether that is because none of them pays.
         in_tail = effective_rows(weights[moving], counts[moving]) if moving.any() or not np.ptp(reference) else math.inf
         value = Spread.of(influence, weights, counts)
         margin = Spread.of(influence - reference, weights, counts)
-        return cls(value, margin, in_tail, tail_shape(weights * sizes, counts.sum()))
+        # Many small gains beside a few payments would pass for a heavy tail, so the reference must show one too.
+        shapes = [
+            tail_shape(weights * each, counts.sum()) for each in (sizes, _deviations(reference, weights * counts))
+        ]
+        fitted = [shape for shape in shapes if shape is not None]
+        return cls(value, margin, in_tail, min(fitted) if len(fitted) == len(shapes) else None)
 
     @property
     def is_thin(self) -> bool:
@@ -106,6 +111,10 @@ def _fields(point: Point, value: float, error: DataError) -> dict[str, Any]:
     spread = error.margin if error.margin.stderr > 1e-12 * error.value.stderr else Spread()  # Else it is rounding.
     interval = _within(spread.interval(margin), least, most)
     return fields | {"margin_data_stderr": spread.stderr, "margin_data_interval": interval}
+
+
+def _deviations(values: Array, masses: Array) -> Array:
+    return np.abs(values - np.quantile(values, 0.5, weights=masses, method="inverted_cdf"))
 
 
 def _within(interval: tuple[float, float], least: float, most: float) -> tuple[float, float]:

@@ -1,11 +1,6 @@
-"""The error of the least capital that comes from having only this sample.
-
-The allocation is optimal, so its own change is of second order, and a row's influence on the total is the sum of its
-influences on the agents' risks.
-"""
+"""The error of the least capital that comes from having only this sample."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import torch
@@ -15,16 +10,14 @@ from rrisk.core.data_error import INFINITE_VARIANCE, DataError
 from rrisk.core.influence import Spread, representatives, tail_shape
 from rrisk.distributions.marginals import Empirical
 from rrisk.distributions.sample import Sample
-from rrisk.functions.measures import Entropic, MeanVariance, RiskMeasure
-from rrisk.functions.measures.base import mass_above
+from rrisk.functions.measures import RiskMeasure
 from rrisk.functions.measures.custom import RandomMeasure
 from rrisk.functions.measures.distortions import DistortionMeasure
 from rrisk.problems.sharing.allocation import Allocation
+from rrisk.problems.sharing.influence import on_risk, on_total
 from rrisk.problems.sharing.law import SortedLaw
 from rrisk.problems.sharing.problem import Sharing
 
-_STEP = 1e-3  # Of a probability, relatively, for a difference quotient.
-_PROBED_LOSSES = 128
 _MOST_RIVALS = 3
 
 
@@ -42,21 +35,19 @@ def data_error(problem: Sharing, law: SortedLaw, allocation: Allocation, alone: 
     if counts.max() > 1:
         law = SortedLaw(Sample(losses, weights * counts))
     atoms = law.losses.numpy()
-    influence = partial(_influence, law, float(np.median(weights)))
-    total = np.zeros(len(atoms))
-    for agent, measure in enumerate(measures):
-        total += influence(measure, allocation.share(agent, atoms))
+    row_weight = float(np.median(weights))
     places = np.searchsorted(atoms, losses)
+    total = on_total(law, row_weight, measures, allocation)[places]
     cheapest, *others = np.argsort(alone, kind="stable")[:_MOST_RIVALS]
-    reference = influence(measures[cheapest], atoms)[places]
-    error = DataError.of_means(total[places], reference, weights, counts)
+    reference = on_risk(law, row_weight, measures[cheapest], atoms)[places]
+    error = DataError.of_means(total, reference, weights, counts)
     if error is None or error.margin is None:
         return error
     margins = [error.margin]
     for agent in others:  # On another sample, an agent who is nearly as cheap would be the reference.
-        rival = influence(measures[agent], atoms)[places]
+        rival = on_risk(law, row_weight, measures[agent], atoms)[places]
         if alone[agent] - alone[cheapest] <= 2 * Spread.of(rival - reference, weights, counts).stderr:
-            margins.append(Spread.of(total[places] - rival, weights, counts))
+            margins.append(Spread.of(total - rival, weights, counts))
     error = replace(error, margin=max(margins, key=lambda spread: spread.stderr))
     if not isinstance(measures[cheapest], DistortionMeasure):  # Such a risk may grow exponentially with one row.
         by_itself = DataError.of_means(reference, reference, weights, counts)
@@ -81,32 +72,3 @@ def _is_data(problem: Sharing) -> bool:
     if isinstance(problem.losses, Empirical):
         return not problem.losses.drawn
     return isinstance(problem.losses, Sample) and not problem.losses.origin.drawn
-
-
-def _influence(law: SortedLaw, row_weight: float, measure: RiskMeasure, share: Array) -> Array:
-    """The derivative of the risk of a rising share in the mass of each atom, up to a constant."""
-    if isinstance(measure, DistortionMeasure):
-        # As in a jackknife, the step is that of leaving a row out. A derivative would understate the largest rows.
-        step = (law.survival * (1 - 1e-12)).clamp(max=row_weight).clamp(min=1e-7 * law.survival)
-        slopes = (measure._distort(law.survival) - measure._distort(law.survival - step)) / step
-        return np.append(0.0, np.cumsum(slopes.detach().numpy() * np.diff(share)))
-    if isinstance(measure, Entropic):
-        return measure.tolerance * np.expm1((share - law.risk(measure, torch.tensor(share))) / measure.tolerance)
-    if isinstance(measure, MeanVariance):
-        return share + measure.aversion * (share - law.weights.numpy() @ share) ** 2
-    return _by_differences(law, measure, share)
-
-
-@torch.no_grad()
-def _by_differences(law: SortedLaw, measure: RiskMeasure, share: Array) -> Array:
-    """A user's function need not be differentiable in its weights."""
-    values = torch.tensor(share)
-    risk = law.risk(measure, values)
-    probed = law.landmarks(_PROBED_LOSSES)
-    slopes = []
-    for atom in probed:
-        step = _STEP * float(law.weights[atom:].sum())
-        weights = law.weights * (1 - step)
-        weights[atom] += step
-        slopes.append((float(measure._of_sorted(values, weights, mass_above(weights))) - risk) / step)
-    return np.interp(share, share[probed], slopes)

@@ -18,13 +18,12 @@ from rrisk.problems.sharing.law import SortedLaw
 RARE = 10 * LAST_MASS
 MATERIAL = 1e-4
 FEW_DRAWS = 10
-MATERIAL_FOR_DRAWS = 0.02
 
 
-def rests_on_few_draws(law: SortedLaw, draws: int, capital: float, tails: Tensor) -> bool:
-    """Whether the largest few of so many draws carry enough of the capital for unseen losses to matter."""
+def share_of_few_draws(law: SortedLaw, draws: int, capital: float, tails: Tensor) -> float:
+    """The share of the capital that the largest few of so many draws carry. Unseen losses may matter as much."""
     rare = law.survival < FEW_DRAWS / draws
-    return float(law.gaps[rare] @ tails[rare].abs()) > MATERIAL_FOR_DRAWS * max(abs(capital), law.deviation())
+    return float(law.gaps[rare] @ tails[rare].abs()) / (max(abs(capital), law.deviation()) or 1.0)
 
 
 class FarTail:

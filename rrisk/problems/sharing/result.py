@@ -14,19 +14,20 @@ from rrisk.core.data_error import with_data_errors
 from rrisk.core.result import Point, Result, Tables
 from rrisk.distributions.joint import REPLICATES
 from rrisk.distributions.marginals import Empirical, Marginal
-from rrisk.distributions.sample import Sample
 from rrisk.functions.fresh import fresh_value
 from rrisk.functions.measures import RiskMeasure
 from rrisk.functions.measures.custom import RandomMeasure
 from rrisk.problems.sharing.allocation import Allocation
 from rrisk.problems.sharing.certificate import has_penalty, masses
 from rrisk.problems.sharing.data_error import data_error
-from rrisk.problems.sharing.far_tail import FEW_DRAWS, RARE, FarTail, rests_on_few_draws
+from rrisk.problems.sharing.far_tail import FEW_DRAWS, RARE, FarTail, share_of_few_draws
+from rrisk.problems.sharing.influence import on_total
 from rrisk.problems.sharing.law import SortedLaw
 from rrisk.problems.sharing.problem import Sharing
-from rrisk.problems.sharing.refine import capital
 
 ROUNDING = 1e-7
+DOUBTFUL_SHARE = 0.01  # Of the capital, carried by a few draws.
+SPOILING_SHARE = 0.02
 TABLE_ROWS = 400
 CHUNK_ROWS = 250_000
 _RARE_CAUSE = f"depends on losses rarer than {RARE:g}. Under the full law it is larger, and may be infinite."
@@ -56,7 +57,8 @@ def outcome(problem: Sharing, law: SortedLaw, allocation: Allocation, lower: flo
     if doubt is not None:
         warnings.append(doubt)
     if problem.sample.origin.drawn:
-        point = replace(point, stderr=math.hypot(noise, _error_of_draws(problem, allocation)))
+        point, doubts = _with_error_of_draws(point, problem, law, allocation, tails)
+        warnings += doubts
 
     agents["saving"] = agents["alone"] - upper
     extra = {"saving": None, "total_premium": math.fsum(agents["premium"])}
@@ -127,7 +129,10 @@ def _for_the_full_law(
             f"The quantiles that stand for the law miss its mean by {abs(far.missed_mean):.3g}, through a jump or a "
             "very rare loss. Give the loss as scenarios with weights."
         )
-    if problem.sample.origin.drawn and rests_on_few_draws(law, len(problem.sample), point.upper, tails):
+    if (
+        problem.sample.origin.drawn
+        and share_of_few_draws(law, len(problem.sample), point.upper, tails) > SPOILING_SHARE
+    ):
         return understated, (
             f"The total capital rests on the {FEW_DRAWS} largest draws, so its standard error cannot be trusted. Under "
             f"the full law it may be much larger, or infinite. Draw more scenarios. {remedy}"
@@ -135,12 +140,22 @@ def _for_the_full_law(
     return point, None
 
 
-def _error_of_draws(problem: Sharing, allocation: Allocation) -> float:
-    """From the allocation's capital on independent blocks. That it was fitted to them is of second order."""
-    measures = list(problem.measures.values())
-    blocks = np.array_split(problem.sample.values, min(REPLICATES, len(problem.sample)))
-    figures = [capital(SortedLaw(Sample(block)), measures, allocation) for block in blocks]
-    return float(np.std(figures, ddof=1)) / math.sqrt(len(figures)) if len(figures) > 1 else 0.0
+def _with_error_of_draws(
+    point: Point, problem: Sharing, law: SortedLaw, allocation: Allocation, tails: Tensor
+) -> tuple[Point, list[str]]:
+    """The Monte Carlo error, from the mean influence in each independent block of draws, and any doubt about it."""
+    sample = problem.sample
+    if len(law) == 1:
+        return replace(point, stderr=point.stderr or 0.0), []
+    by_atom = on_total(law, 1 / len(sample), list(problem.measures.values()), allocation)
+    influence = by_atom[np.searchsorted(law.losses.numpy(), sample.values[:, 0]).clip(max=len(law) - 1)]
+    means = [block.mean() for block in np.array_split(influence, min(REPLICATES, len(sample)))]
+    error = float(np.std(means, ddof=1)) / math.sqrt(len(means))
+    point = replace(point, stderr=math.hypot(point.stderr or 0.0, error))
+    share = share_of_few_draws(law, len(sample), point.value or 0.0, tails)
+    if point.upper_basis == "estimate" or share <= DOUBTFUL_SHARE:
+        return point, []
+    return point, [f"The {FEW_DRAWS} largest draws carry {share:.1%} of the capital, so its error may be understated."]
 
 
 def _notes(problem: Sharing, layers: dict[str, list[tuple[float, float, float]] | None], tails: Tensor) -> list[str]:
