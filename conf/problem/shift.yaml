@@ -26,6 +26,7 @@ problem:
   strikes: null  # For calls and digitals. By default 64 quantiles of the reference.
   saved: null  # For saved and rescaled: the folder of an earlier run with solver=neural.
   samples: null
+  rivals: null  # Other tables of scenarios, whose distance from the reference is measured: [last_year.csv].
 solver:
   width: null
   depth: null

@@ -113,6 +113,9 @@ class Tables(Mapping[str, pd.DataFrame]):
     def __init__(self, sources: Mapping[str, TableSource]) -> None:
         self._sources = dict(sources)
 
+    def with_tables(self, **more: TableSource) -> Tables:
+        return Tables(self._sources | more)
+
     def chunks(self, name: str) -> Iterable[pd.DataFrame]:
         source = self._sources[name]
         return [source] if isinstance(source, pd.DataFrame) else source()

@@ -12,6 +12,7 @@ CostOf = Callable[[Array], Array]
 _MOST_ASSIGNED = 1000  # Equally likely scenarios on each side, for the exact assignment.
 _MOST_CELLS = 40_000  # Pairs of scenarios, for the exact linear programme.
 _NUMBERS_IN_A_SWEEP = 50_000  # A larger sample gets fewer sweeps, so that the time stays the same.
+_MOST_SWEEPS = 1000
 _PIECES = 8  # Into which the average scenario is cut, so that unequal masses can trade places.
 _MOST_PIECES = 100_000
 _SLIVER = 1e-15
@@ -58,7 +59,14 @@ def in_step(weights: Sequence[Array], orders: Sequence[np.ndarray]) -> tuple[Arr
     return masses, np.array(rows).T
 
 
-def optimal_coupling(first: Cloud, second: Cloud, cost_of: CostOf) -> Coupling | None:
+def closest_coupling(
+    first: Cloud, second: Cloud, cost_of: CostOf, rng: np.random.Generator, start: Coupling | None = None
+) -> Coupling:
+    """The cheapest coupling of small samples, and a good one of larger ones, in about a second."""
+    return _optimal_coupling(first, second, cost_of) or good_coupling(first, second, cost_of, rng, _MOST_SWEEPS, start)
+
+
+def _optimal_coupling(first: Cloud, second: Cloud, cost_of: CostOf) -> Coupling | None:
     """The cheapest coupling, or None if the samples are too large for it."""
     assignment = _equally_likely(first, second) and len(first) <= _MOST_ASSIGNED
     if not assignment and len(first) * len(second) > _MOST_CELLS:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from rrisk.core.result import Point, Result
 from rrisk.report.charts import COLOURS, Axis, Band, Chart, Dots, Level, Line, Mark, Panel, finite, segments
@@ -23,11 +24,22 @@ def standard_charts(result: Result) -> list[Chart]:
     return [Chart("curve", result.title or "Bracket", [panel])]
 
 
-def curve_panel(points: Sequence[Point], key: str, x: Axis, y: Axis, beneath: Sequence[Mark] = ()) -> Panel:
-    """The brackets against `key`. One setting makes no curve, so it is drawn as a row beside its reference."""
-    if len({point.at[key] for point in points if math.isfinite(point.at[key])}) < 2:
+def curve_panel(
+    points: Sequence[Point], key: str, x: Axis, y: Axis, more: Sequence[Mark] = (), curve: pd.DataFrame | None = None
+) -> Panel:
+    """The brackets against `key`, over `more` marks and a `curve` of further brackets.
+
+    One setting alone makes no curve, so it is drawn as a row beside its reference.
+    """
+    several = len({point.at[key] for point in points if math.isfinite(point.at[key])}) > 1
+    marks = list(more)
+    for side, rows in () if curve is None else curve.groupby("side", sort=False):
+        marks.append(Band(rows[key], rows["lower"], rows["upper"], colour=COLOURS[side]))
+        marks.append(Line(rows[key], rows["value"], colour=COLOURS[side], label=f"{side} case, at other settings"))
+        marks.append(Dots(rows[key], rows["value"], colour=COLOURS[side], size=4))
+    if not several and not marks:
         return bracket_rows(points, y.label)
-    return Panel([*beneath, *bracket_marks(points, key), *reference_marks(points, key)], x, y)
+    return Panel([*marks, *bracket_marks(points, key, joined=several), *reference_marks(points, key)], x, y)
 
 
 def bracket_marks(points: Sequence[Point], key: str, joined: bool = True) -> list[Mark]:
@@ -56,10 +68,25 @@ def bracket_marks(points: Sequence[Point], key: str, joined: bool = True) -> lis
             if joined:
                 marks.append(Line(x, estimates, colour=colour, dash="dotted"))
             marks.append(Dots(x, estimates, colour=colour, shape="cross", label=f"{side}: estimate, not a bound"))
+        marks += _data_error(chosen, x)
         exact = finite([point.extra.get("exact") for point in chosen])
         if np.isfinite(exact).any():
             marks.append(Dots(x, exact, shape="plus", size=11, label="exact"))
     return marks
+
+
+def _data_error(points: Sequence[Point], x: Sequence[float]) -> list[Mark]:
+    """That of the margin only: the whole figure's would dwarf the curve, and moves the reference with it."""
+    ends = [
+        (place, point.reference + point.margin_data_interval[0], point.reference + point.margin_data_interval[1])
+        for place, point in zip(x, points, strict=True)
+        if point.reference is not None and point.margin_data_interval is not None
+    ]
+    if not ends:
+        return []
+    places, lows, highs = zip(*ends, strict=True)
+    name = "data error of the margin over the reference (90%)"
+    return [segments((places, lows), (places, highs), colour=COLOURS[points[0].side], width=7, opacity=0.2, label=name)]
 
 
 def reference_marks(points: Sequence[Point], key: str) -> list[Mark]:

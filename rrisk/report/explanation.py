@@ -181,8 +181,14 @@ def _brackets(result: Result, points: Sequence[Point], explanation: Explanation)
 
 
 def _is_exact(point: Point) -> bool:
-    proven = point.lower_basis == point.upper_basis == "proven"
-    return proven and point.certified and point.width is not None and point.width <= 1e-9
+    lower, upper = point.bounds
+    if lower is None or upper is None or {point.lower_basis, point.upper_basis} != {"proven"}:
+        return False
+    return point.certified and _is_rounding(upper - lower, point)
+
+
+def _is_rounding(size: float, point: Point) -> bool:
+    return abs(size) <= 1e-7 * max(abs(point.value or 0.0), abs(point.reference or 0.0))
 
 
 def _bracket(point: Point, explanation: Explanation) -> str:
@@ -196,15 +202,15 @@ def _bracket(point: Point, explanation: Explanation) -> str:
         return f"{basis} {subject} is at least {figure(lower)}. No upper bound is known, so it may be much higher."
     if lower is None:
         return f"{basis} {subject} is at most {figure(upper)}. No lower bound is known, so it may be much lower."
-    if figure(lower) == figure(upper):
-        return f"{basis} {subject} is {figure(upper)}."
+    if point.certified and _is_rounding(upper - lower, point):
+        return f"{basis} {subject} is {figure(point.value)}."
     verdict = "" if point.certified else ", which is too wide to certify"
     return f"{basis} {subject} lies between {figure(lower)} and {figure(upper)}{verdict}."
 
 
 def _sampling_errors(points: Sequence[Point], explanation: Explanation) -> list[str]:
     sentences = []
-    from_data = [point for point in points if point.data_stderr is not None]
+    from_data = [point for point in points if point.data_stderr and not _is_rounding(point.data_stderr, point)]
     if from_data:
         sentences.append("That does not cover the data's own error: another sample would give another figure.")
     for point in from_data:

@@ -24,15 +24,15 @@ def plots(result: Result) -> list[Plot | Chart]:
     points = result.points
     most = max(point.at.get("assets", 0) for point in points)
     longest = max(point.at["h"] for point in points)
-    bands = _bands([point for point in points if point.at.get("assets", 0) == most])
+    bands = _bands([point for point in points if point.at.get("assets", 0) == most], result.tables.get("curve"))
     found = [_against_assets([point for point in points if point.at["h"] == longest])] if most else []
     if "transform" in result.tables:
         found.append(transform_plot(result, "The payoff and its C-transform, at the longest maturity"))
     return [bands, *found] if len({point.at["h"] for point in points}) > 1 else [*found, bands]
 
 
-def _bands(points: Sequence[Point]) -> Chart:
-    panel = curve_panel(points, "h", Axis("time past the reference's maturity, h"), Axis("price"))
+def _bands(points: Sequence[Point], curve: pd.DataFrame | None) -> Chart:
+    panel = curve_panel(points, "h", Axis("time past the reference's maturity, h"), Axis("price"), curve=curve)
     return Chart("bands", "Price bands", [panel])
 
 

@@ -6,6 +6,7 @@ from omegaconf import DictConfig
 
 from rrisk.cli.config import plain
 from rrisk.cli.references import build_loss, build_reference
+from rrisk.cli.rivals import build_rivals
 from rrisk.functions.user_code import imported
 from rrisk.io.saved_result import load
 from rrisk.problems.shift.problem import Shift
@@ -17,6 +18,7 @@ def build(config: DictConfig) -> Shift:
         options["moments"] = [_with_function(entry) for entry in options["moments"]]
     if options["saved"] is not None:
         options["saved"] = load(str(options["saved"]))
+    options["rivals"] = build_rivals(config)
     return Shift(build_loss(config, default="payoff"), build_reference(config), **options)
 
 

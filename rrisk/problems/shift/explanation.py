@@ -2,6 +2,7 @@
 
 from rrisk.core.result import Point, Result
 from rrisk.report.explanation import Explanation, Section, rounded
+from rrisk.report.rivals import rival_sections
 from rrisk.wasserstein.explanation import move_sections
 
 
@@ -15,7 +16,9 @@ def explain(result: Result) -> Explanation:
         doubt += "milder the penalty."
     payoff = result.title.removeprefix("Mean of ").removesuffix(" under Wasserstein uncertainty")
     question = f"How {direction} can the mean of {payoff} be, if the scenarios are somewhat wrong? {doubt}"
-    sections = [Section("How the figure depends on the doubt", plots=["bands"]), *move_sections(result)]
+    sections = [Section("How the figure depends on the doubt", plots=["bands"])]
+    sections += rival_sections(result, "mean payoff", "Each rival is taken as it is, its marginals included.")
+    sections += move_sections(result)
     return Explanation(question, sections, subject=_subject)
 
 

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from rrisk.core.result import Point, Result
-from rrisk.report.charts import PALETTE, Axis, Chart, Dash, Line
+from rrisk.report.charts import PALETTE, Axis, Chart, Dash, Line, Mark
 from rrisk.report.curves import curve_panel
 from rrisk.report.figures import COLOURS, Plot, literal, new_figure
+from rrisk.report.rivals import rival_marks, rival_tables
 from rrisk.wasserstein.plots import margin_table, transform_plot
 
 MOST_PANELS = 6
@@ -25,7 +26,11 @@ _SMALL_UNCERTAINTY = {
 
 def summary_tables(result: Result) -> dict[str, pd.DataFrame]:
     title = "Small uncertainty (the first-order margin is an estimate; that along the gradient is attained)"
-    return {**margin_table(result), **margin_table(result, title, _SMALL_UNCERTAINTY)}
+    return {
+        **margin_table(result),
+        **rival_tables(result, "mean payoff"),
+        **margin_table(result, title, _SMALL_UNCERTAINTY),
+    }
 
 
 def plots(result: Result) -> list[Plot | Chart]:
@@ -41,21 +46,29 @@ def plots(result: Result) -> list[Plot | Chart]:
 
 
 def _against_uncertainty(result: Result) -> Chart:
-    """Against the radius at the largest h if there are several radii, else against h."""
-    key = "radius" if len({point.at.get("radius") for point in result.points}) > 1 else "h"
+    """Against the radius at the largest h unless only h varies, or there is no radius."""
+    one_h = len({point.at["h"] for point in result.points}) == 1
+    several_radii = len({point.at.get("radius") for point in result.points}) > 1
+    key = "radius" if several_radii or (one_h and "radius" in result.points[0].at) else "h"
     largest = max(point.at["h"] for point in result.points)
     points = sorted((p for p in result.points if key == "h" or p.at["h"] == largest), key=lambda p: p.at[key])
-    lines = []
+    marks: list[Mark] = []
     for name, dash in _APPROXIMATIONS.items():
         for side in ("worst", "best"):
             known = [p for p in points if p.side == side and p.extra.get(name) is not None]
             if len(known) > 1:
                 heights = [p.reference + p.extra[name] for p in known]
                 places = [p.at[key] for p in known]
-                lines.append(Line(places, heights, dash=dash, colour=PALETTE[1], label=_SMALL_UNCERTAINTY[name]))
+                marks.append(Line(places, heights, dash=dash, colour=PALETTE[1], label=_SMALL_UNCERTAINTY[name]))
+    if "rivals" in result.tables and key == "radius" and largest > 0:
+        marks += rival_marks(result.tables["rivals"], largest)
     x = Axis("level of uncertainty, h" if key == "h" else key)
     y = Axis("expected payoff" if "radius" in points[0].at else "expected payoff, net of the penalty")
-    return Chart("bands", "The value against the uncertainty", [curve_panel(points, key, x, y, lines)])
+    return Chart(
+        "bands",
+        "The value against the uncertainty",
+        [curve_panel(points, key, x, y, marks, result.tables.get("curve"))],
+    )
 
 
 def _field(result: Result) -> Plot:

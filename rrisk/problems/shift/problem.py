@@ -5,12 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from rrisk.core.checks import choice, number, numbers, sides, switch
 from rrisk.core.errors import InputError
 from rrisk.core.result import Result, SavedModel
 from rrisk.distributions.conversions import ReferenceLike
 from rrisk.distributions.markets import BrownianPaths
+from rrisk.distributions.rivals import TableLike, named_rivals, rival_sample
+from rrisk.distributions.sample import Sample
 from rrisk.functions.moment_bounds import MomentBound, moment_bounds
 from rrisk.functions.noise import noise_values
 from rrisk.functions.penalties import WassersteinPenalty, transport_penalty
@@ -45,6 +48,8 @@ class Shift(WassersteinProblem):
         strikes: Those of the portfolio. By default they are quantiles.
         saved: The earlier result that holds the network.
         samples: How many scenarios are drawn from a continuous reference.
+        rivals: Other tables of scenarios, as a list or by name. The table `rivals` gives each one's distance from the
+            reference, and its mean payoff.
 
     Examples:
         >>> from rrisk import solve
@@ -64,6 +69,7 @@ class Shift(WassersteinProblem):
     field: str
     strikes: tuple[float, ...] | None
     saved: Mapping[str, SavedModel] | None
+    rivals: Mapping[str, Sample]
 
     def __init__(
         self,
@@ -85,6 +91,7 @@ class Shift(WassersteinProblem):
         strikes: Numbers | None = None,
         saved: Result | Mapping[str, SavedModel] | None = None,
         samples: int | None = None,
+        rivals: Mapping[str, TableLike] | Sequence[TableLike] | None = None,
     ) -> None:
         super().__init__(payoff, reference, h, weight, power, side, samples)
         self._set(
@@ -102,6 +109,7 @@ class Shift(WassersteinProblem):
         self._check_penalties()
         self._check_reference()
         self._check_field()
+        self._set_rivals(() if rivals is None else rivals)
 
     def penalties(self) -> list[tuple[dict[str, float], WassersteinPenalty]]:
         """Each setting to be solved, with its penalty."""
@@ -113,6 +121,14 @@ class Shift(WassersteinProblem):
             for h in self.h
             for radius in self.radius or [None]
         ]
+
+    def _set_rivals(self, rivals: Mapping[str, TableLike] | Sequence[TableLike]) -> None:
+        self._set(rivals=named_rivals(rivals, partial(rival_sample, risks=self.reference.names)))
+        if self.rivals and (self.keep_mean or self.moments or self.noise is not None):
+            raise InputError(
+                "A rival need not keep to keep_mean, moments or noise, so no radius could be said to cover it. Drop "
+                "those, or the rivals."
+            )
 
     def _check_penalties(self) -> None:
         try:

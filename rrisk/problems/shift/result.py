@@ -13,6 +13,7 @@ from rrisk.core.result import Result
 from rrisk.functions.checked import is_random
 from rrisk.problems.shift.problem import Shift
 from rrisk.problems.shift.refine import ascend, polish
+from rrisk.problems.shift.rivals import with_rivals
 from rrisk.problems.shift.sensitivity import first_order_figures
 from rrisk.problems.shift.task import ShiftTask
 from rrisk.wasserstein.growth import rises_towards
@@ -40,7 +41,8 @@ def answer(problem: Shift, tasks: Sequence[ShiftTask], solver: Callable[[ShiftTa
 
     details = {"field": problem.field, "moments": len(problem.moments)}
     added_columns = [] if problem.noise is None else ["noise_scale"]
-    return build_result(problem, tasks, completed, "Mean of {} under Wasserstein uncertainty", details, added_columns)
+    result = build_result(problem, tasks, completed, "Mean of {} under Wasserstein uncertainty", details, added_columns)
+    return with_rivals(result, problem.rivals, tasks[0])
 
 
 def _runs_away(task: ShiftTask, model: Model) -> bool:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from rrisk.core.checks import Array
@@ -12,6 +14,7 @@ from rrisk.problems.martingale.preparation import tasks_of
 from rrisk.problems.martingale.problem import Martingale
 from rrisk.problems.martingale.result import answer
 from rrisk.problems.martingale.task import Kernels, MartingaleTask
+from rrisk.wasserstein.curve import with_curve
 from rrisk.wasserstein.multipliers import optimise
 from rrisk.wasserstein.scenarios import chunks
 from rrisk.wasserstein.task import Solution
@@ -37,7 +40,11 @@ def solve(problem: Martingale, seed: int) -> Result:
         solution = optimise(task, task.responder(certificate.best_kernels if structured else _from_grid), tolerance)
         return certificate.with_dual(task, solution, proven=structured or task.payoff.lipschitz(1) is not None)
 
-    return answer(problem, tasks_of(problem, seed), solver)
+    tasks = tasks_of(problem, seed)
+    result = answer(problem, tasks, solver)
+    if not all(map(certificate.is_sharp, tasks)):
+        return result
+    return with_curve(result, problem, tasks, "h", partial(solve, seed=seed))
 
 
 def _from_grid(task: MartingaleTask, x: Array) -> tuple[Kernels, Array]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 from rrisk.core.checks import sides
 from rrisk.core.result import Result
 from rrisk.problems.shift.certificate import Route
@@ -10,6 +12,7 @@ from rrisk.problems.shift.preparation import tasks_of
 from rrisk.problems.shift.problem import Shift
 from rrisk.problems.shift.result import answer
 from rrisk.problems.shift.task import ShiftTask
+from rrisk.wasserstein.curve import with_curve
 from rrisk.wasserstein.multipliers import optimise
 from rrisk.wasserstein.task import Solution
 
@@ -31,9 +34,17 @@ def obstacle(problem: Shift) -> str | None:
 
 
 def solve(problem: Shift, seed: int) -> Result:
+    tasks = tasks_of(problem, seed)
+    result = _solved(problem, tasks)
+    if problem.moments or problem.keep_mean or not all(Route(task).formula for task in tasks):
+        return result
+    return with_curve(result, problem, tasks, "h" if problem.radius is None else "radius", partial(solve, seed=seed))
+
+
+def _solved(problem: Shift, tasks: list[ShiftTask]) -> Result:
     def solver(task: ShiftTask) -> Solution:
         route = Route(task)
         tolerance = 1e-9 if route.formula and not (task.scenarios.drawn or task.bounds) else 1e-5
         return route.with_dual(optimise(task, route.respond, tolerance))
 
-    return answer(problem, tasks_of(problem, seed), solver)
+    return answer(problem, tasks, solver)
