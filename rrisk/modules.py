@@ -15,6 +15,7 @@ from rrisk.problems.sharing.module import RiskAllocator
 from rrisk.problems.shift.module import MongeShift
 from rrisk.training.module import RiskModule
 from rrisk.training.networks import Network
+from rrisk.training.placement import SlurmTasks
 from rrisk.training.sampler import Sampler
 from rrisk.training.settings import Settings
 
@@ -29,6 +30,7 @@ __all__ = [
     "RiskModule",
     "Sampler",
     "Settings",
+    "SlurmTasks",
     "StreamedDual",
     "TauUpdate",
 ]

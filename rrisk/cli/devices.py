@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import signal
 import socket
 import subprocess
 import sys
@@ -13,28 +14,22 @@ from typing import Any, Literal
 from omegaconf import OmegaConf
 
 from rrisk.cli.main import Reported
+from rrisk.cli.preemption import shielded_children
 from rrisk.core.checks import count
 from rrisk.core.errors import InputError
+from rrisk.core.launchers import by_submitit, launched_as
 from rrisk.core.resources import available_cores
 
 OWN_RANKS_VARIABLE = "RRISK_OWN_RANKS"
 _DDP = ("ddp", "ddp_find_unused_parameters_true")
 
 
-def launched_as() -> tuple[int, int]:
-    """This process's rank, and the number of ranks that a launcher started."""
-    env = os.environ
-    if "LOCAL_RANK" in env and "WORLD_SIZE" in env:
-        return int(env.get("RANK", env["LOCAL_RANK"])), int(env["WORLD_SIZE"])
-    if "SLURM_PROCID" in env and "SLURM_STEP_NUM_TASKS" in env:  # Only under srun; a batch script is one process.
-        return int(env["SLURM_PROCID"]), int(env["SLURM_STEP_NUM_TASKS"])
-    return 0, 1
-
-
 def check_trainer(trainer: Mapping[str, Any], world_size: int) -> int:
     """The number of ranks that the trainer config asks for, if they can be had."""
     nodes = count("trainer.num_nodes", trainer["num_nodes"])
     accelerator, devices = _placement(trainer)
+    if accelerator == "mps":
+        raise InputError("Apple's MPS has no float64, in which rrisk holds the scenarios. Use trainer=cpu.")
     if accelerator != "cpu":
         _check_gpus(devices)
     wanted = _size(devices) * nodes
@@ -43,7 +38,7 @@ def check_trainer(trainer: Mapping[str, Any], world_size: int) -> int:
     if world_size not in (1, wanted):
         raise InputError(
             f"The launcher started {world_size} processes, but trainer.devices x trainer.num_nodes is {wanted}. "
-            "Use trainer=ddp, and make the two agree."
+            f"Use trainer=ddp trainer.devices={max(world_size // nodes, 1)}, or start {wanted}."
         )
     if world_size == 1 and nodes > 1:
         raise InputError("A run on several nodes needs a launcher on each. Start it with torchrun or srun.")
@@ -169,7 +164,9 @@ def run_on_local_ranks(job: Mapping[str, Any], ranks: int) -> None:
             environment = {**shared, "RANK": str(rank), "LOCAL_RANK": str(rank)}
             # A session of its own keeps Ctrl-C from the ranks; they are stopped below, in order.
             command = [sys.executable, "-P", "-m", "rrisk.cli.rank"]
-            workers.append(subprocess.Popen(command, stdin=subprocess.PIPE, env=environment, start_new_session=True))
+            with shielded_children():
+                worker = subprocess.Popen(command, stdin=subprocess.PIPE, env=environment, start_new_session=True)
+                workers.append(worker)
         for worker in workers:
             assert worker.stdin is not None
             worker.stdin.write(json.dumps(job).encode() + b"\n")
@@ -184,7 +181,11 @@ def run_on_local_ranks(job: Mapping[str, Any], ranks: int) -> None:
             raise Reported(code if code > 0 else 1)
     finally:
         for worker in workers:
-            worker.terminate()
+            if by_submitit():
+                worker.send_signal(signal.SIGINT)  # It is shielded from SIGTERM.
+            else:
+                worker.terminate()
+        for worker in workers:
             _wait(worker, 10)
             worker.kill()
             worker.communicate()

@@ -23,10 +23,11 @@ from rrisk.cli.validation import check_config
 from rrisk.core.atomic import write_text
 from rrisk.core.checks import number
 from rrisk.core.errors import InputError
+from rrisk.core.launchers import by_submitit, launched_as, requeued, scheduler_job
 from rrisk.core.problem import Problem
 from rrisk.core.result import Result
-from rrisk.io.run_folder import CHECKPOINTS, CONFIG_FILE, REPORT_FILE, claim, refuse_finished
-from rrisk.io.saved_result import save, strict, write_history
+from rrisk.io.run_folder import CHECKPOINTS, CONFIG_FILE, REPORT_FILE, begun_by, claim, refuse_finished
+from rrisk.io.saved_result import RESULT_FILE, save, strict, write_history
 from rrisk.report.page import report_page
 from rrisk.report.summary import summary
 from rrisk.solving import chosen_solver, exact_obstacle, run_solver, trains
@@ -66,7 +67,16 @@ def run_job(job: Job) -> None:
     config = job.config
     check_config(config)
     problem = build_problem(OmegaConf.create(config))
-    rank, world_size = devices.launched_as()
+    rank, world_size = launched_as()
+    # Submitit's local jobs do not say whether they were requeued, but each runs one command only.
+    if (requeued() or by_submitit()) and begun_by(scheduler_job(), Path(job.folder), _decisive(config)):
+        if not (Path(job.folder) / RESULT_FILE).exists():
+            config = config | {"overwrite": False}  # What it was to replace is gone already.
+            job = replace(job, config=config)
+        elif requeued():
+            if rank == 0:
+                print(f"{job.folder} had finished before the job was requeued.")
+            return
     if not trains(problem, chosen_solver(problem, config["solver"]["name"])):
         if rank == 0:
             _lead(job, problem)
@@ -109,6 +119,7 @@ def _lead(job: Job, problem: Problem, announce: Callable[[Path], object] = lambd
         "overrides": job.overrides,
         "seed": config["seed"],
         "trainer": config["trainer"],
+        "batch_job": scheduler_job(),
         "working_folder": os.getcwd(),
         "config_dir": os.environ.get(USER_FOLDER_VARIABLE),
     }
@@ -147,6 +158,7 @@ def _solve(config: dict[str, Any], problem: Problem, folder: Path, on_history: A
         progress=config["progress"],
         checkpoints=folder / CHECKPOINTS,
         checkpoint_seconds=number("checkpoint_seconds", config["checkpoint_seconds"], at_least=0),
+        keeps_sigterm=True,
         on_history=on_history,
     )
     return run_solver(problem, solver, runtime, {**(config["paper"] or {}), **chosen} if solver == "paper" else chosen)

@@ -4,6 +4,8 @@ import os
 import shlex
 import sys
 import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import hydra
@@ -15,7 +17,9 @@ from rrisk.cli.config_folders import BUILT_IN, USER_FOLDER_VARIABLE, add_user_co
 from rrisk.cli.main import EXPECTED_ERRORS, Reported, report, run_and_exit
 from rrisk.cli.overrides import fresh_output, key_of, plain_config_errors, prepared
 from rrisk.cli.paths import parsed
+from rrisk.cli.preemption import NotRequeued, giving_up_as_exit, lasting_output
 from rrisk.cli.quiet import quiet_libraries
+from rrisk.core.errors import InputError
 
 _FLAGS_WITH_VALUE = ("--cfg", "-c", "--package", "-p", "--info", "-i")
 
@@ -33,7 +37,7 @@ def command(arguments: list[str]) -> None:
     sweeping = bool({"-m", "--multirun"} & set(flags)) or "hydra.mode=MULTIRUN" in overrides
     overrides = prepared([word for word in overrides if word != "output=null"], sweeping)
     if "output" not in map(key_of, overrides):
-        overrides.append(f"output={fresh_output()}")
+        overrides.append(f"output={lasting_output(fresh_output(), overrides)}")
     if sweeping:
         from rrisk.cli.devices import refuse_sweep_in_launched_rank
 
@@ -42,12 +46,26 @@ def command(arguments: list[str]) -> None:
         flags += ["--config-dir", str(user_folder)]
     sys.argv = [sys.argv[0], *flags, *overrides]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors instead of printing them.
-    with plain_config_errors():
+    with plain_config_errors(), _plain_launcher_errors():
         hydra.main(config_path=str(BUILT_IN), config_name="config", version_base="1.3")(task)()
     if sweeping and not any(flag.partition("=")[0] in _FLAGS_WITH_VALUE for flag in flags):
         output = next(parsed(word) for word in reversed(overrides) if key_of(word) == "output")
         assert output is not None
         print(f"\nCompare the jobs with: {shlex.join(['rrisk', 'compare', os.path.expanduser(str(output.value()))])}")
+
+
+@contextmanager
+def _plain_launcher_errors() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        if type(error).__module__.startswith("submitit."):
+            cause = str(error).strip().partition("\n")[0]
+            remedy = "Its log is in the sweep's .submitit folder. Go on with rrisk resume, or the same output."
+            raise Reported(1, f"a job was refused, cancelled or killed: {cause}\n{remedy}") from None
+        if 'detect "srun"' in str(error):
+            raise InputError("There is no Slurm on this machine. Use hydra/launcher=submitit_local.") from None
+        raise
 
 
 def task(config: DictConfig) -> None:
@@ -78,9 +96,13 @@ def _run_in_sweep(config: DictConfig, sweep: Path, experiment: str | None) -> No
     print(f"\nJob {number}: {' '.join(settings)}", flush=True)
     try:
         refuse_impossible_launcher(config.trainer, context.launcher)
-        run_job(Job.of(config, folder, experiment, settings, sweep=sweep.resolve().name))
+        with giving_up_as_exit():
+            run_job(Job.of(config, folder, experiment, settings, sweep=sweep.resolve().name))
     except AlreadyFinished:
         print(f"Job {number} has finished before, in {folder}.")
+    except NotRequeued as stop:
+        remedy = f"Go on with: rrisk resume {shlex.quote(str(sweep))}, or raise hydra.launcher.timeout_min."
+        raise Reported(1, f"job {number} was stopped. {stop} {remedy}") from None
     except Exception as error:
         code, cause = _explain(error, number)
         logs = context.launcher.get("submitit_folder")

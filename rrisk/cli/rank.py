@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import sys
 import threading
 from pathlib import Path
@@ -19,6 +20,7 @@ def _end_with_parent() -> None:
 
 
 def _run() -> None:
+    signal.signal(signal.SIGINT, lambda number, frame: sys.exit(128 + number))
     job = Job(**json.loads(sys.stdin.readline()))
     threading.Thread(target=_end_with_parent, daemon=True).start()
     if USER_FOLDER_VARIABLE in os.environ:

@@ -79,6 +79,14 @@ def refuse_finished(path: Path, settings: Mapping[str, Any], overwrite: bool) ->
         raise (InputError if changed else AlreadyFinished)(f"{path} holds a finished run. {_REMEDY}")
 
 
+def begun_by(batch_job: str | None, path: Path, settings: Mapping[str, Any]) -> bool:
+    """Whether this batch job began the run in `path`, with these very settings and inputs."""
+    if batch_job is None or not (path / RECORD_FILE).exists():
+        return False
+    record = read_json(path / RECORD_FILE)
+    return record.get("batch_job") == batch_job and not _differences(record, settings)
+
+
 def run_folders(path: Path) -> list[Path]:
     """The run folders at or below `path`, with numbered jobs in order."""
     found = {file.parent for name in (RECORD_FILE, RESULT_FILE) for file in path.rglob(name)}

@@ -15,13 +15,17 @@ from torch import Tensor, nn
 from rrisk.core.checks import count
 from rrisk.core.errors import InputError
 from rrisk.core.problem import Problem
+from rrisk.core.resources import available_cores, plain_memory_errors
 from rrisk.core.result import Result
 from rrisk.training.completion import completed
 from rrisk.training.optimizers import keep_pace, made_optimizer, made_scheduler
+from rrisk.training.placement import after_fit, require_supported, start_method
 from rrisk.training.ranks import all_come, working_on
 from rrisk.training.sampler import Sampler
 from rrisk.training.settings import NetworkFactory, OptimizerFactory, SchedulerFactory, Settings, chosen_settings
 from rrisk.training.supervisor import Supervisor
+
+_HISTORY_KEY = "_supervisor"
 
 
 class RiskModule(LightningModule):
@@ -50,6 +54,7 @@ class RiskModule(LightningModule):
     problem_type: ClassVar[type[Problem]] = Problem
     presets: ClassVar[Mapping[str, Settings]] = {"neural": Settings(steps=600, batch_size=1024, learning_rate=0.01)}
     stage = "fit"  # Names this fit in the history.
+    takes_float64 = False  # Whether it trains under a Trainer's precision "64-true".
 
     def __init__(
         self,
@@ -83,6 +88,7 @@ class RiskModule(LightningModule):
         self.recorded: dict[str, Tensor | float] = {}
         self._planned_steps: int | None = self.settings.steps
         self._placement = ("cpu", 1)  # The last fit's device and number of ranks.
+        self._sends_history = False
         # Plain values only: anything else would keep the checkpoint from loading with weights_only.
         self.save_hyperparameters(
             {"solver": solver, "seed": self.seed, "fit_index": self.fit_index, **asdict(self.settings)}
@@ -154,6 +160,7 @@ class RiskModule(LightningModule):
         try:
             with (
                 working_on(fit_device if device.type == "cpu" else str(device), ranks),
+                plain_memory_errors(),
                 self.cpu().evaluating(),
                 self.seeded(),
                 torch.enable_grad(),
@@ -214,9 +221,31 @@ class RiskModule(LightningModule):
     # Lightning's hooks.
 
     def setup(self, stage: str) -> None:
+        require_supported(self.trainer, self.takes_float64)
+        # A forked process would wait forever for its parent's OpenMP threads.
+        most_threads = 1 if start_method(self.trainer) == "fork" else available_cores()
+        if torch.get_num_threads() > most_threads:
+            torch.set_num_threads(most_threads)
         if stage == "fit":
             self._planned_steps = None
-            self._placement = (str(self.trainer.strategy.root_device), self.trainer.world_size)
+            self._placement = after_fit(self.trainer)
+
+    def teardown(self, stage: str) -> None:
+        # Of a forked or spawned rank, only the state dict comes back to the user's process.
+        self._sends_history = stage == "fit" and start_method(self.trainer) is not None
+
+    def state_dict(self, *arguments: Any, **options: Any) -> Any:
+        state = super().state_dict(*arguments, **options)
+        if self._sends_history:
+            state[_HISTORY_KEY] = self.supervisor.state_dict()
+        return state
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], *arguments: Any, **options: Any) -> Any:
+        if _HISTORY_KEY in state_dict:
+            self.supervisor.load_state_dict(state_dict[_HISTORY_KEY])
+            self._planned_steps = self.supervisor.planned_steps
+            state_dict = {name: value for name, value in state_dict.items() if name != _HISTORY_KEY}
+        return super().load_state_dict(state_dict, *arguments, **options)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         loss = self.objective(batch)

@@ -1,5 +1,6 @@
 """Runs a problem's fits on Lightning, so that no family has code for devices, resuming or tracking."""
 
+import signal
 import sys
 import time
 from contextlib import ExitStack
@@ -11,9 +12,11 @@ from lightning.pytorch import Trainer
 from tqdm.auto import tqdm
 
 from rrisk.core.problem import Problem
+from rrisk.core.resources import plain_memory_errors
 from rrisk.core.result import Result
 from rrisk.training.completion import completed
 from rrisk.training.module import RiskModule, seed_torch
+from rrisk.training.placement import after_fit, require_supported
 from rrisk.training.ranks import working_on
 from rrisk.training.settings import Runtime, Settings
 from rrisk.training.supervisor import Supervisor
@@ -44,6 +47,7 @@ class Session:
     def __enter__(self) -> Self:
         self._exit.enter_context(torch.random.fork_rng(devices=[]))
         self._exit.enter_context(torch.enable_grad())
+        self._exit.enter_context(plain_memory_errors())
         self._exit.enter_context(self._after_fit)
         seed_torch(self.seed, 0)
         return self
@@ -83,9 +87,11 @@ class Session:
             self._started -= supervisor.seconds
         with quiet_lightning():
             trainer = self._trainers.next(module.settings.steps)
+        require_supported(trainer, module.takes_float64)
         if supervisor.outcome is None:
             self._train(trainer, module, path if resume else None)
-        self._after_fit.enter_context(working_on(str(trainer.strategy.root_device), trainer.world_size))
+        self._after_fit.enter_context(working_on(*after_fit(trainer)))
+        supervisor.on_start = None
         module.cpu().eval()
         self._fits.append(supervisor)
         seed_torch(self.seed, index + 1)
@@ -103,6 +109,9 @@ class Session:
     def _train(self, trainer: Trainer, module: RiskModule, checkpoint: Any) -> None:
         data = module.datamodule()
         data.endless = self._trainers.given is None
+        if self.runtime.keeps_sigterm and callable(handler := signal.getsignal(signal.SIGTERM)):
+            # Lightning's handler would end a job that submitit means to requeue, and it upsets the other ranks.
+            module.supervisor.on_start = lambda: signal.signal(signal.SIGTERM, handler)
         with quiet_lightning(), plain_interrupts():
             shown = self.runtime.progress and trainer.is_global_zero and trainer.progress_bar_callback is None
             total = trainer.max_steps if trainer.max_steps > 0 else None

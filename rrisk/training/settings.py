@@ -47,6 +47,7 @@ class Runtime:
     progress: bool = False
     checkpoints: Path | None = None
     checkpoint_seconds: float = 5.0
+    keeps_sigterm: bool = False  # Whether the process's own handler of SIGTERM stays, in place of Lightning's.
     on_history: Callable[[list[dict[str, Any]]], None] | None = None
 
 

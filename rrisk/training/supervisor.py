@@ -35,6 +35,7 @@ class Supervisor(Callback):
         self.most_seconds = math.inf if seconds is None else seconds
         self.checkpoint = checkpoint
         self.checkpoint_seconds = checkpoint_seconds
+        self.on_start: Callable[[], object] | None = None
         self.on_row: Callable[[Trainer, list[dict[str, Any]]], None] | None = None
         self.rows: list[dict[str, Any]] = []
         self.outcome: str | None = None
@@ -44,6 +45,10 @@ class Supervisor(Callback):
     def seconds(self) -> float:
         """How long the fit had run at its last check."""
         return self.rows[-1]["seconds"] if self.rows else 0.0
+
+    def __getstate__(self) -> dict[str, Any]:
+        """`ddp_spawn` pickles the module. What watches the fit stays in the first process."""
+        return vars(self) | {"on_start": None, "on_row": None}
 
     def state_dict(self) -> dict[str, Any]:
         return {"rows": self.rows, "outcome": self.outcome, "planned_steps": self.planned_steps}
@@ -60,6 +65,8 @@ class Supervisor(Callback):
         self._stop_reason: str | None = None
         self._started = time.perf_counter() - self.seconds
         self._saved = -math.inf
+        if self.on_start is not None:
+            self.on_start()
 
     def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Any, batch_idx: int) -> None:
         step = trainer.global_step
@@ -98,7 +105,7 @@ class Supervisor(Callback):
         first = abs(self.rows[0].get("loss", 0.0)) if self.rows else 0.0
         if not math.isfinite(loss):
             cause = f"the objective became {loss}"
-        elif not all(weights.isfinite().all() for weights in module.parameters()):
+        elif not torch.stack([weights.isfinite().all() for weights in module.parameters()]).all():
             cause = "a gradient was not finite, which spoiled the weights"
         elif abs(loss) > DIVERGENCE_FACTOR * max(first, 1.0):
             cause = f"the objective diverged to {loss:.3g}"

@@ -2,9 +2,10 @@
 
 import copy
 import logging
+import os
 import signal
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -15,12 +16,19 @@ from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, ModelCheckpoint
 from lightning.pytorch.callbacks.progress import ProgressBar
-from lightning.pytorch.plugins import TorchCheckpointIO
-from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
+from lightning.pytorch.plugins import CheckpointIO, TorchCheckpointIO
+from lightning.pytorch.plugins.environments import (
+    ClusterEnvironment,
+    LightningEnvironment,
+    SLURMEnvironment,
+    TorchElasticEnvironment,
+)
+from lightning.pytorch.strategies import Strategy
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from rrisk.core.atomic import atomic_file
 from rrisk.core.errors import InputError
+from rrisk.training.placement import SlurmTasks, has_own, start_method
 from rrisk.training.settings import Runtime
 
 VALIDATIONS = 12  # In a fit that has callbacks or a scheduler of the user's, which may watch its figures.
@@ -79,17 +87,27 @@ class Trainers:
         elif SLURMEnvironment.detect():
             options["default_root_dir"] = "outputs/lightning"
         options.update(self.runtime.trainer, callbacks=list(self.callbacks))
-        plugins = [AtomicCheckpoints(), *options.get("plugins", ())]
-        if options.pop("own_ranks", False):
-            plugins.append(LightningEnvironment())  # Or Lightning would take the ranks from Slurm.
-        elif SLURMEnvironment.detect() and len(plugins) == 1:
-            plugins.append(SLURMEnvironment(auto_requeue=False))  # Or it would write such a checkpoint on a signal.
+        if isinstance(strategy := options.get("strategy"), Strategy):
+            options["strategy"] = copy.copy(strategy)  # A Trainer leaves its marks on it, which the next would refuse.
+            devices = getattr(strategy, "parallel_devices", None)
+            if "accelerator" not in self.runtime.trainer and (strategy.accelerator or devices):
+                options["accelerator"] = "auto"
+            if "devices" not in self.runtime.trainer and devices:
+                options["devices"] = len(devices)
+        _add_plugins(options)
         try:
-            return Trainer(**{**options, "plugins": plugins})
+            return Trainer(**options)
         except (MisconfigurationException, TypeError, ValueError) as error:
             raise InputError(f"Lightning refused the trainer settings: {error} Try trainer=cpu.") from error
 
     def _wound_back(self, trainer: Trainer, steps: int) -> Trainer:
+        if SLURMEnvironment.detect() and (stray := sorted(Path(trainer.default_root_dir).glob("hpc_ckpt_*"))):
+            raise InputError(
+                f"Under Slurm, Lightning would start every fit from {stray[-1]}. Give the Trainer another "
+                "default_root_dir, or give solve the Trainer's arguments as a dict."
+            )
+        if start_method(trainer):
+            trainer.strategy._configure_launcher()  # Such a launcher serves one fit only.
         loop = trainer.fit_loop
         if trainer.global_step:
             loop.load_state_dict(Trainer(**_QUIET).fit_loop.state_dict())  # type: ignore[arg-type]
@@ -99,6 +117,21 @@ class Trainers:
         trainer.should_stop = False
         trainer.callbacks = list(self.callbacks)  # type: ignore[attr-defined]
         return trainer
+
+
+def _add_plugins(options: dict[str, Any]) -> None:
+    """Complete a Trainer's arguments with rrisk's way to save and to find the ranks, unless they bring their own."""
+    given = options.get("plugins") or []
+    plugins = options["plugins"] = list(given) if isinstance(given, Iterable) else [given]
+    own_ranks = options.pop("own_ranks", False)
+    if not has_own(options, CheckpointIO, "_checkpoint_io"):
+        plugins.append(AtomicCheckpoints())
+    if has_own(options, ClusterEnvironment, "cluster_environment"):
+        return
+    if SlurmTasks.detect() and (options["devices"] != 1 or options.get("num_nodes", 1) != 1):
+        plugins.append(SlurmTasks())
+    elif own_ranks or ("SLURM_NTASKS" in os.environ and not TorchElasticEnvironment.detect()):
+        plugins.append(LightningEnvironment())  # Or Lightning would wait for tasks that were allotted, but not started.
 
 
 @contextmanager

@@ -107,6 +107,8 @@ def test_lightnings_spellings_of_devices(monkeypatch, keys, ranks, placed):
     [
         (["trainer=gpu", "trainer.devices=64"], "trainer=cpu"),
         (["trainer=gpu", "trainer.devices=[63]"], "needs 64"),
+        (["trainer.accelerator=mps"], "MPS has no float64"),
+        (["+trainer.precision=bf16-true"], "32-true"),
         (["trainer.devices=[1,1]"], "different indices"),
         (["trainer=multi_node", "trainer.accelerator=cpu"], "torchrun or srun"),
         (["trainer=ddp", "trainer.strategy=ddp_spawn"], "Use trainer=ddp"),

@@ -57,6 +57,7 @@ class StreamedDual(RiskModule):
     problem_type = CVA
     presets = PRESETS
     stage = "dual"
+    takes_float64 = True
 
     signs: Tensor
     asked_log_theta: Tensor

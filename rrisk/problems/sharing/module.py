@@ -56,6 +56,7 @@ class RiskAllocator(RiskModule):
             raise InputError("The loss is sure, so every split is optimal and nothing is learned. Use rrisk.solve.")
         self.measures = list(problem.measures.values())
         self.published = self.solver == "paper"
+        self.takes_float64 = not self.published
         self.stage = f"member {self.fit_index + 1}" if self.published else "allocator"
         self.scale = self.law.deviation()
         self.strata = Strata(self.law)
