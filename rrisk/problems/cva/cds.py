@@ -6,7 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 from scipy.special import exprel
 
 from rrisk.core.checks import Array
@@ -74,7 +74,7 @@ def bootstrap(
                 f"The spread of {spreads[index]:g} at {knot:g} years is too far {'below' if too_low else 'above'} the "
                 "earlier ones for any hazard to match it. Check the quotes and the recovery."
             )
-        hazards[index] = brentq(worth, 0.0, _LARGEST_HAZARD, args=(index, legs), xtol=1e-16, maxiter=500)
+        hazards[index] = scipy.optimize.brentq(worth, 0.0, _LARGEST_HAZARD, args=(index, legs), xtol=1e-16, maxiter=500)
     return hazards
 
 

@@ -13,8 +13,8 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from scipy.linalg import cho_factor, cho_solve, solve_triangular
-from scipy.optimize import lsq_linear
 
 from rrisk.core.checks import Array
 from rrisk.problems.cva.table import ROUNDING, Block, Table
@@ -252,7 +252,8 @@ class Newton:
             aim += root.T @ np.where(loose, at.dual.coefficients, 0)[free]
             basis = solve_triangular(root, np.diag(self.slack)[np.ix_(free, loose)], lower=True)
             size = np.abs(basis).max()
-            binding[loose] = lsq_linear(basis / size, aim / size, (-1, 1), method="bvls", tol=1e-15).active_mask
+            fit = scipy.optimize.lsq_linear(basis / size, aim / size, (-1, 1), method="bvls", tol=1e-15)
+            binding[loose] = fit.active_mask
         return binding
 
 

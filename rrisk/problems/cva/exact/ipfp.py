@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from rrisk.problems.cva.exact.annealing import entropy, largest_theta
 from rrisk.problems.cva.newton import PRECISION, Dual, Moments, Newton
@@ -39,7 +39,7 @@ def spend(newton: Newton, sign: int, eta: float) -> Moments:
         high *= 2
     if not eta:
         return at
-    root = brentq(
+    root = scipy.optimize.brentq(
         lambda theta: math.sqrt(entropy(newton, fit(newton, sign, theta))) - math.sqrt(eta), 0, high, xtol=1e-11 * high
     )
     return fit(newton, sign, root)

@@ -1,11 +1,13 @@
 """The linear programme. With constraints, it mixes transport plans by Dantzig-Wolfe column generation."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator
 from typing import NoReturn
 
 import numpy as np
-from scipy.optimize import OptimizeResult, linprog
+import scipy
 
 from rrisk.core.checks import Array
 from rrisk.core.errors import InputError
@@ -97,7 +99,7 @@ class LinearProgramme:
             np.multiply(block.losses.T, objective[0], out=part)
             if len(objective) > 1:
                 part += np.tensordot(objective[1:], block.features, 1).T
-        return maximise(matrix, self._weights, self.table.probabilities)
+        return maximise(matrix, self._weights, self.table.probabilities, often=bool(self.table.names))
 
     def _figures(self, rows: np.ndarray, columns: np.ndarray) -> Array:
         """The loss and the constraints' variables in some cells, whose rows are in order."""
@@ -124,13 +126,13 @@ class LinearProgramme:
         rounding = ROUNDING * (abs(plan.bound) + np.abs(multipliers) @ table.feature_sizes)
         return float(plan.bound + multipliers @ table.targets + np.abs(multipliers) @ table.tolerances + rounding)
 
-    def _nearest_mix(self) -> tuple[OptimizeResult | None, Array]:
+    def _nearest_mix(self) -> tuple[scipy.optimize.OptimizeResult | None, Array]:
         """The mix of the plans so far that is nearest to the limits, and its multipliers."""
         plans = len(self._means)
         limits = np.column_stack([self._limits(), -np.ones(2 * len(self.table.names))])
         return self._master(np.eye(plans + 1)[-1], limits, np.append(np.ones(plans), 0))
 
-    def _best_mix(self, sign: int) -> tuple[OptimizeResult | None, Array]:
+    def _best_mix(self, sign: int) -> tuple[scipy.optimize.OptimizeResult | None, Array]:
         """The best mix of the plans so far, and its multipliers.
 
         The unit of the costs comes down to the size of the mix itself, since other plans may rest on an outlier.
@@ -150,9 +152,9 @@ class LinearProgramme:
         excess = (np.array(self._means)[:, 1:] - self.table.targets) / self.table.feature_sizes
         return np.vstack([excess.T, -excess.T])
 
-    def _master(self, costs: Array, limits: Array, total: Array) -> tuple[OptimizeResult | None, Array]:
+    def _master(self, costs: Array, limits: Array, total: Array) -> tuple[scipy.optimize.OptimizeResult | None, Array]:
         room = np.tile(self.table.tolerances / self.table.feature_sizes, 2)
-        master = linprog(costs, limits, room, total[None], [1], method="highs-ds", options=_HIGHS)
+        master = scipy.optimize.linprog(costs, limits, room, total[None], [1], method="highs-ds", options=_HIGHS)
         if master.status != 0:
             return None, np.zeros(0)
         above, below = np.split(-master.ineqlin.marginals, 2)

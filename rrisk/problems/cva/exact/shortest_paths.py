@@ -3,9 +3,6 @@
 A *piece* is the mass that one row holds in one column. Moving it from column j to column k gives up
 gain[row, j] - gain[row, k], and the edge j -> k costs the least of these over the pieces in j. Each column keeps
 those minima in a tournament tree over blocks of its pieces.
-
-Gains and masses are integers, so the method ends exactly. The lowest bits of each gain are pseudo-random. That breaks
-ties evenly, which lets potentials found on a subsample carry over even when most exposures are zero.
 """
 
 from typing import NamedTuple
@@ -13,10 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-GAIN_BITS = 58  # leaves room in an int64 for sums of gains and potentials
-NOISE_SHIFT = np.uint64(64 - 10)  # ten bits of noise: 2**-48 of the largest gain
+from rrisk.problems.cva.exact.gains import FAR, MIXER, MIXER_SHIFT, NOISE_SHIFT, Gains
+
 BLOCK = 16
-FAR = 2**62
 
 
 class Forest(NamedTuple):
@@ -32,18 +28,11 @@ class Forest(NamedTuple):
     winner: np.ndarray  # the slot that makes that move
 
 
-class Gains(NamedTuple):
-    """A float matrix, read as integers on demand so that it is never copied."""
-
-    matrix: np.ndarray
-    factor: float
-    salt: np.ndarray  # an odd random number for each column
-
-
 @njit(cache=True, inline="always")
 def _gain(gains: Gains, row: int, column: int) -> int:
-    mixed = np.uint64(row + 1) * np.uint64(0x9E3779B97F4A7C15)
-    mixed ^= mixed >> np.uint64(29)
+    """One entry of `whole_gains`."""
+    mixed = np.uint64(row + 1) * MIXER
+    mixed ^= mixed >> MIXER_SHIFT
     noise = (mixed * gains.salt[column]) >> NOISE_SHIFT
     return np.int64(gains.matrix[row, column] * gains.factor) + np.int64(noise)  # type: ignore[return-value]
 

@@ -1,17 +1,22 @@
 """The transport problem with many rows and few columns: maximise the mean gain, given both marginals."""
 
 from dataclasses import dataclass
+from importlib import import_module
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import csgraph_from_dense, dijkstra
 
-from rrisk.problems.cva.exact import shortest_paths as network
+from rrisk.problems.cva.exact import vectorised
+from rrisk.problems.cva.exact.gains import GAIN_BITS, Gains
 from rrisk.problems.cva.table import ROUNDING
 
 TOTAL_MASS = 2**60
 COARSENING = 5
 COARSEST_ROWS = 40
+MOST_SMALL_ROWS = 5000
+MOST_SMALL_CELLS = 500_000
+MOST_SMALL_COLUMNS = 250
 SLIVER = 1e-15  # less mass than this is the rounding of a probability
 CLOSED = 1e-10  # a duality gap, as a share of the mean absolute gain
 
@@ -43,22 +48,25 @@ class Transport:
     proof: np.ndarray  # the columns' potentials that give the bound, which may differ beside an outlier
 
 
-def maximise(matrix: np.ndarray, weights: np.ndarray, probabilities: np.ndarray) -> Transport:
+def maximise(matrix: np.ndarray, weights: np.ndarray, probabilities: np.ndarray, often: bool = False) -> Transport:
     """The plan with row sums `weights` and column sums `probabilities` that has the largest mean of `matrix`.
 
     Each potential is the rate at which the value changes as mass moves from the last column to that one.
 
     One solve resolves 48 bits of the largest entry, so an outlier can drown the others. Until the duality gap is small
     beside the entries that the plan uses, the problem is solved again on its reduced costs, with the large ones capped.
+
+    `often` says that many such problems follow, which repays compiling even if they are small.
     """
     matrix = np.ascontiguousarray(matrix, dtype=np.float64)
+    network = _network(len(weights), len(probabilities), often)
 
     def proof(potentials: np.ndarray) -> _Proof:
         of_rows = network.row_potentials(matrix, potentials)
         rounding = ROUNDING * (weights @ np.abs(of_rows) + probabilities @ np.abs(potentials))
         return _Proof(float(weights @ of_rows + probabilities @ potentials + rounding), potentials, of_rows)
 
-    plan, potentials = _solve(matrix, weights, probabilities)
+    plan, potentials = _solve(network, matrix, weights, probabilities)
     cap = np.inf
     while True:
         solid = plan.masses > SLIVER
@@ -77,18 +85,26 @@ def maximise(matrix: np.ndarray, weights: np.ndarray, probabilities: np.ndarray)
         if not 0 < needed < cap / 1000:
             break
         cap = needed
-        plan, correction = _solve(np.maximum(reduced, -cap, out=reduced), weights, probabilities)
+        plan, correction = _solve(network, np.maximum(reduced, -cap, out=reduced), weights, probabilities)
         potentials = best.potentials + correction
     return Transport(*plan, least.potentials, least.row_potentials, best.bound, best.potentials)
 
 
-def _solve(matrix: np.ndarray, weights: np.ndarray, probabilities: np.ndarray) -> tuple[_Plan, np.ndarray]:
+def _network(rows: int, columns: int, often: bool) -> ModuleType:
+    """The module that takes the steps. Loading the compiled one takes a second, and many more the first time."""
+    is_small = rows <= MOST_SMALL_ROWS and columns <= MOST_SMALL_COLUMNS and rows * columns <= MOST_SMALL_CELLS
+    return vectorised if is_small and not often else import_module("rrisk.problems.cva.exact.compiled")
+
+
+def _solve(
+    network: ModuleType, matrix: np.ndarray, weights: np.ndarray, probabilities: np.ndarray
+) -> tuple[_Plan, np.ndarray]:
     """The plan and the columns' potentials for the matrix rounded to integers, from subsamples of growing size."""
     largest = max(matrix.max(), -matrix.min())
-    factor = 2.0**network.GAIN_BITS / largest if largest > 1e-280 else 1.0
+    factor = 2.0**GAIN_BITS / largest if largest > 1e-280 else 1.0
     rng = np.random.default_rng(0)
     salt = rng.integers(2**64, size=len(probabilities), dtype=np.uint64) | np.uint64(1)
-    gains = network.Gains(matrix, float(factor), salt)
+    gains = Gains(matrix, float(factor), salt)
 
     supplies = (weights * (TOTAL_MASS / weights.sum())).astype(np.int64)
     gainful = network.gainful_rows(matrix)
@@ -107,7 +123,9 @@ def _solve(matrix: np.ndarray, weights: np.ndarray, probabilities: np.ndarray) -
             pooled = idle_mass * int(held.sum()) // gainful_mass if gainful_mass else idle_mass
             level = np.append(level, idle[0])
             held = np.append(held, max(pooled, 1))
-        rows, columns, whole_masses = _solve_level(gains, level, held, probabilities, whole_potentials)
+        demands = (probabilities * float(held.sum())).astype(np.int64)
+        demands[np.argmax(probabilities)] += held.sum() - demands.sum()
+        rows, columns, whole_masses = network.solve_level(gains, level, held, demands, whole_potentials)
     if idle_mass:
         own = rows == idle[0]
         dealt = _dealt(idle, supplies[idle], columns[own], whole_masses[own])
@@ -125,32 +143,6 @@ def _solve(matrix: np.ndarray, weights: np.ndarray, probabilities: np.ndarray) -
     return _Plan(rows[order], columns[order], masses[order]), whole_potentials / factor
 
 
-def _solve_level(
-    gains: network.Gains, rows: np.ndarray, masses: np.ndarray, probabilities: np.ndarray, potentials: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Solve for some of the rows, starting from `potentials` and updating them. Returns the pieces."""
-    excess = -(probabilities * float(masses.sum())).astype(np.int64)
-    columns = network.best_columns(gains, rows, potentials)
-    np.add.at(excess, columns, masses)
-    excess[np.argmax(probabilities)] -= excess.sum()
-
-    room = len(rows) // (8 * len(potentials)) + 2 * network.BLOCK
-    balanced = False
-    while not balanced:
-        counts = np.bincount(columns, minlength=len(potentials))
-        # A full column sees more traffic, and running out of room means planting everything again.
-        forest = _empty_forest(counts + counts // 16 + room, len(gains.matrix))
-        network.plant(gains, forest, rows, columns, masses)
-        balanced = network.balance(gains, forest, potentials, excess)
-        slots = np.flatnonzero(forest.mass)
-        rows = forest.row[slots]
-        masses = forest.mass[slots]
-        columns = np.repeat(np.arange(len(potentials)), np.diff(np.searchsorted(slots, forest.start)))
-        room = min(2 * room, len(rows) + network.BLOCK)
-    potentials -= potentials.min()
-    return rows, columns, masses
-
-
 def _dealt(
     rows: np.ndarray, supplies: np.ndarray, columns: np.ndarray, masses: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -164,29 +156,13 @@ def _dealt(
     return np.insert(rows, cut_rows, rows[cut_rows])[used], np.repeat(columns, counts)[used], pieces[used]
 
 
-def _empty_forest(capacities: np.ndarray, row_count: int) -> network.Forest:
-    start = np.concatenate([[0], np.cumsum(-(-capacities // network.BLOCK) * network.BLOCK)])
-    slots = int(start[-1])
-    nodes = (2 * slots // network.BLOCK, len(capacities))
-    return network.Forest(
-        start=start,
-        end=start[:-1].copy(),
-        row=np.zeros(slots, np.int64),
-        mass=np.zeros(slots, np.int64),
-        first_slot=np.full(row_count, -1, np.int32),
-        next_slot=np.zeros(slots, np.int32),
-        cost=np.full(nodes, network.FAR),
-        winner=np.full(nodes, -1, np.int32),
-    )
-
-
 def _least_potentials(moves: np.ndarray, potentials: np.ndarray) -> np.ndarray:
     """Of all optimal potentials, the least. At a kink of the value, they are its slopes as default gets likelier."""
     last = len(potentials) - 1
     if np.isinf(moves[last, last]):  # the last column is empty, so no mass can leave it
         return potentials - potentials[last]
     reduced = np.maximum(moves - potentials[:, None] + potentials, 0.0)
-    _, parent = dijkstra(csgraph_from_dense(reduced, null_value=np.inf), indices=last, return_predecessors=True)
+    _, parent = vectorised.shortest_tree(reduced, np.array([last]))
     # Adding up the true costs along each path leaves no trace of the noise that broke the ties.
     least = np.zeros(len(potentials))
     column = np.arange(len(potentials))
