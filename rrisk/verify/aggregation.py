@@ -3,13 +3,19 @@
 The attained side is `scenarios.csv`. Each row moves `weight` of the scenario `source_row` to a point.
 """
 
+import math
+from dataclasses import replace
+
 import numpy as np
 
-from rrisk.verify.aggregation_duals import PROOFS
-from rrisk.verify.audit import Audit, CannotRecheck
-from rrisk.verify.ball import Ball, Budget, ball_of
+from rrisk.verify import aggregation_duals, sum_duals
+from rrisk.verify.audit import GIVEN, Audit, CannotRecheck
+from rrisk.verify.ball import Ball, Budget, Line, ball_of
+from rrisk.verify.built_in import BUILT_IN
 from rrisk.verify.laws import same_law, snapped
 from rrisk.verify.run import Record, Run, attained_end, dual_end, is_bound, sign_of
+
+_LINES = aggregation_duals.LINES | sum_duals.LINES
 
 
 def check(run: Run, audit: Audit) -> None:
@@ -17,14 +23,28 @@ def check(run: Run, audit: Audit) -> None:
     reference = ball.figure(ball.values, ball.weights)
     for index, point in run.points(audit):
         audit.equal("the reference figure", point["reference"], reference, ball.unit)
-        with audit.attempt("the model"):
-            _check_model(run, audit, ball, index, point)
-        with audit.attempt("the dual solution"):
-            if is_bound(point, dual_end(point)):
-                _check_dual(audit, ball, point, run.evidence(index))
+        budget = Budget.of(point["at"], ball.largest_cost)
+        sign = sign_of(point)
+        if is_bound(point, attained_end(point)):
+            with audit.attempt("the model"):
+                _check_model(run, audit, ball, budget, index, point)
+        if is_bound(point, dual_end(point)):
+            with audit.attempt("the dual solution"):
+                dual = run.evidence(index)
+                bound = sign * _bound(audit, ball, sign, dual, budget)
+                audit.side(point, dual_end(point), f"the dual's bound ({dual['kind']})", bound, ball.unit)
+                if dual["kind"] == "closed_form" and "lambda" in point:  # Past this multiplier nothing moves.
+                    most = 1 / (2 * ball.mass * ball.cost_weights.min())
+                    audit.equal("lambda is its multiplier", min(point["lambda"], most), min(dual["multiplier"], most))
+        if "target" in point["at"]:
+            with audit.attempt("the least radius"):
+                _check_target(run, audit, ball, index, point)
+        if f"gross_{dual_end(point)}" in point:
+            with audit.attempt("the figures before reinsurance"):
+                _check_gross(audit, ball, budget, point, run.evidence(index)["gross"])
 
 
-def _check_model(run: Run, audit: Audit, ball: Ball, index: int, point: Record) -> None:
+def _check_model(run: Run, audit: Audit, ball: Ball, budget: Budget, index: int, point: Record) -> None:
     table = run.table("scenarios", index)
     sources = table["source_row"].to_numpy()
     weights = table["weight"].to_numpy(float)
@@ -38,7 +58,6 @@ def _check_model(run: Run, audit: Audit, ball: Ball, index: int, point: Record) 
     audit.require(kept, "every marginal of the model is the reference's, atom for atom")
     origins = ball.values[np.searchsorted(ball.rows, sources)]
     cost = float(weights @ ball.cost(ball.place(moved) - ball.place(origins)))
-    budget = Budget.of(point["at"], ball.largest_cost)
     rounding = 1e-4 * ball.largest_cost
     audit.equal("its transport cost", point["transport_cost"], cost, rounding)
     if budget.radius is not None:
@@ -48,13 +67,58 @@ def _check_model(run: Run, audit: Audit, ball: Ball, index: int, point: Record) 
     audit.equal("the value is that figure", point["value"], figure, ball.unit)
 
 
-def _check_dual(audit: Audit, ball: Ball, point: Record, dual: Record) -> None:
-    if dual["kind"] not in PROOFS:
+def _bound(audit: Audit, ball: Ball, sign: int, dual: Record, budget: Budget) -> float:
+    """A figure that sign x the measure, net of any penalty, passes in no admissible model."""
+    if dual["kind"] == "unmoved":
+        audit.require(budget.radius == 0 or not np.ptp(ball.values, axis=0).any(), "nothing may move")
+        return sign * ball.figure(ball.values, ball.weights)
+    if dual["kind"] in sum_duals.BOUNDS:
+        return sum_duals.BOUNDS[dual["kind"]](audit, ball, sign, dual, budget)
+    return _line(audit, ball, sign, dual).bound(budget)
+
+
+def _line(audit: Audit, ball: Ball, sign: int, dual: Record) -> Line:
+    if dual["kind"] not in _LINES:
         raise CannotRecheck(f"this release does not know the proof {dual['kind']!r}")
-    budget = Budget.of(point["at"], ball.largest_cost)
-    multiplier = budget.usable(float(dual["multiplier"]))
-    if dual["kind"] == "closed_form":
-        audit.equal("lambda is the dual's multiplier", point["lambda"], multiplier)
-    intercept = PROOFS[dual["kind"]](ball, sign_of(point), multiplier, dual)
-    bound = sign_of(point) * (intercept + budget.conjugate(multiplier))
-    audit.side(point, dual_end(point), f"the dual's bound ({dual['kind']})", bound, ball.unit)
+    return _LINES[dual["kind"]](audit, ball, sign, dual)
+
+
+def _check_target(run: Run, audit: Audit, ball: Ball, index: int, point: Record) -> None:
+    """The point's model reaches the target at its radius, and a dual line rules out all below `radius_lower`."""
+    target = point["at"]["target"]
+    radius = point["at"]["radius"]
+    ruled_out = point["radius_lower"]
+    audit.require(point["reached"] == (radius < math.inf) and ruled_out <= radius, "its two radii are in order")
+    if radius < math.inf:
+        audit.at_most("the model reaches the target", target, point["lower"], ball.unit)
+        audit.equal("the radius is that model's cost", radius, point["transport_cost"], 1e-4 * ball.largest_cost)
+    if ruled_out == math.inf and is_bound(point, "upper") and point["upper"] < target:
+        audit.require(True, "the bound under any dependence is below the target")
+    elif ruled_out > 0:
+        needed = target
+        if ball.measure == "var":  # VaR reaches a target only if a loss as large has more than the tail's mass.
+            needed = ball.mass
+            ball = replace(ball, measure="exceedance", threshold=target - 2 * ball.rounding(target))
+        line = _line(audit, ball, 1, run.evidence(index)["radius_lower"])
+        if ruled_out in (radius, math.inf):
+            audit.at_most(
+                "the dual line at radius_lower",
+                line.bound(Budget(min(ruled_out, ball.largest_cost))),
+                needed,
+                ball.unit,
+            )
+        else:
+            audit.equal(
+                "the dual line meets the target at radius_lower", needed, line.bound(Budget(ruled_out)), ball.unit
+            )
+    elif radius > 0:
+        raise CannotRecheck("no smaller radius is ruled out")
+
+
+def _check_gross(audit: Audit, ball: Ball, budget: Budget, point: Record, dual: Record) -> None:
+    gross = replace(ball, loss=BUILT_IN["losses.Sum"](ball.values[0]))
+    sign = sign_of(point)
+    audit.equal("gross_reference", point["gross_reference"], gross.figure(ball.values, ball.weights), gross.unit)
+    bound = sign * _bound(audit, gross, sign, dual, budget)
+    audit.equal(f"gross_{dual_end(point)} is its dual's bound", point[f"gross_{dual_end(point)}"], bound, gross.unit)
+    audit.say(GIVEN, f"gross_{attained_end(point)}, which is only for comparison: the run does not store its model")

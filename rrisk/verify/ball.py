@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -11,9 +11,10 @@ from rrisk.verify import inputs
 from rrisk.verify.audit import GIVEN, Audit, CannotRecheck
 from rrisk.verify.built_in import Function
 from rrisk.verify.functions import function_of
-from rrisk.verify.laws import shortfall, tail_mass
+from rrisk.verify.laws import shortfall, tail_mass, upper_quantile
 from rrisk.verify.run import Array, Record, Run
 
+MASS_ROUNDING = 1e-9  # For VaR, a probability within this share of 1 - level counts as equal to it.
 _COSTS = {f"rrisk.functions.costs.{name}": name for name in ("L1", "Lp", "Euclidean", "Rank")}
 
 
@@ -28,6 +29,7 @@ class Ball:
     loss: Function
     measure: str
     mass: float
+    threshold: float
     cost_name: str
     cost_weights: Array
     power: float
@@ -38,7 +40,9 @@ class Ball:
 
     @cached_property
     def unit(self) -> float:
-        """The size of the loss, against which rounding is judged."""
+        """The size of the figure, against which rounding is judged."""
+        if self.measure == "exceedance":
+            return 1e-4
         corners = self.loss.values(np.array([self.values.min(0), self.values.max(0)]))
         return float(self.weights @ np.abs(self.loss.values(self.values)) + 1e-4 * np.abs(corners).max())
 
@@ -50,7 +54,24 @@ class Ball:
 
     def figure(self, points: Array, weights: Array) -> float:
         losses = self.loss.values(points)
-        return shortfall(losses, weights, self.mass) if self.measure == "es" else float(weights @ losses)
+        if self.measure == "var":
+            return upper_quantile(losses, weights, self.mass * (1 + MASS_ROUNDING))
+        if self.measure == "es":
+            return shortfall(losses, weights, self.mass)
+        return float(weights @ (losses > self.cutoff if self.measure == "exceedance" else losses))
+
+    @cached_property
+    def cutoff(self) -> float:
+        """A loss above this exceeds the threshold: 0.1 + 0.2 does not exceed 0.3."""
+        return self.threshold + self.rounding(self.threshold)
+
+    def rounding(self, loss: float) -> float:
+        return 1e-12 * max(abs(loss), float(self.weights @ np.abs(self.loss.values(self.values))))
+
+    @property
+    def is_l1(self) -> bool:
+        """Whether the cost is Σ w_i |x_i - y_i|."""
+        return self.cost_name in ("L1", "Lp") and self.power == 1
 
     def place(self, points: Array) -> Array:
         """The points in the cost's coordinates: w_i y_i, or w_i F_i(y_i) for the cost on ranks."""
@@ -85,17 +106,28 @@ class Budget:
     def penalty(self, cost: float) -> float:
         return 0.0 if self.radius is not None else self.scale * cost**self.power / self.power
 
-    def usable(self, multiplier: float) -> float:
-        """The nearest multiplier that gives a finite bound. Any of those gives a true one."""
-        return float(np.clip(multiplier, 0, self.scale if self.radius is None and self.power == 1 else math.inf))
-
     def conjugate(self, multiplier: float) -> float:
         """The largest λ d - φ(d) over the allowed d."""
         if self.radius is not None:
             return multiplier * self.radius
         if self.power == 1:
-            return 0.0
+            return 0.0 if multiplier <= self.scale * (1 + 1e-12) else math.inf
         return (1 - 1 / self.power) * multiplier * (multiplier / self.scale) ** (1 / (self.power - 1))
+
+
+class Line(NamedTuple):
+    """In no model with the reference's marginals is sign x the figure above `intercept` + `multiplier` x the cost."""
+
+    multiplier: float
+    intercept: float
+
+    def bound(self, budget: Budget) -> float:
+        return self.intercept + budget.conjugate(self.multiplier) if self.multiplier >= 0 else math.inf
+
+
+def require_applies(applies: object) -> None:
+    if not applies:
+        raise ValueError("this kind of proof does not apply to the question")
 
 
 def ball_of(run: Run, audit: Audit) -> Ball:
@@ -114,19 +146,22 @@ def ball_of(run: Run, audit: Audit) -> Ball:
     if cost["_target_"] not in _COSTS:
         raise CannotRecheck(f"the cost {cost['_target_']!r} is the user's own code")
     measure = run.settings["problem.measure"].lower()
-    if measure not in ("es", "mean"):
+    if measure not in ("es", "var", "mean", "exceedance"):
         raise CannotRecheck(f"this release does not know the measure {measure!r}")
     level = run.settings["problem.level"]
-    stated = details["measure"] == measure and details["level"] in (level, None) and details["risks"] == sample.names
-    audit.require(stated, f"the result is for what was asked: {measure}{f' at {level}' * (measure != 'mean')}")
+    threshold = run.settings.get("problem.threshold")
+    stated = (details["measure"], details["level"] or level, details.get("threshold"), details["risks"])
+    asked = {"mean": "the mean", "exceedance": f"P(loss > {threshold})"}.get(measure, f"{measure} at {level}")
+    audit.require(stated == (measure, level, threshold, sample.names), f"the result is for what was asked: {asked}")
     return Ball(
         values=values,
         weights=weights,
         rows=rows,
         blocks=_blocks(run.settings["problem.blocks"] or [], sample.names),
-        loss=function_of(run, audit, values, weights),
+        loss=function_of(run, audit, values, weights, names=sample.names),
         measure=measure,
         mass=tail_mass(level),
+        threshold=threshold or 0.0,
         cost_name=_COSTS[cost["_target_"]],
         cost_weights=_cost_weights(run, audit, values, weights, sample.names),
         power=float(cost.get("power", 2 if _COSTS[cost["_target_"]] == "Lp" else 1)),

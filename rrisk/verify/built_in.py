@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,18 @@ class Profile(NamedTuple):
         return self.slopes[segment] * levels + self.intercepts[segment]
 
 
+class SumForm(NamedTuple):
+    """outer(terms(x).sum(1)), where column i of `terms` depends on risk i alone, and `outer` is monotone.
+
+    `kinks` is None unless `outer` is continuous, and linear between them.
+    """
+
+    terms: Callable[[Array], Array]
+    outer: Callable[[Array], Array]
+    kinks: Array | None
+    falls: bool = False
+
+
 @dataclass(frozen=True)
 class Function:
     """`values` maps points (n, d) to (n,). The rest is what proofs may rest on, or None.
@@ -42,6 +55,21 @@ class Function:
     curvature: tuple[float, float] = (-math.inf, math.inf)
     convex_in_prices: bool = False
     bounded: bool = False
+    of_sum: SumForm | None = None
+
+    @property
+    def sum_form(self) -> SumForm | None:
+        """As it was built; or else from a continuous, monotone profile, or from a single affine piece."""
+        profile = self.profile
+        if profile is None and self.pieces is not None and len(self.pieces[1]) == 1:
+            profile = profile_of(self.pieces[0][0], [], [1], self.pieces[1])
+        if self.of_sum is not None or profile is None or profile.slopes.min() < 0 < profile.slopes.max():
+            return self.of_sum
+        sides = [profile.limit(profile.knots, side) for side in ("left", "right")]
+        if not np.allclose(*sides, rtol=0, atol=1e-13 * np.abs(profile.intercepts).max()):
+            return None
+        outer = partial(profile.limit, side="left")
+        return SumForm(lambda x: x * profile.direction, outer, profile.knots, bool(profile.slopes.min() < 0))
 
 
 def profile_of(*parts: Any) -> Profile:

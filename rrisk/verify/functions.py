@@ -2,24 +2,29 @@
 
 import inspect
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from rrisk.verify.audit import GIVEN, Audit, CannotRecheck
-from rrisk.verify.built_in import BUILT_IN, Function, max_affine, profile_of
+from rrisk.verify.built_in import BUILT_IN, Function, SumForm, max_affine, profile_of
+from rrisk.verify.programmes import BY_NAMES
 from rrisk.verify.run import Array, Record, Run
 
 
-def function_of(run: Run, audit: Audit, points: Array, weights: Array, default: str = "loss") -> Function:
+def function_of(
+    run: Run, audit: Audit, points: Array, weights: Array, default: str = "loss", names: Sequence[str] = ()
+) -> Function:
     """The function for a reference with these scenarios. A variance is centred on their mean."""
     keys = run.group("payoff" if default == "loss" else "loss") or run.group(default)
     target = keys.pop("_target_")
     name = target.removeprefix("rrisk.functions.") if target.startswith("rrisk.functions.") else None
-    if name in BUILT_IN:
+    names = list(names) or [str(position) for position in range(points.shape[1])]
+    if name in BUILT_IN or name in BY_NAMES:
         arguments = ", ".join(f"{key}={value}" for key, value in keys.items() if value is not None)
         audit.say(GIVEN, f"the {default} that was asked for is {target.rpartition('.')[2]}({arguments})")
-        return BUILT_IN[name](weights @ points, **keys)
+        return BY_NAMES[name](names, keys) if name in BY_NAMES else BUILT_IN[name](weights @ points, **keys)
     used = keys.get("function", target)
     named = run.own_code.get("loss")
     if named is None:
@@ -29,6 +34,8 @@ def function_of(run: Run, audit: Audit, points: Array, weights: Array, default: 
         )
     audit.say(GIVEN, f"the {default} is the code that you named, in place of the run's {used!r}")
     own = named(**keys) if inspect.isclass(named) else named  # The arguments are plain values.
+    if hasattr(own, "named"):
+        own = own.named(names)
     if hasattr(own, "fitted"):
         own = own.fitted(weights @ points)
     values = _values_of(own)
@@ -82,4 +89,7 @@ def _by_methods(own: Any, points: Array, found: Array) -> Record:
         profile = profile_of(profile.direction, profile.knots, profile.slopes, profile.intercepts)
         if any(agrees(profile.limit(points @ profile.direction, side)) for side in ("left", "right")):
             declared["profile"] = profile
+    if hasattr(own, "outer") and agrees(own.outer(own.terms(points.copy()).sum(1))):
+        kinks = own.kinks()
+        declared["of_sum"] = SumForm(own.terms, own.outer, None if kinks is None else np.array(kinks, dtype=float))
     return {name: value for name, value in declared.items() if value is not None}

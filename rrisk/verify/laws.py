@@ -18,6 +18,12 @@ def shortfall(values: Array, weights: Array, mass: float) -> float:
     return float(taken @ values[order] / mass)
 
 
+def upper_quantile(values: Array, weights: Array, mass: float) -> float:
+    """The largest value that is reached or passed with at least this mass."""
+    order = np.argsort(-values)
+    return float(values[order[np.searchsorted(np.cumsum(weights[order], dtype=np.longdouble)[:-1], mass)]])
+
+
 def mass_above(weights: Array) -> Array:
     """The mass above each gap between rising atoms."""
     return np.cumsum(weights[:0:-1])[::-1]
