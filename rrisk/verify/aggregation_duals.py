@@ -6,6 +6,7 @@ import numpy as np
 
 from rrisk.verify.audit import Audit, CannotRecheck
 from rrisk.verify.ball import Ball, Line, require_applies
+from rrisk.verify.cells import grid
 from rrisk.verify.laws import shortfall
 from rrisk.verify.run import Array, Record
 
@@ -46,15 +47,8 @@ def transforms(audit: Audit, ball: Ball, sign: int, dual: Record) -> Line:
                 gains, places[order], dual["multiplier"], ball.power
             )
     return Line(
-        dual["multiplier"], ball.weights @ dual["potentials"].sum(1) + _joined(ball, suprema[0], suprema[1:].max(0))
+        dual["multiplier"], ball.weights @ dual["potentials"].sum(1) + ball.joined(suprema[0], suprema[1:].max(0))
     )
-
-
-def _joined(ball: Ball, outside: Array, inside: Array) -> float:
-    """The mean supremum. For ES, scenarios of the tail's mass get their supremum `inside` it, and the rest `outside`."""
-    if ball.measure != "es":
-        return float(ball.weights @ inside)
-    return float(ball.weights @ outside) + ball.mass * shortfall(inside - outside, ball.weights, ball.mass)
 
 
 def _transform(gains: Array, places: Array, multiplier: float, power: float) -> Array:
@@ -77,4 +71,46 @@ def _transform(gains: Array, places: Array, multiplier: float, power: float) -> 
     return best
 
 
-LINES: dict[str, Callable[..., Line]] = {"closed_form": closed_form, "transforms": transforms}
+def steepness(audit: Audit, ball: Ball, sign: int, dual: Record) -> Line:
+    """Best ES is at least the reference's, less steepness x the mean move / m. Only half of a move lowers a linear loss."""
+    slopes = ball.loss.steepness(ball.values.min(0), ball.values.max(0))
+    if slopes is None:
+        raise CannotRecheck("the loss has no Lipschitz constant")
+    is_linear = ball.loss.pieces is not None and len(ball.loss.pieces[1]) == 1
+    least = (slopes / ball.cost_weights)[np.ptp(ball.values, axis=0) > 0].max(initial=0) / ball.mass / (1 + is_linear)
+    require_applies(sign < 0 and ball.measure == "es" and ball.is_l1)
+    audit.at_most("the multiplier that the loss's steepness asks for", least, dual["multiplier"])
+    return Line(dual["multiplier"], -ball.figure(ball.values, ball.weights))
+
+
+def anchor(audit: Audit, ball: Ball, sign: int, dual: Record) -> Line:
+    """ES of a sum of terms T_i is at least its mean on the event A that one term, the anchor, is in its own tail.
+
+    On A the anchor has its own ES, and another term has at least its lowest mean; and each has its mean before the move,
+    within E|move| / 2m. Mix these as in the closed form. With no anchor, ES is at least the mean.
+    """
+    pieces = ball.loss.pieces
+    require_applies(sign < 0 and ball.measure == "es" and pieces is not None and len(pieces[1]) == 1)
+    assert pieces is not None
+    terms = ball.values * pieces[0][0]
+    if (held := dual.get("anchor")) is None:
+        return Line(0.0, -float(ball.weights @ terms.sum(1) + pieces[1][0]))
+    require_applies(dual["multiplier"] == 0 or (dual["multiplier"] > 0 and ball.is_l1))
+    rates = np.nan_to_num(2 * ball.mass * dual["multiplier"] * ball.cost_weights / np.abs(pieces[0][0]))
+    shares = np.minimum(rates, 1)
+    shares[held] = -rates[held]
+    ends = np.array([-shortfall(-term, ball.weights, ball.mass) for term in terms.T])
+    ends[held] = shortfall(terms[:, held], ball.weights, ball.mass)
+    return Line(
+        dual["multiplier"], shortfall(-terms @ shares, ball.weights, ball.mass) - (1 - shares) @ ends - pieces[1][0]
+    )
+
+
+LINES: dict[str, Callable[..., Line]] = {
+    "closed_form": closed_form,
+    "transforms": transforms,
+    "grid": grid,
+    "steepness": steepness,
+    "anchor": anchor,
+    "mean": anchor,
+}

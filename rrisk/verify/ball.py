@@ -73,6 +73,12 @@ class Ball:
         """Whether the cost is Σ w_i |x_i - y_i|."""
         return self.cost_name in ("L1", "Lp") and self.power == 1
 
+    def joined(self, outside: Array, inside: Array) -> float:
+        """The mean of the scenarios' suprema. For ES the tail gets those `inside` it, and the rest those `outside`."""
+        if self.measure != "es":
+            return float(self.weights @ inside)
+        return float(self.weights @ outside) + self.mass * shortfall(inside - outside, self.weights, self.mass)
+
     def place(self, points: Array) -> Array:
         """The points in the cost's coordinates: w_i y_i, or w_i F_i(y_i) for the cost on ranks."""
         if self.cost_name != "Rank":

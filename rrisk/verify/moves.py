@@ -81,7 +81,7 @@ def penalty_of(run: Run, at: Record, exponent: float) -> Penalty:
 def reference_of(run: Run, audit: Audit, index: int, columns: int | None = None) -> tuple[Array, Array, np.ndarray]:
     """The scenarios of a point, their weights and their numbers."""
     table = run.table("reference")
-    if run.result["details"]["drawn"]:  # Each number of assets has its own draws.
+    if _is_drawn(run):  # Each number of assets has its own draws.
         table = table[table["source_row"].isin(run.table("scenarios", index)["source_row"])]
     x = table.iloc[:, 2:].to_numpy()
     weights = table["weight"].to_numpy(float)
@@ -118,8 +118,8 @@ def check_point(
     point = run.result["points"][index]
     x = question.x
     # A point has evidence only if its export is whole, and the run counts the scenarios of its last point only.
-    counted = len(x) == run.result["details"]["scenarios"] and "assets" not in point["at"]
-    if run.result["details"]["drawn"] and not (counted or run.has_evidence(index)):
+    counted = len(x) == run.result["details"].get("scenarios") and "assets" not in point["at"]
+    if _is_drawn(run) and not (counted or run.has_evidence(index)):
         raise CannotRecheck("only the first of the drawn scenarios may be stored. Give the draws as data.file")
     model = _model(run, audit, index, question)
     check_model(model)
@@ -134,7 +134,7 @@ def check_point(
     margin = float(question.weights @ (model.means(question.signed(model.ends)) - before)) - penalty(distance)
     unit = float(question.weights @ np.abs(before)) + abs(margin)
     reference = point["reference"]
-    if run.result["details"]["drawn"]:
+    if _is_drawn(run):
         audit.say(GIVEN, f"the mean with no move, {reference:.10g}, which comes from further draws")
     else:
         audit.equal("the reference figure", reference, question.sign * float(question.weights @ before), unit)
@@ -156,6 +156,13 @@ def from_ceilings(audit: Audit, question: Question, dual: Record, suprema: list[
     return float(question.weights @ dual["ceilings"]) + question.penalty.conjugate(
         dual["multiplier"], question.penalty.order
     )
+
+
+def _is_drawn(run: Run) -> bool:
+    """Whether the scenarios come from a continuous law."""
+    if run.settings["data.file"] is not None:
+        return False
+    return run.result["details"].get("drawn", run.settings.get("reference.kind") != "atoms")
 
 
 def _model(run: Run, audit: Audit, index: int, question: Question) -> Model:

@@ -32,7 +32,7 @@ def mean_or_worst_es(audit: Audit, ball: Ball, sign: int, dual: Record) -> Line:
 
 
 def fixed(audit: Audit, ball: Ball, sign: int, dual: Record) -> Line:
-    """The marginals alone fix the figure: one term varies, the payment does not, or it is linear and its mean is asked."""
+    """The marginals fix the figure: one term varies, or the payment does not, or it is a linear mean."""
     form = _payment(ball, sign)
     terms = form.terms(ball.values)
     ends = np.array([terms.min(0).sum(), terms.max(0).sum()])
