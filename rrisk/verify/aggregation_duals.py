@@ -72,7 +72,7 @@ def _transform(gains: Array, places: Array, multiplier: float, power: float) -> 
 
 
 def steepness(audit: Audit, ball: Ball, sign: int, dual: Record) -> Line:
-    """Best ES is at least the reference's, less steepness x the mean move / m. Only half of a move lowers a linear loss."""
+    """Best ES is at least the reference's less steepness x mean move / m. Half of the moves lower a linear loss."""
     slopes = ball.loss.steepness(ball.values.min(0), ball.values.max(0))
     if slopes is None:
         raise CannotRecheck("the loss has no Lipschitz constant")
@@ -86,8 +86,8 @@ def steepness(audit: Audit, ball: Ball, sign: int, dual: Record) -> Line:
 def anchor(audit: Audit, ball: Ball, sign: int, dual: Record) -> Line:
     """ES of a sum of terms T_i is at least its mean on the event A that one term, the anchor, is in its own tail.
 
-    On A the anchor has its own ES, and another term has at least its lowest mean; and each has its mean before the move,
-    within E|move| / 2m. Mix these as in the closed form. With no anchor, ES is at least the mean.
+    On A the anchor has its own ES, and another term has at least its lowest mean; and each has its mean from
+    before the move, within E|move| / 2m. Mix these as in the closed form. With no anchor, ES is at least the mean.
     """
     pieces = ball.loss.pieces
     require_applies(sign < 0 and ball.measure == "es" and pieces is not None and len(pieces[1]) == 1)
