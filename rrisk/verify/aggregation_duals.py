@@ -1,6 +1,7 @@
 """Dual lines in a transport ball: a closed form, learned potentials, and some for best-case ES."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -28,27 +29,31 @@ def closed_form(audit: Audit, ball: Ball, sign: int, dual: Record) -> Line:
 def transforms(audit: Audit, ball: Ball, sign: int, dual: Record) -> Line:
     """Any potentials h_i give the intercept Σ E h_i + E max_y [f(y) - Σ h_i(y_i) - λ c(X, y)].
 
-    For one affine piece of the loss and a cost that is a sum over the risks, that maximum is a sum too.
+    For one affine piece of the loss and a cost that is a sum over the risks, that maximum is a sum too. The learned
+    potentials are lowered to the least ones that leave all of these maxima as they are.
     """
     if ball.loss.pieces is None:
         raise CannotRecheck("the loss is not known to be a maximum of affine pieces")
     require_applies(sign > 0 and ball.measure in ("es", "mean") and ball.cost_name != "Euclidean")
     slopes, intercepts = ball.loss.pieces
     means = ball.weights @ ball.values
-    share = ball.mass if ball.measure == "es" else 1.0
-    # The first piece is 0: what a scenario outside the tail pays.
-    slopes = np.vstack([0 * means, slopes]) / share
-    suprema = np.add.outer(np.append(0, intercepts) / share + slopes @ means, 0 * ball.weights)
+    is_es = ball.measure == "es"
+    if is_es:  # The first piece is what a scenario outside the tail pays.
+        slopes = np.vstack([0 * means, slopes / ball.mass])
+        intercepts = np.append(0, intercepts / ball.mass)
+    suprema = np.add.outer(intercepts + slopes @ means, 0 * ball.weights)
+    paid = 0.0
     for risk, places in enumerate(ball.place(ball.values).T):
         order = np.argsort(places)
+        transform = partial(_transform, places=places[order], multiplier=dual["multiplier"], power=ball.power)
+        least = np.full(len(order), -np.inf)
         for slope in np.unique(slopes[:, risk]):
-            gains = slope * (ball.values[order, risk] - means[risk]) - dual["potentials"][order, risk]
-            suprema[np.ix_(slopes[:, risk] == slope, order)] += _transform(
-                gains, places[order], dual["multiplier"], ball.power
-            )
-    return Line(
-        dual["multiplier"], ball.weights @ dual["potentials"].sum(1) + ball.joined(suprema[0], suprema[1:].max(0))
-    )
+            term = slope * (ball.values[order, risk] - means[risk])
+            best = transform(term - dual["potentials"][order, risk])
+            suprema[np.ix_(slopes[:, risk] == slope, order)] += best
+            least = np.maximum(least, term + transform(-best))
+        paid += ball.weights[order] @ least
+    return Line(dual["multiplier"], paid + ball.joined(suprema[0], suprema[int(is_es) :].max(0)))
 
 
 def _transform(gains: Array, places: Array, multiplier: float, power: float) -> Array:

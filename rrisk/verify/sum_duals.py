@@ -13,6 +13,7 @@ a_i(y_i) - a_i(x_i). Hence
 
 from collections.abc import Callable
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -43,22 +44,24 @@ def fixed(audit: Audit, ball: Ball, sign: int, dual: Record) -> Line:
 
 
 def quantile(audit: Audit, ball: Ball, sign: int, dual: Record, budget: Budget) -> float:
-    """A rising function has its quantile where its argument has it. That is below a sum that is too seldom reached."""
+    """A rising function has its quantile where its argument has it. That is at most a sum too seldom passed."""
     require_applies(ball.measure == "var" and budget.radius is not None)
     form = _signed(ball, sign)
     total = dual["sum"]
     allowed = ball.mass * (1 + MASS_ROUNDING)
     needed = allowed if sign > 0 else 1 - allowed
     if dual["duals"]:
-        step = SumForm(form.terms, lambda sums: np.where(sums >= total, 1.0, 0.0), None)
+        step = SumForm(form.terms, lambda sums: np.where(sums > total, 1.0, 0.0), None)
         chance = _line(audit, ball, step, dual["duals"][0], 1.0, 1e-3 * ball.mass).bound(budget)
         audit.require(
             chance < needed,
-            f"a sum of {sign * total:.10g} is reached with at most {chance:.10g}, short of {needed:.10g}",
+            f"sums beyond {sign * total:.10g} have at most {chance:.10g}, short of {needed:.10g}",
         )
     else:
         most = sum(shortfall(term, ball.weights, needed) for term in form.terms(ball.values).T)
-        audit.at_most("a quantile is at most the sum of the terms' own ES", most, total)
+        audit.at_most(
+            "a quantile is at most the sum of the terms' own ES", _flooring(form.terms(ball.values))(most), total
+        )
     return float(form.outer(np.array([total]))[0])
 
 
@@ -149,9 +152,13 @@ def _covers(sums: Array, heights: Array, payment: SumForm, terms: Array) -> bool
     ends = terms.min(0).sum(), terms.max(0).sum()
     points = np.unique(np.concatenate([sums, ends, [] if payment.kinks is None else payment.kinks]).clip(*ends))
     rounding = 1e-11 * np.abs(heights).max()
+    floored = _flooring(terms)
 
     def above(at: Array, paid_at: Array) -> np.ndarray:
-        return curve_at(sums, heights, at) >= payment.outer(paid_at) - rounding
+        return (
+            curve_at(sums, heights, at)
+            >= payment.outer(paid_at if payment.kinks is not None else floored(paid_at)) - rounding
+        )
 
     if (np.diff(sums) < 0).any() or (np.diff(heights) < 0).any() or not above(points, points).all():
         return False
@@ -168,6 +175,16 @@ def _covers(sums: Array, heights: Array, payment: SumForm, terms: Array) -> bool
             raise CannotRecheck("the dual's curve runs too close to the loss to be compared with it")
         starts, stops = np.append(starts, np.nextafter(middles, np.inf)), np.append(middles, stops)
     return True
+
+
+def _flooring(terms: Array) -> Callable[[Any], Any]:
+    """Rounds down to a sum that can occur, if all terms are multiples of one power of 2, as whole numbers are."""
+    step = 0.0
+    for power in 2.0 ** np.arange(-10, 45):
+        if (terms % power).any():
+            break
+        step = power
+    return lambda sums: np.floor(sums / step) * step if step else sums
 
 
 LINES: dict[str, Callable[..., Line]] = {"knapsack": mean_or_worst_es, "fixed": fixed}

@@ -53,7 +53,9 @@ def affine_line(discrete: DiscreteProblem, potentials: Array, multiplier: float)
     for (column, slope), target in targets.items():
         rows = slopes[chosen, column] == slope
         moved[rows, column] = discrete.values[target[rows], column]
-    return Line(multiplier, float(discrete.weights @ (potentials_paid + suprema)), potentials_paid + suprema), moved
+    influence = potentials_paid + suprema
+    evidence = {"kind": "transforms", "multiplier": multiplier, "potentials": potentials}
+    return Line(multiplier, float(discrete.weights @ influence), influence, evidence), moved
 
 
 @numba.njit(cache=True)

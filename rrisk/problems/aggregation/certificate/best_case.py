@@ -1,5 +1,7 @@
 """Proven dual lines for best-case ES. They need no potentials."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from rrisk.core.checks import Array
@@ -21,15 +23,15 @@ def best_es_lines(discrete: DiscreteProblem) -> list[Line]:
     if steepness is not None and weighted_l1:
         # With the marginals fixed, half of each risk's movement is downward, and only that half lowers a linear loss.
         multiplier = float((steepness / discrete.cost_weights)[discrete.deviations > 0].max(initial=0)) / discrete.mass
-        lines.append(Line(multiplier / 2 if linear else multiplier, -discrete.reference))
+        lines.append(_line("steepness", multiplier / 2 if linear else multiplier, -discrete.reference))
     if linear:
         assert isinstance(discrete.loss, MaxAffine)
         slopes, intercept = discrete.loss.slopes[0], discrete.loss.intercepts[0]
-        lines.append(Line(0.0, -float(discrete.weights @ discrete.losses)))  # ES is at least the mean.
+        lines.append(_line("mean", 0.0, -float(discrete.weights @ discrete.losses)))  # ES is at least the mean.
         with np.errstate(divide="ignore"):
             weights = discrete.cost_weights / np.abs(slopes) if weighted_l1 else None
         found = _anchored_lines(discrete, discrete.values * slopes, weights)
-        lines += [Line(line.multiplier, line.intercept - intercept) for line in found]
+        lines += [replace(line, intercept=line.intercept - intercept) for line in found]
     return lines
 
 
@@ -45,7 +47,7 @@ def _anchored_lines(discrete: DiscreteProblem, terms: Array, cost_weights: Array
     lows = np.array([-tail_mean(-term, weights, mass) for term in terms.T])
     lines = []
     for anchor in np.argsort(lows - highs)[:_MOST_ANCHORS]:
-        lines.append(Line(0.0, -float(highs[anchor] - lows[anchor] + lows.sum())))
+        lines.append(_line("anchor", 0.0, -float(highs[anchor] - lows[anchor] + lows.sum()), anchor=anchor))
         if cost_weights is None or not np.isfinite(cost_weights[anchor]):
             continue
         kinks = 1 / cost_weights[np.isfinite(cost_weights)]
@@ -53,5 +55,10 @@ def _anchored_lines(discrete: DiscreteProblem, terms: Array, cost_weights: Array
             shares = np.minimum(1, kappa * cost_weights)
             shares[anchor] = -kappa * cost_weights[anchor]
             moved = (1 - shares) * np.where(np.arange(discrete.dimension) == anchor, highs, lows)
-            lines.append(Line(kappa / (2 * mass), tail_mean(-terms @ shares, weights, mass) - float(moved.sum())))
+            intercept = tail_mean(-terms @ shares, weights, mass) - float(moved.sum())
+            lines.append(_line("anchor", kappa / (2 * mass), intercept, anchor=anchor))
     return lines
+
+
+def _line(kind: str, multiplier: float, intercept: float, **more: int) -> Line:
+    return Line(multiplier, intercept, evidence={"kind": kind, "multiplier": multiplier, **more})

@@ -42,7 +42,9 @@ def grid_line(discrete: DiscreteProblem, side: str, potentials: Array, multiplie
         places = np.ascontiguousarray(discrete.places)
         suprema = [_branch_and_bound(_pyramid(gain), *edges, places, multiplier) for gain in gains]
     influence = first.least[first.of_row] + second.least[second.of_row] + integrand.joined(np.array(suprema))[0]
-    return Line(multiplier, float(discrete.weights @ influence), influence)
+    labels = np.column_stack([first.of_row, second.of_row]).astype(np.int16)
+    evidence = {"kind": "grid", "multiplier": multiplier, "potentials": potentials, "cells": labels}
+    return Line(multiplier, float(discrete.weights @ influence), influence, evidence)
 
 
 class _Cells:
