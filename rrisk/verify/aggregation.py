@@ -33,9 +33,9 @@ def check(run: Run, audit: Audit) -> None:
                 dual = run.evidence(index)
                 bound = sign * _bound(audit, ball, sign, dual, budget)
                 audit.side(point, dual_end(point), f"the dual's bound ({dual['kind']})", bound, ball.unit)
-                if dual["kind"] == "closed_form" and "lambda" in point:  # Past this multiplier nothing moves.
-                    most = 1 / (2 * ball.mass * ball.cost_weights.min())
-                    audit.equal("lambda is its multiplier", min(point["lambda"], most), min(dual["multiplier"], most))
+                if dual["kind"] == "closed_form" and point["lambda"] != dual["multiplier"]:
+                    most = 1 / (2 * ball.mass * ball.cost_weights.min())  # Past this multiplier nothing moves.
+                    audit.equal("lambda is its multiplier", point["lambda"], min(dual["multiplier"], most))
         if "target" in point["at"]:
             with audit.attempt("the least radius"):
                 _check_target(run, audit, ball, index, point)
