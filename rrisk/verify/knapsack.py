@@ -42,6 +42,7 @@ class Knapsack:
     sums: Array
     heights: Array
 
+    @np.errstate(divide="ignore", invalid="ignore")
     def excess_is_at_most(self, floors: Array, weights: Array, allowed: float) -> bool:
         """Whether the mean of (g - floor)⁺ is at most `allowed`."""
         reached = np.maximum(self._value(self.homes, self.homes), floors)
