@@ -13,7 +13,7 @@ LAYERS = [
     {"io", "report"},
     {"solving"},
     {"problems"},
-    {"training", "wasserstein"},
+    {"search", "training", "wasserstein"},
     {"distributions", "functions"},
     {"tables"},
     {"core"},

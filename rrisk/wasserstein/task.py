@@ -15,7 +15,11 @@ from torch import Tensor
 from rrisk.core.checks import Array
 from rrisk.functions.base import Loss
 from rrisk.functions.penalties import Ball, WassersteinPenalty
+from rrisk.training.ranks import split_rows
 from rrisk.wasserstein.scenarios import Scenarios, chunks
+
+FARTHEST = 1e6  # No move is longer than this many typical ones.
+SPLIT_ROWS = 2048  # Fewer are valued on every rank.
 
 
 class Multipliers(NamedTuple):
@@ -159,6 +163,10 @@ class Task:
         return self.scenarios.x.shape[1]
 
     @property
+    def longest(self) -> float:
+        return FARTHEST * max(self.spread, self.length)
+
+    @property
     def first_multipliers(self) -> Multipliers:
         return Multipliers(self.multiplier, np.zeros(self.dimension))
 
@@ -199,10 +207,19 @@ class Task:
         """The signed payoff after the moves."""
         return self.sign * self.payoff(x + moves)
 
+    def height(self, z: Tensor) -> Tensor:
+        """The signed payoff of points in the units of moves, with NaN where no model may go."""
+        found = self.payoff(z) if self.sign > 0 else -self.payoff(z)
+        return found.masked_fill(z.amin(-1) < 0, math.nan) if self.nonnegative else found
+
     def values(self, points: Array) -> Array:
         """The signed payoff. Where it is undefined nothing may move, so it counts as -inf."""
+
+        def payoffs(flat: Array) -> Array:
+            return np.concatenate([self.payoff.values(flat[rows]) for rows in chunks(len(flat), 16)])
+
         flat = points.reshape(-1, self.dimension)
-        found = self.sign * np.concatenate([self.payoff.values(flat[rows]) for rows in chunks(len(flat), 16)])
+        found = self.sign * (payoffs(flat) if len(flat) < SPLIT_ROWS else split_rows(payoffs, flat))
         return np.where(np.isnan(found), -math.inf, found).reshape(points.shape[:-1])
 
     def moments(self, moves: Array) -> Array:

@@ -14,12 +14,13 @@ from rrisk.core.checks import Array
 from rrisk.core.result import Result
 from rrisk.problems.martingale import certificate
 from rrisk.problems.martingale.networks import AnchoredKernel, KernelNetwork, PublishedKernel
+from rrisk.problems.martingale.polishing import Polisher
 from rrisk.problems.martingale.preparation import tasks_of
 from rrisk.problems.martingale.problem import Martingale
-from rrisk.problems.martingale.refine import polish
 from rrisk.problems.martingale.result import answer
 from rrisk.problems.martingale.settings import PRESETS
 from rrisk.problems.martingale.task import Kernels, MartingaleTask
+from rrisk.search.planning import Search
 from rrisk.wasserstein.module import WassersteinModule
 from rrisk.wasserstein.multipliers import optimise, unpolished
 from rrisk.wasserstein.task import Solution
@@ -84,13 +85,9 @@ class MartingaleKernel(WassersteinModule):
         return torch.stack([self.margin_loss(task, batch, *kernel) for task, *kernel in kernels]).mean()
 
     def benchmark(self, task: MartingaleTask) -> Solution:
-        def from_coin_flips(task: MartingaleTask, x: Array) -> tuple[Kernels, Array | None]:
-            distances = np.full(len(x), task.length)
-            kernels = polish(task, x, Kernels.between(distances, distances, task.anchors[0]))
-            return kernels, certificate.ceiling(task, x, kernels)
-
-        method = certificate.best_kernels if certificate.is_sharp(task) else from_coin_flips
-        return certificate.with_dual(task, optimise(task, task.responder(method), 1e-3))
+        sharp = certificate.is_sharp(task)
+        respond = task.responder(certificate.best_kernels) if sharp else Polisher(task, Search())
+        return certificate.with_dual(task, optimise(task, respond, 1e-3))
 
     def solution(self, task: MartingaleTask) -> Solution:
         """The network's model at this task's maturity, polished, with the bound that its hedge proves."""
@@ -103,8 +100,6 @@ class MartingaleKernel(WassersteinModule):
 
         def bounded(task: MartingaleTask, x: Array) -> tuple[Kernels, Array | None]:
             kernels = proposed(task, x)[0]
-            if self.settings.polish:
-                kernels = polish(task, x, kernels)
             return kernels, certificate.ceiling(task, x, kernels)
 
         x = task.scenarios.x
@@ -114,7 +109,7 @@ class MartingaleKernel(WassersteinModule):
             alone = task.responder(proposed)(x, task.first_multipliers)
         respond = task.responder(bounded)
         if self.settings.polish:
-            solution = optimise(task, respond, TOLERANCE)
+            solution = optimise(task, Polisher(task, Search(), lambda x: proposed(task, x)[0]), TOLERANCE)
         else:
             solution = unpolished(task, alone, respond)
             ceiling = respond(x, solution.multipliers).ceiling

@@ -6,6 +6,7 @@ Every step is kept only where it gains, so the result is admissible and no worse
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from rrisk.problems.martingale.task import Kernels, MartingaleTask
 from rrisk.wasserstein.task import length, unit
 
 LINE_GRID = np.r_[np.geomspace(1e-4, 1 / 16, 10, endpoint=False), np.geomspace(1 / 16, 1, 16)]
+AXIS_GRID = np.r_[1e-3, 4e-3, 1e-2, np.geomspace(1 / 40, 1, 11)]
 MOST_ROUNDS = 8
 CLIMB_STEPS = 8
 TANGENT_EFFORT = 12
@@ -25,29 +27,73 @@ PROBED_AXES = 8
 ENOUGH = 2e-4  # a round that adds less than this share of the gain is the last
 
 
-def polish(task: MartingaleTask, x: Array, start: Kernels) -> Kernels:
-    anchors = task.anchors
-    held, gain = task.better(x, Kernels.stay(x), np.zeros(len(x)), start)
-    radius = reach(task, x, anchors) or 2 * float(length(start.moves).max())
-    if x.shape[1] > 1:
-        # Training never moves a point where the payoff is flat, so also look from further out.
-        probes = np.broadcast_to(radius / 2 * anchors, (len(x), *anchors.shape))
-        held, gain = task.better(x, held, gain, _from_tangents(task, x, np.concatenate([start.moves, probes], 1)))
-    held, gain = task.better(x, held, gain, _along_line(task, x, held.where(gain > 0, start), radius))
-    if x.shape[1] == 1:
-        return held.trimmed()
-    held, gain = _repeat(lambda now, won: task.better(x, now, won, _from_tangents(task, x, now.moves)), held, gain)
-    held, gain = _repeat(lambda now, won: _explore(task, x, now, won, radius), held, gain)
-    return _repeat(lambda now, won: _climb(task, x, now, won), held, gain)[0].trimmed()
+class Polish:
+    """The best kernels so far for the scenarios `x`, with their `gain`. Each method is a step that may improve them.
+
+    `forth` (n, d) and `back` (n,) are the moves to higher ground that a search found, and the distances to go back.
+    """
+
+    def __init__(
+        self, task: MartingaleTask, x: Array, start: Kernels, forth: Array | None = None, back: Array | None = None
+    ) -> None:
+        self.task = task
+        self.x = x
+        self.start = start
+        self.forth = forth
+        self.back = back
+        self.held, self.gain = task.better(x, Kernels.stay(x), np.zeros(len(x)), start)
+
+    @cached_property
+    def radius(self) -> float:
+        longest = max(float(length(kernels.moves).max()) for kernels in (self.start, self.held))
+        return (
+            max(reach(self.task, self.x, self.task.anchors), 1.2 * float(length(self.held.moves).max())) or 2 * longest
+        )
+
+    def by_jumps(self) -> None:
+        assert self.forth is not None and self.back is not None
+        self._offer(Kernels.between(self.back, length(self.forth), unit(self.forth)))
+
+    def from_afar(self) -> None:
+        """Training never moves a point where the payoff is flat, so also look from further out."""
+        probes = np.broadcast_to(self.radius / 2 * self.task.anchors, (len(self.x), *self.task.anchors.shape))
+        self._offer(_from_tangents(self.task, self.x, np.concatenate([self.start.moves, probes], 1)))
+
+    def along_line(self) -> None:
+        self._offer(_along_line(self.task, self.x, self.held.where(self.gain > 0, self.start), self.radius))
+
+    def by_axes(self) -> None:
+        """The best pair on each axis, all at once. For a sum over factors at the order 2, nothing is better."""
+        grid = np.tile(self.radius * AXIS_GRID, (len(self.x), 1))
+        axes = np.eye(self.x.shape[1])
+        lines = [best_on_line(self.task, self.x, np.broadcast_to(axis, self.x.shape), grid, zooms=2) for axis in axes]
+        pays = [self.task.gain(self.x, line) > 0 for line in lines]
+        ends = [line.moves[..., axis] * pays[axis][:, None] for axis, line in enumerate(lines)]
+        self._offer(Kernels.together(np.stack(ends, 2), np.stack([line.chances[:, 0] for line in lines], 1)))
+
+    def by_tangents(self) -> None:
+        self._repeat(
+            lambda held, gain: self.task.better(self.x, held, gain, _from_tangents(self.task, self.x, held.moves))
+        )
+
+    def behind_jumps(self) -> None:
+        self._repeat(lambda held, gain: _explore(self.task, self.x, held, gain, self.radius))
+
+    def climb(self) -> None:
+        self._repeat(lambda held, gain: _climb(self.task, self.x, held, gain))
+
+    def _offer(self, kernels: Kernels) -> None:
+        self.held, self.gain = self.task.better(self.x, self.held, self.gain, kernels)
+
+    def _repeat(self, step: Callable[[Kernels, Array], tuple[Kernels, Array]]) -> None:
+        for _ in range(MOST_ROUNDS):
+            before = self.gain.sum()
+            self.held, self.gain = step(self.held.trimmed(), self.gain)
+            if self.gain.sum() - before <= ENOUGH * before:
+                break
 
 
-def _repeat(step: Callable[..., tuple[Kernels, Array]], held: Kernels, gain: Array) -> tuple[Kernels, Array]:
-    for _ in range(MOST_ROUNDS):
-        before = gain.sum()
-        held, gain = step(held.trimmed(), gain)
-        if gain.sum() - before <= ENOUGH * before:
-            break
-    return held, gain
+Step = Callable[[Polish], None]
 
 
 def _from_tangents(task: MartingaleTask, x: Array, moves: Array) -> Kernels:

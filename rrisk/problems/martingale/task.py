@@ -10,8 +10,11 @@ import numpy as np
 
 from rrisk.core.checks import Array
 from rrisk.core.errors import InputError
+from rrisk.training.ranks import split_tasks
 from rrisk.wasserstein.scenarios import chunks
 from rrisk.wasserstein.task import Model, Moves, Multipliers, Responder, Task, length, values_and_slopes
+
+LEAST_WIDTH = 256  # numbers a scenario, so that there are blocks enough to share among ranks
 
 
 class Kernels(NamedTuple):
@@ -32,6 +35,13 @@ class Kernels(NamedTuple):
         chances = np.stack([forth, back], 1)
         chances = np.divide(chances, span[:, None], out=np.full_like(chances, 0.5), where=span[:, None] > 0)
         return cls(lengths[:, :, None] * direction[..., None, :], chances)
+
+    @classmethod
+    def together(cls, ends: Array, first_chances: Array) -> Kernels:
+        """One uniform variable decides between each coordinate's two `ends` (n, 2, d). That takes d + 1 points."""
+        levels = np.pad(np.sort(first_chances, axis=1), ((0, 0), (1, 1)), constant_values=(0, 1))
+        is_first = levels[:, :-1, None] < first_chances[:, None]
+        return cls(np.where(is_first, ends[:, :1], ends[:, 1:]), np.diff(levels))
 
     def rows(self, index: Any) -> Kernels:
         return Kernels(self.moves[index], self.chances[index])
@@ -88,19 +98,20 @@ class MartingaleTask(Task):
     def usual_points(self) -> int:
         return min(self.dimension + 1, 8) if self.kernel == "any" else 2
 
-    def responder(self, method: Callable[[MartingaleTask, Array], tuple[Kernels, Array | None]]) -> Responder:
-        """From a method that gives admissible kernels at the task's multiplier, and a bound on each gain if it can."""
+    def responder(self, method: Callable[..., tuple[Kernels, Array | None]], *columns: Array) -> Responder:
+        """From `method(task, x, *columns)`, which gives admissible kernels at the task's multiplier for some rows, and
+        a bound on each gain if it can."""
 
         def respond(x: Array, multipliers: Multipliers) -> Model:
+            def block(rows: slice) -> tuple[Moves, Array | None]:
+                kernels, ceiling = method(task, x[rows], *(column[rows] for column in columns))
+                return Moves.of(*kernels, first_row=rows.start), ceiling
+
             task = replace(self, multiplier=float(multipliers.cost))
-            moves = []
-            ceilings = []
-            for rows in chunks(len(x), (self.dimension + 1) * max(self.dimension, 16)):
-                kernels, ceiling = method(task, x[rows])
-                moves.append(Moves.of(*kernels, first_row=rows.start))
-                ceilings += [] if ceiling is None else [ceiling]
+            width = max((self.dimension + 1) * max(self.dimension, 16), LEAST_WIDTH)
+            moves, ceilings = zip(*split_tasks(block, chunks(len(x), width)), strict=True)
             model = self.model(x, Moves.join(moves))
-            return model._replace(ceiling=np.concatenate(ceilings)) if ceilings else model
+            return model if ceilings[0] is None else model._replace(ceiling=np.concatenate(ceilings))
 
         return respond
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -38,7 +37,9 @@ def field_solution(task: ShiftTask, field: Field, *, polished: bool, rescaled: b
     field.adjust(mean @ task.frame.T, factor)
     alone = task.model(x, Moves.of(factor * moves))
     if polished:
-        solution = optimise(task, polisher(task, partial(_moves, task, field)), TOLERANCE)
+        solution = optimise(
+            task, polisher(task, None, lambda z: torch.tensor(_moves(task, field, z.numpy() @ task.frame.T))), TOLERANCE
+        )
     else:
         solution = unpolished(task, alone, lambda x, _: task.model(x, Moves.of(_moves(task, field, x))))
     return replace(solution, extra={"network_margin": task.sign * task.margin(alone), "scale": factor}), field

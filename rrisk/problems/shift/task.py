@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -12,8 +13,6 @@ from rrisk.core.checks import Array
 from rrisk.functions.moment_bounds import MomentBound
 from rrisk.wasserstein.scenarios import chunks
 from rrisk.wasserstein.task import Multipliers, Task, values_and_slopes
-
-FARTHEST = 1e6  # No move is longer than this many typical ones.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -26,9 +25,9 @@ class ShiftTask(Task):
     bounds: tuple[MomentBound, ...] = ()
     noisy: bool = False
 
-    @property
-    def longest(self) -> float:
-        return FARTHEST * max(self.spread, self.length)
+    @cached_property
+    def is_euclidean(self) -> bool:
+        return bool(np.array_equal(self.frame, np.eye(len(self.frame))))
 
     @property
     def is_symmetric(self) -> bool:
@@ -46,14 +45,21 @@ class ShiftTask(Task):
         return None if constant is None else constant * float(np.linalg.norm(self.frame, 2))
 
     def whitened(self, x: Array) -> Array:
-        return x @ np.linalg.inv(self.frame).T
+        return x if self.is_euclidean else x @ np.linalg.inv(self.frame).T
 
     def ends(self, x: Array, moves: Array) -> Array:
-        ends = x + moves @ self.frame.T
+        ends = x + (moves if self.is_euclidean else moves @ self.frame.T)
         return np.c_[ends[:, 0], np.abs(ends[:, 1])] if self.noisy else ends
 
     def signed(self, x: Tensor, moves: Tensor) -> Tensor:
-        return super().signed(x, moves @ x.new_tensor(self.frame.T))
+        return super().signed(x, self.framed(moves))
+
+    def height(self, z: Tensor) -> Tensor:
+        return super().height(self.framed(z))
+
+    def framed(self, moves: Tensor) -> Tensor:
+        """The moves in the user's units."""
+        return moves if self.is_euclidean else moves @ moves.new_tensor(self.frame.T)
 
     def gains(self, x: Array, moves: Array) -> Array:
         """The gain of each of the moves (n, k, d), or (k, d) if all scenarios try the same."""

@@ -29,14 +29,14 @@ def reach(task: MartingaleTask, x: Array, directions: Array) -> float:
     return 0.0
 
 
-def best_on_line(task: MartingaleTask, x: Array, direction: Array, distances: Array) -> Kernels:
+def best_on_line(task: MartingaleTask, x: Array, direction: Array, distances: Array, zooms: int = ZOOMS) -> Kernels:
     """The best pair among `distances` (n, g; positive and rising) on either side of x, refined by zooming in."""
     sides = np.stack([-direction, direction], 1)
     grid = np.broadcast_to(distances[:, None], (len(x), 2, distances.shape[1]))
     if task.nonnegative:
         room = np.divide(x[:, None], -sides, out=np.full(sides.shape, np.inf), where=sides < 0).min(-1, keepdims=True)
         grid = np.minimum(grid, room.min(1, keepdims=True) if task.kernel == "coin_flip" else room)
-    for _ in range(ZOOMS + 1):
+    for _ in range(zooms + 1):
         gains = _gains(task, x, sides, grid)
         index = np.stack([gains.sum(1).argmax(1)] * 2, 1) if task.kernel == "coin_flip" else _best_chord(grid, gains)
         around = np.take_along_axis(grid, np.clip(index[..., None] + [-1, 0, 1], 0, grid.shape[-1] - 1), -1)
