@@ -20,6 +20,8 @@ problem:
     power: null
     scale: 1.0
   blocks: null  # Groups of risks whose joint law is known, such as [[A, B]].
+  # Models to mark on the curve: files and copulas, as in [last_year.csv, {kind: gumbel, theta: 2}]. [] for none.
+  rivals: null  # By default [independent, student_t, comonotone].
   scenarios: null  # How many to draw from marginals and a copula.
 solver:
   method: null  # transform, or penalised. The keys below are for the penalised dual.

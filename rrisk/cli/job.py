@@ -165,18 +165,19 @@ def _solve(config: dict[str, Any], problem: Problem, folder: Path, on_history: A
 
 
 def _beside_exact(result: Result, problem: Problem, seed: int) -> Result:
-    """Show the exact solver's value next to a finished bracket, which it does not change."""
+    """Show the exact solver's value and curve next to a finished bracket, which they do not change."""
     if exact_obstacle(problem) is not None:
         return result
     try:
-        exact = run_solver(problem, "exact", Runtime(seed=seed), {}).points
+        exact = run_solver(problem, "exact", Runtime(seed=seed), {})
     except InputError as error:
         return replace(result, notes=(*result.notes, f"No exact value to compare with: {error}"))
     points = []
     for point in result.points:
-        twin = next((other for other in exact if (other.at, other.side) == (point.at, point.side)), None)
+        twin = next((other for other in exact.points if (other.at, other.side) == (point.at, point.side)), None)
         points.append(point if twin is None else replace(point, extra={**point.extra, "exact": twin.value}))
-    return replace(result, points=tuple(points))
+    curve = {"curve": exact.tables["curve"]} if "curve" in exact.tables else {}
+    return replace(result, points=tuple(points), tables=result.tables.with_tables(**curve))
 
 
 def _show(result: Result, folder: Path) -> list[Any]:

@@ -61,7 +61,7 @@ def build_joint(config: DictConfig) -> Joint:
         for key in {"correlation", "df"} - {entry.name for entry in fields(chosen)}:
             copula.pop(key, None)
     if isinstance(copula.get("correlation"), str):
-        copula["correlation"] = _correlation(copula["correlation"], list(marginals), config)
+        copula["correlation"] = correlation_from_file(copula["correlation"], list(marginals), config)
     return Joint(marginals, create(copula), config.problem.get("scenarios"))
 
 
@@ -88,7 +88,7 @@ def _model(node: DictConfig) -> ReferenceLike:
         raise InputError(f"reference={kind} cannot take {', '.join(options)}: {error}. Drop that key.") from None
 
 
-def _correlation(file: str, risks: list[str], config: DictConfig) -> list[list[float]]:
+def correlation_from_file(file: str, risks: list[str], config: DictConfig) -> list[list[float]]:
     """The file's matrix, in the order of the marginals if it has labels."""
     matrix, labels = read_correlation(file, read_options(config))
     if labels is None:

@@ -1,6 +1,6 @@
 """A reference model made of marginals and a copula."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 from warnings import catch_warnings, filterwarnings
@@ -36,7 +36,7 @@ def require_finite_means(marginals: Mapping[str, Marginal]) -> None:
             )
 
 
-def _require_uniform_margins(copula: Copula, dimension: int) -> None:
+def require_uniform_margins(copula: Copula, dimension: int) -> None:
     """A user's copula that bends its margins would change the marginals, which the answer takes as known."""
     size = 2**14
     levels = np.asarray(copula.couple(np.random.default_rng(0).random((size, dimension + copula.extra))))
@@ -69,7 +69,7 @@ class Joint:
             raise InputError(f"{copula!r} is not a copula. Use one from rrisk.distributions.copulas.")
         copula.check(len(laws))
         if not is_builtin(copula):
-            _require_uniform_margins(copula, len(laws))
+            require_uniform_margins(copula, len(laws))
         for name, law in laws.items():
             if law.known_from > 0:
                 raise InputError(f"Only the tail of {name!r} is known. Give its whole law, or use marginals_only.")
@@ -105,13 +105,18 @@ class Joint:
         """
         require_memory(24.0 * size * self.dimension, f"A sample of {size:,} scenarios", "Ask for fewer scenarios.")
         values = np.empty((size, self.dimension), order="F")
-        streams = np.random.default_rng(seed).spawn(REPLICATES)
-        for rows, stream in zip(np.array_split(values, REPLICATES), streams, strict=True):
-            with catch_warnings():
-                filterwarnings("ignore", message="The balance properties")
-                points = scipy.stats.qmc.Sobol(self.factors, bits=52, rng=stream).random(len(rows))
+        for rows, points in zip(np.array_split(values, REPLICATES), self.uniforms(size, seed), strict=True):
             rows[:] = self.from_uniforms(points)
         return Sample(values, names=self.names, notes=self.notes, warnings=self.warnings)
+
+    def uniforms(self, size: int, seed: int) -> Iterator[Array]:
+        """The sets of independent uniforms behind `sample`."""
+        for index, stream in enumerate(np.random.default_rng(seed).spawn(REPLICATES)):
+            rows = size // REPLICATES + (index < size % REPLICATES)
+            with catch_warnings():
+                filterwarnings("ignore", message="The balance properties")
+                points = scipy.stats.qmc.Sobol(self.factors, bits=52, rng=stream).random(rows)
+            yield points
 
     def from_uniforms(self, uniforms: Array) -> Array:
         """Scenarios (n, dimension) from independent uniforms (n, factors)."""

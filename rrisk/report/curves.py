@@ -35,7 +35,9 @@ def curve_panel(
     marks = list(more)
     for side, rows in () if curve is None else curve.groupby("side", sort=False):
         marks.append(Band(rows[key], rows["lower"], rows["upper"], colour=COLOURS[side]))
-        marks.append(Line(rows[key], rows["value"], colour=COLOURS[side], label=f"{side} case, at other settings"))
+        marks.append(
+            Line(rows[key], rows["value"], colour=COLOURS[side], label=f"{side}: exact solver, other settings")
+        )
         marks.append(Dots(rows[key], rows["value"], colour=COLOURS[side], size=4))
     if not several and not marks:
         return bracket_rows(points, y.label)

@@ -81,7 +81,7 @@ def _fitted(axis: Axis, values: Array) -> Scale:
         room = _ROOM * size or 1.0
     ends = np.array([low if low == 0 and axis.scale != "log" else low - room, high + room])
     if axis.scale == "log":
-        ends = 10**ends
+        ends = 10 ** ends.clip(-307, 307)
     elif axis.scale == "sqrt":
         ends = np.maximum(ends, 0) ** 2
     first, last = (float(end) if limit is None else limit for end, limit in zip(ends, axis.limits, strict=True))

@@ -1,20 +1,31 @@
 """An aggregation problem from its config."""
 
+import os
 from dataclasses import fields
+from functools import partial
 from itertools import product
 from typing import Any
 
-import numpy as np
 from omegaconf import DictConfig
 
-from rrisk.cli.config import build_marginal, create, plain, read_options, read_sample
-from rrisk.core.checks import numbers
+from rrisk.cli.config import create, plain, read_sample
+from rrisk.cli.references import build_joint, correlation_from_file
+from rrisk.cli.rivals import build_rivals
+from rrisk.core.checks import choice, numbers
 from rrisk.core.errors import InputError
 from rrisk.distributions import copulas
-from rrisk.distributions.joint import Joint
 from rrisk.functions.budgets import Penalty
 from rrisk.problems.aggregation.problem import Aggregation
-from rrisk.tables.correlation import read_correlation
+from rrisk.problems.aggregation.rivals.models import STANDARD, RivalLike, described
+
+_COPULAS: dict[str, Any] = {
+    "independent": copulas.Independent,
+    "comonotone": copulas.Comonotone,
+    "gaussian": copulas.Gaussian,
+    "student_t": copulas.StudentT,
+    "clayton": copulas.Clayton,
+    "gumbel": copulas.Gumbel,
+}
 
 
 def build(config: DictConfig) -> Aggregation:
@@ -29,13 +40,15 @@ def build(config: DictConfig) -> Aggregation:
         raise InputError("problem.penalty.scale needs a penalty. Add problem.penalty.power, such as 1 or 2.")
     if config.data.file is not None:
         _refuse_model_beside_file(config)
+    reference = build_joint(config) if config.marginals and config.data.file is None else read_sample(config)
     return Aggregation(
-        _joint(config) if config.marginals and config.data.file is None else read_sample(config),
+        reference,
         **{key: asked[key] for key in ("level", "radius", "side", "measure", "blocks")},
         **{key: asked.get(key) for key in ("threshold", "target")},  # Configs stored by release 0.1.0 have neither.
         loss=create(config.loss),
         cost=create(config.cost),
         penalty=penalty,
+        rivals=build_rivals(config, partial(_rival, config, reference.names)),
     )
 
 
@@ -48,25 +61,23 @@ def _refuse_model_beside_file(config: DictConfig) -> None:
         )
 
 
-def _joint(config: DictConfig) -> Joint:
-    marginals = {str(name): build_marginal(node, config) for name, node in config.marginals.items()}
-    copula = plain(config.copula)
-    if chosen := getattr(copulas, copula["_target_"].removeprefix(f"{copulas.__name__}."), None):
-        # An experiment's keys stay in the config when its copula is replaced.
-        for key in {"correlation", "df"} - {entry.name for entry in fields(chosen)}:
-            copula.pop(key, None)
-    if isinstance(copula.get("correlation"), str):
-        copula["correlation"] = _correlation(copula["correlation"], list(marginals), config)
-    return Joint(marginals, create(copula), config.problem.scenarios)
-
-
-def _correlation(file: str, risks: list[str], config: DictConfig) -> Any:
-    """The file's matrix, in the order of the marginals if it has labels."""
-    matrix, labels = read_correlation(file, read_options(config))
-    if labels is None:
-        return matrix.tolist()
-    known = [label.strip().casefold() for label in labels]
-    if missing := [risk for risk in risks if risk.casefold() not in known]:
-        raise InputError(f"{file} has no correlations for {missing[0]!r}. Name the marginals from {list(labels)}.")
-    order = [known.index(risk.casefold()) for risk in risks]
-    return matrix[np.ix_(order, order)].tolist()
+def _rival(config: DictConfig, risks: tuple[str, ...], entry: Any) -> tuple[str, RivalLike] | None:
+    """A standard rival or a copula, with its name. None for a file."""
+    if isinstance(entry, str) and entry.isidentifier() and not os.path.exists(entry):
+        entry = {"kind": entry}
+    if not isinstance(entry, dict) or not {"kind", "_target_"} & entry.keys():
+        return None
+    arguments = dict(entry)
+    if "kind" in arguments:
+        kind = choice("A rival's kind", arguments.pop("kind"), _COPULAS)
+        if kind in STANDARD and not arguments:
+            return STANDARD[kind], kind
+        wanted = [each.name for each in fields(_COPULAS[kind])]
+        if set(arguments) != set(wanted):
+            example = ", ".join([f"kind: {kind}", *(f"{key}: ..." for key in wanted)])
+            raise InputError(f"The rival {kind} copula cannot take {entry}. Write it as {{{example}}}.")
+        arguments["_target_"] = f"{copulas.__name__}.{_COPULAS[kind].__name__}"
+    if isinstance(arguments.get("correlation"), str):
+        arguments["correlation"] = correlation_from_file(arguments["correlation"], list(risks), config)
+    rival = create(arguments)
+    return described(rival) or type(rival).__name__, rival

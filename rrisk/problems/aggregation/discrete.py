@@ -49,6 +49,7 @@ class DiscreteProblem:
     means: Array
     deviations: Array
     sampled: bool
+    seed: int
     origin: Origin
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
@@ -101,6 +102,7 @@ class DiscreteProblem:
             means=means,
             deviations=deviations,
             sampled=joint is not None,
+            seed=seed,
             origin=sample.origin,
             notes=tuple(notes),
             warnings=tuple(warnings),

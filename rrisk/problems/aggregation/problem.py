@@ -13,6 +13,7 @@ from rrisk.functions.budgets import Penalty, Radius
 from rrisk.functions.costs import L1, Cost, checked_cost
 from rrisk.functions.losses import Sum, as_loss
 from rrisk.functions.sums import FunctionOfSum
+from rrisk.problems.aggregation.rivals.models import Rivals, checked_rivals
 
 DEFAULT_RADIUS = 0.1
 MEASURES = ("es", "var", "mean", "exceedance")
@@ -31,6 +32,9 @@ class Aggregation(Problem):
     A `target`, or a list of them, turns the question round: which is the least radius at which the worst case reaches
     this figure? The answer is the point's `at["radius"]`.
 
+    `rivals` are other models, as a list or by name: tables, copulas, or "independent", "student_t" and "comonotone",
+    which are the default. The result's table `rivals` gives a radius that covers each, and each one's own figure.
+
     Source: Eckstein, Kupper and Pohl, Robust risk aggregation with neural networks (2020).
     """
 
@@ -48,6 +52,7 @@ class Aggregation(Problem):
     blocks: Any = None
     threshold: float | None = None
     target: Any = None
+    rivals: Rivals | None = None
 
     def __post_init__(self) -> None:
         self._set_measure()
@@ -63,6 +68,8 @@ class Aggregation(Problem):
         loss.check_dimension(reference.dimension)
         checked_cost(self.cost, reference.dimension).given_weights(reference.names)
         self._set(reference=reference, loss=loss, blocks=_partition(self.blocks, reference.names))
+        if self.rivals is not None:
+            self._set(rivals=checked_rivals(self.rivals, reference.names))
 
     @property
     def budgets(self) -> tuple[Radius | Penalty, ...]:

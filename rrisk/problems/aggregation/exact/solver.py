@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 from rrisk.core.checks import sides
+from rrisk.core.lazy_table import LazyTable
 from rrisk.core.result import Result
 from rrisk.functions.budgets import Budget, Radius
 from rrisk.functions.checked import qualified
@@ -12,10 +14,12 @@ from rrisk.functions.losses import MaxAffine, Sum
 from rrisk.functions.reinsurance import Programme
 from rrisk.problems.aggregation.capital.reverse import Effort, ReverseStress, Search, target_warning
 from rrisk.problems.aggregation.discrete import SIGNS, DiscreteProblem
+from rrisk.problems.aggregation.exact.curve import closed_form_curve
 from rrisk.problems.aggregation.exact.cutting_planes import CuttingPlanes
 from rrisk.problems.aggregation.problem import Aggregation
-from rrisk.problems.aggregation.result import Bracket, answer, measured_bracket
+from rrisk.problems.aggregation.result import Bracket, _furthest, answer, measured_bracket
 from rrisk.problems.aggregation.sum_form import has_sum_form
+from rrisk.problems.aggregation.supplements import supplemented
 
 
 def obstacle(problem: Aggregation) -> str | None:
@@ -45,7 +49,10 @@ def solve(problem: Aggregation, seed: int) -> Result:
     if isinstance(problem.loss, Programme):
         gross = _brackets(discrete.with_loss(Sum()), problem.side, budgets)
         brackets = [_beside(net, before) for net, before in zip(brackets, gross, strict=True)]
-    return qualified(answer(problem, discrete, brackets, status="converged", warnings=warnings), discrete.loss)
+    tables = {"curve": LazyTable(partial(closed_form_curve, discrete))} if _has_closed_form(discrete, "worst") else {}
+    result = answer(problem, discrete, brackets, status="converged", warnings=warnings, tables=tables)
+    result = supplemented(result, problem, discrete, _furthest(brackets))
+    return qualified(result, discrete.loss)
 
 
 def _has_closed_form(discrete: DiscreteProblem, side: str) -> bool:

@@ -1,0 +1,185 @@
+"""How far each rival lies from the reference, in the problem's own cost.
+
+The figure is the cost of an explicit coupling, so a ball of that radius is certain to hold the rival.
+"""
+
+import math
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from rrisk.core.checks import Array, require_memory
+from rrisk.core.lazy_table import LazyTable
+from rrisk.core.result import TableSource
+from rrisk.distributions.copulas import Copula
+from rrisk.distributions.couplings import Cloud, Coupling, closest_coupling, good_coupling, traded
+from rrisk.distributions.joint import Joint
+from rrisk.distributions.rivals import dealt_anew, rival_sample
+from rrisk.distributions.sample import Sample
+from rrisk.problems.aggregation.discrete import DiscreteProblem
+from rrisk.problems.aggregation.problem import Aggregation
+from rrisk.problems.aggregation.rivals.arranging import Arranger
+from rrisk.problems.aggregation.rivals.models import STANDARD, Rival
+
+_MOST_NUMBERS = 10_000_000  # In a standard rival. Beyond that, they are measured only on request.
+_SWEEPS = 64  # For the standard rivals, which every run pays for.
+_FALSE_ALARMS = 1e-3  # The chance that a sample of the reference's own marginals is said to have others.
+
+
+class RivalTable:
+    """The problem's rivals. Measuring them waits until their table is read."""
+
+    def __init__(self, problem: Aggregation, discrete: DiscreteProblem) -> None:
+        self.discrete = discrete
+        self.given = problem.rivals is not None
+        self.joint = problem.reference if type(problem.reference) is Joint else None
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+        self.models: dict[str, Rival] = {}
+        for name, rival in (cast(dict[str, Rival], problem.rivals) if self.given else self._standard()).items():
+            if isinstance(rival, Joint):
+                rival = rival_sample(rival.sample(rival.scenarios or len(discrete), discrete.seed), discrete.names)
+            if isinstance(rival, Sample):
+                self._compare_marginals(name, rival)
+            numbers = self._numbers(rival.weights if isinstance(rival, Sample) else discrete.weights)
+            require_memory(80.0 * numbers, f"Measuring the rival {name!r}", "Give it fewer rows, or drop it.")
+            self.models[name] = rival
+
+    def sources(self) -> dict[str, TableSource]:
+        return {"rivals": LazyTable(self._table)} if self.models else {}
+
+    def _standard(self) -> dict[str, Rival]:
+        if len(self.discrete.blocks) < 2:
+            return {}
+        if self._numbers(self.discrete.weights) > _MOST_NUMBERS:
+            self.notes.append(
+                "The standard rival models were not measured, since the sample is large. For them, add "
+                f"'problem.rivals=[{','.join(STANDARD)}]'."
+            )
+            return {}
+        return {name: kind for kind, name in STANDARD.items()}
+
+    def _numbers(self, weights: Array) -> int:
+        """The size of a rival on the reference's values. Unequal masses split its rows once for each block."""
+        discrete = self.discrete
+        alike = len(weights) == len(discrete) and np.ptp(weights) == np.ptp(discrete.weights) == 0
+        rows = len(discrete) if alike else (len(discrete) + len(weights)) * len(discrete.blocks)
+        return rows * discrete.dimension
+
+    def _compare_marginals(self, name: str, rival: Sample) -> None:
+        """By Kolmogorov and Smirnov's test for two samples."""
+        discrete = self.discrete
+        self.warnings += [f"The rival {name}: {warning}" for warning in rival.warnings]
+        gaps = np.array(
+            [
+                _largest_gap(own, discrete.weights, other, rival.weights)
+                for own, other in zip(discrete.values.T, rival.values.T, strict=True)
+            ]
+        )
+        variance = discrete.weights @ discrete.weights + rival.weights @ rival.weights
+        chance_gap = math.sqrt(variance * math.log(2 * len(gaps) / _FALSE_ALARMS) / 2)
+        consequence = "No radius covers other marginals, so only its dependence is measured, on the reference's values."
+        if gaps.max() > chance_gap:
+            risks = ", ".join(risk for risk, gap in zip(discrete.names, gaps, strict=True) if gap > chance_gap)
+            self.warnings.append(f"The rival {name} has other marginals than the reference, in {risks}. {consequence}")
+        elif gaps.max() > 1e-9:
+            self.notes.append(f"The marginals of the rival {name} differ within sampling error. {consequence}")
+
+    def _table(self) -> pd.DataFrame:
+        rows = []
+        for name, rival in self.models.items():
+            # Each rival has the same random numbers, so that its figures do not depend on the others.
+            measurement = Measurement(self.discrete, self.joint, self.given)
+            rows.append({"rival": name, **measurement.of(rival)})
+        table = pd.DataFrame(rows).astype({"sampling_floor": float, "own_marginals": float})
+        return table
+
+
+class Measurement:
+    """One rival's arrangement, and its coupling with the reference."""
+
+    def __init__(self, discrete: DiscreteProblem, joint: Joint | None, thorough: bool) -> None:
+        self.discrete = discrete
+        self.joint = joint
+        self.thorough = thorough
+        self.rng = np.random.default_rng([discrete.seed, 1])  # Apart from the stream that drew the reference.
+        self.arranger = Arranger(discrete, self.rng)
+        self.reference = Cloud(discrete.places, discrete.weights)
+
+    def of(self, rival: Rival) -> dict[str, Any]:
+        discrete = self.discrete
+        floor = None
+        if rival == "comonotone":
+            law = self.arranger.comonotone()
+            paired = True
+        else:
+            scores, weights = self._scores(rival)
+            law = self.arranger.arranged(scores, weights)
+            paired = len(weights) == len(discrete) and np.allclose(weights, discrete.weights, rtol=1e-13, atol=0)
+            if self.joint is None or isinstance(rival, Sample):
+                floor = self._floor(scores, weights)
+        cloud = law.cloud(discrete)
+        start = law.row_by_row() if paired else None
+        coupling = self.coupled(self.reference, cloud, start, start_is_close=floor is None)
+        own = discrete.risk(discrete.loss.values(rival.values), rival.weights) if isinstance(rival, Sample) else None
+        return {
+            "distance": coupling.cost(self.reference, cloud, discrete.cost.of),
+            "exact": coupling.optimal,
+            "sampling_floor": floor,
+            "figure": law.risk(discrete),
+            "own_marginals": own,
+        }
+
+    def coupled(
+        self, first: Cloud, second: Cloud, start: Coupling | None = None, start_is_close: bool = False
+    ) -> Coupling:
+        cost_of = self.discrete.cost.of
+        if self.thorough:
+            return closest_coupling(first, second, cost_of, self.rng, start)
+        if start is not None and start_is_close:
+            return traded(start, first, second, cost_of, self.rng, _SWEEPS)
+        return good_coupling(first, second, cost_of, self.rng, _SWEEPS, start)
+
+    def _scores(self, rival: Rival) -> tuple[Array, Array]:
+        """A score for each block in each of the rival's scenarios, and their weights."""
+        if isinstance(rival, Sample):
+            return self.arranger.block_scores(rival.values), rival.weights
+        size = len(self.discrete)
+        if isinstance(rival, Copula):
+            scores = self.arranger.block_scores(np.asarray(rival.couple(self._uniforms(rival.extra))))
+        else:
+            firsts = [1 + block[0] for block in self.discrete.blocks]
+            uniforms = self._uniforms(1)[:, [0, *firsts]]
+            scores = self.arranger.student_t(uniforms) if rival == "student_t" else uniforms[:, 1:]
+        return scores, np.full(size, 1 / size)
+
+    def _uniforms(self, extra: int) -> Array:
+        """For a drawn reference they are its own, so that the same copula is at distance zero."""
+        size, dimension = self.discrete.values.shape
+        uniforms = self.rng.random((extra + dimension, size)).T
+        if self.joint is not None:
+            own = np.concatenate(list(self.joint.uniforms(size, self.discrete.seed)))
+            shared = min(extra, self.joint.copula.extra)
+            uniforms[:, :shared] = own[:, :shared]
+            uniforms[:, extra:] = own[:, -dimension:]
+        return uniforms.clip(2**-53, 1 - 2**-53)
+
+    def _floor(self, scores: Array, weights: Array) -> float:
+        """The distance of two samples of one law: the rows of the reference and the rival, pooled and dealt anew."""
+        own = self.discrete.weights
+        pool = np.concatenate([self.arranger.levels(self.arranger.scores, own), self.arranger.levels(scores, weights)])
+        hands = dealt_anew(own, weights, self.rng)
+        laws = [self.arranger.arranged(pool[rows], masses) for rows, masses in hands]
+        first, second = (law.cloud(self.discrete) for law in laws)
+        return self.coupled(first, second).cost(first, second, self.discrete.cost.of)
+
+
+def _largest_gap(first: Array, first_weights: Array, second: Array, second_weights: Array) -> float:
+    """Between two distribution functions. Values that agree to ten digits, as after a trip through a file, are one."""
+    values = np.append(first, second)
+    order = np.argsort(values)
+    ascending = values[order]
+    gaps = np.cumsum(np.append(first_weights, -second_weights)[order])
+    steps = np.diff(ascending) > 1e-10 * np.abs(ascending[1:])
+    return float(np.abs(gaps[:-1][steps]).max(initial=0.0))
