@@ -16,6 +16,9 @@ from experiments.measure import show, target
 from rrisk.core.verdict import place
 from rrisk.functions.measures import Entropic, ExpectedShortfall, Wang
 from rrisk.functions.payoffs import BasketCall, Call, Digital
+from rrisk.functions.reinsurance import Programme
+
+LAYERS = Programme([{"risk": "X3", "retention": 8, "limit": 10}, {"retention": 18, "limit": 5}])
 
 
 def losses(rng, rows, sigma=0.7):
@@ -42,6 +45,9 @@ CASES = {
         (losses, 2000, 4_000_000, partial(rrisk.Aggregation, level=0.95, radius=[0.02, 0.1, np.inf])),
         (partial(losses, sigma=1), 2000, 4_000_000, partial(rrisk.Aggregation, level=0.99, radius=[0.005, 0.05])),
     ],
+    "var": [(losses, 1000, 60_000, partial(rrisk.Aggregation, measure="var", level=0.9, radius=0.02, side="both"))],
+    "exceedance": [(losses, 1000, 60_000, partial(rrisk.Aggregation, measure="exceedance", threshold=17, radius=0.02))],
+    "programme": [(losses, 1000, 60_000, partial(rrisk.Aggregation, level=0.9, radius=0.05, loss=LAYERS))],
     "marginals_only": [
         (losses, 2000, 1_000_000, partial(rrisk.MarginalsOnly, measure=["var", "es"], side="both", points=256)),
     ],
@@ -90,6 +96,19 @@ def coverage(part, samples):
                 }
 
 
+def radii(samples):
+    """The least radius at which the worst ES reaches a target."""
+    rng = np.random.default_rng(0)
+    problem = partial(rrisk.Aggregation, level=0.9, target=23)
+    truth = rrisk.solve(problem(losses(rng, 1_000_000))).points[0].at["radius"]
+    points = [rrisk.solve(problem(losses(rng, 10_000))).points[0] for _ in range(samples)]
+    low, high = np.transpose(
+        [point.extra["radius_data_interval"] for point in points if "radius_data_interval" in point.extra]
+    )
+    covered = np.mean((low <= truth) & (truth <= high))
+    yield target(f"The radius {truth:.3g}", "85% to 95%", f"{covered:.1%} of {len(low)}", 0.85 <= covered <= 0.95)
+
+
 def tails(samples):
     """ES at 0.95 of one generalised Pareto risk: where the interval stops holding, and how often a run says so."""
     rng = np.random.default_rng(0)
@@ -123,7 +142,7 @@ def danish(file, samples):
             )
 
 
-PARTS = [*CASES, "tails", "danish"]
+PARTS = [*CASES, "target", "tails", "danish"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -134,6 +153,8 @@ if __name__ == "__main__":
     for part in given.parts or PARTS:
         if part in CASES:
             show(part, list(coverage(part, given.samples)))
+        elif part == "target":
+            show("A target", list(radii(given.samples)))
         elif part == "tails":
             show("Coverage by the tail's shape and size", list(tails(given.samples)))
         elif given.danish:

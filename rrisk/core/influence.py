@@ -11,6 +11,7 @@ from scipy import special
 from rrisk.core.checks import Array
 
 CONFIDENCE = 0.9
+_FARTHEST = 4.5  # Standard errors. Where one row dominates, the formula goes on to 8, which covers hardly more often.
 _FEWEST_EXCESSES = 20
 _MOST_EXCESSES = 1000
 _SHAPE_CANDIDATES = 40
@@ -72,7 +73,7 @@ class Spread:
         quantile = special.stdtrit(3 + 3 / self.peak, (1 + CONFIDENCE) / 2)
         shifted = np.array([quantile, -quantile]) - self.skewness / 6
         root = np.cbrt(1 + self.skewness * shifted)
-        lower, upper = figure - self.stderr * 3 * shifted / (root**2 + root + 1)
+        lower, upper = figure - self.stderr * (3 * shifted / (root**2 + root + 1)).clip(-_FARTHEST, _FARTHEST)
         return float(lower), float(upper)
 
 

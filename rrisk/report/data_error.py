@@ -19,6 +19,8 @@ def data_error_table(result: Result) -> pd.DataFrame:
 def _cells(point: Point) -> dict[str, str]:
     assert point.value is not None and point.data_stderr is not None and point.data_interval is not None
     cells = _rounded(("value", "std error", "90% interval"), point.value, point.data_stderr, point.data_interval)
+    if (radii := point.extra.get("radius_data_interval")) is not None:
+        return cells | {"90% interval of the radius": f"{radii[0]:.2g} to {radii[1]:.2g}"}
     if point.margin_data_stderr is None or point.margin_data_interval is None or point.reference is None:
         return cells
     margin = point.value - point.reference

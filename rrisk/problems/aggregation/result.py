@@ -15,6 +15,7 @@ from rrisk.functions.losses import Sum
 from rrisk.functions.reinsurance import Programme
 from rrisk.functions.tails import upper_tail
 from rrisk.problems.aggregation.capital.return_periods import exceedance_curves
+from rrisk.problems.aggregation.data_error import Shortcut, with_data_error
 from rrisk.problems.aggregation.discrete import SIGNS, DiscreteProblem
 from rrisk.problems.aggregation.models import Found
 from rrisk.problems.aggregation.plans import Plan
@@ -42,6 +43,7 @@ class Bracket:
     extra: Mapping[str, float] = field(default_factory=dict)
     influence: Callable[[], Array] | None = None
     evidence: Mapping[str, Any] | None = None
+    shortcut: Shortcut | None = None
 
 
 def answer(problem: Aggregation, discrete: DiscreteProblem, brackets: Sequence[Bracket], **more: Any) -> Result:
@@ -67,7 +69,7 @@ def answer(problem: Aggregation, discrete: DiscreteProblem, brackets: Sequence[B
     if isinstance(problem.loss, Programme):
         brackets = _with_gross(discrete, brackets)
     points = tuple(_point(discrete, bracket) for bracket in brackets)
-    return Result(
+    result = Result(
         problem=problem.family,
         title=_title(problem),
         points=points,
@@ -77,6 +79,7 @@ def answer(problem: Aggregation, discrete: DiscreteProblem, brackets: Sequence[B
         tables=Tables(tables),
         **more,
     )
+    return with_data_error(result, discrete, brackets)
 
 
 def tail_means(discrete: DiscreteProblem, risks: Array, weights: Array) -> Array | None:
@@ -89,7 +92,7 @@ def tail_means(discrete: DiscreteProblem, risks: Array, weights: Array) -> Array
 def measured_bracket(discrete: DiscreteProblem, side: str, at: Mapping[str, float], found: Found) -> Bracket:
     """The bracket between an explicit model and a proven bound."""
     model = found.model
-    influence = discrete.reference_influence() if found.influence is None else found.influence
+    influence = SIGNS[side] * discrete.reference_influence() if found.influence is None else found.influence
     extra = {"transport_cost": model.cost, "penalty": SIGNS[side] * model.risk - model.score}
     return Bracket(
         at=at,

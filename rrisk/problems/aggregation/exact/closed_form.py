@@ -21,12 +21,17 @@ _KEPT_SCREENS = 8
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """The best model at one multiplier: the event is the tail of `direction` · X, and has the risks' means `means`."""
+    """The best model at one multiplier: the event is the tail of `direction` · X, and has the risks' means `means`.
+
+    The tail starts at `threshold`, and `costs` are what moving each risk costs.
+    """
 
     kappa: float
     direction: Array
     moved: np.ndarray
     means: Array
+    threshold: float
+    costs: Array
 
 
 class ClosedForm:
@@ -49,7 +54,9 @@ class ClosedForm:
         moved = (kappa < 1 / discrete.cost_weights) & (discrete.deviations > 0)
         gains = np.where(moved, np.maximum(self.shortfalls - means, 0), 0)
         cost = 2 * self.mass * float(discrete.cost_weights @ gains)
-        return Vertex(cost, float((means + gains).sum()), Response(kappa, direction, moved, means + gains))
+        costs = 2 * self.mass * discrete.cost_weights * gains
+        response = Response(kappa, direction, moved, means + gains, tail.threshold, costs)
+        return Vertex(cost, float((means + gains).sum()), response)
 
     def plan(self, response: Response) -> Plan:
         """The model itself. Only values that are on the wrong side of their risk's quantile change hands."""
@@ -68,12 +75,13 @@ class ClosedForm:
                 queues[int(column)] = givers[np.argsort(inside[givers], kind="stable")], givers
         return handed_over(start, queues)
 
-    def influence(self, response: Response) -> Array:
-        """Each scenario's part in the value, up to a constant."""
+    def influence(self, response: Response, values: Array | None = None) -> Array:
+        """Each scenario's part in the value, up to a constant. `values` are some of the scenarios, by default all."""
+        values = self.discrete.values if values is None else values
         shares = np.minimum(1, response.kappa * self.discrete.cost_weights)
-        scores = self.discrete.values @ shares
-        total = np.maximum(scores - upper_tail(scores, self.discrete.weights, self.mass).threshold, 0)
-        for column, share, quantile in zip(self.discrete.values.T, shares, self.quantiles, strict=True):
+        length = min(response.kappa / self._kinks[0], 1.0)  # Of the shares, as a multiple of the direction.
+        total = length * np.maximum(values @ response.direction - response.threshold, 0)
+        for column, share, quantile in zip(values.T, shares, self.quantiles, strict=True):
             total += (1 - share) * np.maximum(column - quantile, 0)
         return total / self.mass
 

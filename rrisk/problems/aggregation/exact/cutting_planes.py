@@ -5,6 +5,7 @@ from functools import partial
 
 from rrisk.functions.budgets import Budget
 from rrisk.functions.penalties import Ball, TransportPenalty
+from rrisk.problems.aggregation.data_error import Shortcut
 from rrisk.problems.aggregation.discrete import DiscreteProblem
 from rrisk.problems.aggregation.exact.closed_form import ClosedForm
 from rrisk.problems.aggregation.frontier import Frontier, Line, Mix, Vertex
@@ -51,6 +52,7 @@ class CuttingPlanes:
                 "lambda": response.model.kappa / (2 * self._formula.mass),
             },
             influence=influence,
+            shortcut=Shortcut(influence, (1 - mix.share) * mix.left.model.costs + mix.share * mix.right.model.costs),
             evidence=line.evidence,
         )
 
