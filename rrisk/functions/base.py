@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -115,6 +115,10 @@ class Loss:
 
     def profile(self, dimension: int) -> Profile | None:
         """The function as a piecewise-linear function of one linear form, if it is one."""
+        return None
+
+    def factor_terms(self, dimension: int) -> Sequence[Loss] | None:
+        """A function of one coordinate for each coordinate, if the function is their sum."""
         return None
 
     def extremes(self) -> tuple[float, float] | None:

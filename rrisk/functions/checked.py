@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -26,6 +26,7 @@ Region = Literal["anywhere", "nonnegative", "marginals"]
 DECLARATIONS = {
     "pieces": "affine pieces",
     "profile": "profile",
+    "factor_terms": "terms",
     "extremes": "extremes",
     "curvature": "curvature",
     "growth": "growth",
@@ -110,6 +111,7 @@ class CheckedLoss(Loss):
         self._rounding = probes.SINGLE_ROUNDING
         self._visited: list[Array] = []
         self._calls = 0
+        self._terms = self._checked_terms(points)
         self._probe(points)
 
     def __call__(self, risks: Tensor) -> Tensor:
@@ -149,6 +151,9 @@ class CheckedLoss(Loss):
     def profile(self, dimension: int) -> Profile | None:
         return self._declared("profile", dimension)
 
+    def factor_terms(self, dimension: int) -> Sequence[Loss] | None:
+        return self._terms if "factor_terms" in self._offered else None
+
     def extremes(self) -> tuple[float, float] | None:
         return self._declared("extremes")
 
@@ -159,6 +164,9 @@ class CheckedLoss(Loss):
         for constant in (self._declared("lipschitz", dimension), super().lipschitz(dimension)):
             if constant is not None:
                 return constant
+        constants = [term.lipschitz(1) for term in self.factor_terms(dimension) or ()]
+        if constants and None not in constants:
+            return float(np.linalg.norm(np.array(constants, dtype=float)))
         if self._region == "marginals":  # Here `steepness` is only ever asked about a finite box.
             return None
         with np.errstate(invalid="ignore"):
@@ -171,7 +179,7 @@ class CheckedLoss(Loss):
 
     @property
     def misled(self) -> bool:
-        return not self._offered.isdisjoint(self._false)
+        return not self._offered.isdisjoint(self._false) or any(term.misled for term in self._own_terms)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -191,12 +199,29 @@ class CheckedLoss(Loss):
             )
         if self._disagrees:
             found["values"] = f"{subject} defines __call__ and values, and they differ. The figures are for __call__."
-        return tuple(found.values())
+        of_terms = [warning for term in self._own_terms if not term.random for warning in term.warnings]
+        return (*found.values(), *of_terms[:3])
 
     def audit(self) -> None:
         """Repeat the first probes on some of the points that the run has visited since."""
         if self._visited:
             self._examine(np.concatenate(self._visited))
+        for term in self._own_terms:
+            term.audit()
+
+    @property
+    def _own_terms(self) -> list[CheckedLoss]:
+        return [term for term in self._terms if isinstance(term, CheckedLoss)]
+
+    def _checked_terms(self, points: Array) -> list[Loss]:
+        terms = list(self._declared("factor_terms", points.shape[1]) or ())
+        if "factor_terms" in self._offered and len(terms) != points.shape[1]:
+            raise InputError(f"{self.name.capitalize()} has {len(terms)} terms. Give one for each coordinate.")
+        checked = [checked_loss(term, points[:, [column]], None, self._region) for column, term in enumerate(terms)]
+        for column, term in enumerate(checked):
+            if isinstance(term, CheckedLoss):
+                term.name = f"term {column + 1} of {self.name}"
+        return checked
 
     def _stated(self, points: Array) -> set[str]:
         """The declarations that were written for the function really called."""
@@ -267,6 +292,7 @@ class CheckedLoss(Loss):
         if self._offered - {"growth"} and not self.random:
             self._rounding = max(self._rounding, probes.relative_rounding(function, points, values))
             self._record(declarations.false_at_points(self, points, values, self._rounding))
+            self._record(declarations.false_sum(self, points, values, self._rounding))
             self._record(declarations.false_on_segments(self, function, points, values, self._rounding))
 
     def _visit(self, points: Array, values: Array) -> None:
@@ -287,7 +313,7 @@ class CheckedLoss(Loss):
         """The declarations that a false one came from: slopes may follow from the pieces or the profile."""
         if name not in ("lipschitz", "steepness"):
             return {name}
-        return self._offered & {"lipschitz", "steepness"} or self._offered & {"pieces", "profile"}
+        return self._offered & {"lipschitz", "steepness"} or self._offered & {"pieces", "profile", "factor_terms"}
 
     def _record(self, counterexamples: Iterable[declarations.Counterexample]) -> None:
         try:

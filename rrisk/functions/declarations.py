@@ -62,6 +62,14 @@ def false_on_segments(
         at_start, at_stop = np.where(left, at_start, at_middle), np.where(left, at_middle, at_stop)
 
 
+def false_sum(loss: Loss, points: Array, values: Array, rounding: float) -> Iterator[Counterexample]:
+    """Test that the terms add up to the function."""
+    if (terms := loss.factor_terms(points.shape[1])) is not None:
+        parts = np.array([term.values(column[:, None]) for term, column in zip(terms, points.T, strict=True)])
+        slack = 4 * rounding * (np.abs(parts).sum(0) + sizes_of(values))
+        yield from _first("factor_terms", points, ~(np.abs(parts.sum(0) - values) <= slack))
+
+
 def false_growth(growth: float, function: RowFunction, points: Array, nonnegative: bool) -> Iterator[Counterexample]:
     """Follow rays, doubling the distance, and see whether |f| / distance ** growth is still rising at the end."""
     dimension = points.shape[1]

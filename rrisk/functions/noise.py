@@ -11,6 +11,7 @@ from torch import Tensor
 
 from rrisk.core.checks import choice, numbers
 from rrisk.core.errors import InputError
+from rrisk.functions.base import Loss
 from rrisk.functions.payoffs import Payoff
 
 NORMAL_POINTS = 32
@@ -22,7 +23,7 @@ class WithNoise(Payoff):
 
     dimension = 2
 
-    def __init__(self, payoff: Payoff, noise: Sequence[float]) -> None:
+    def __init__(self, payoff: Loss, noise: Sequence[float]) -> None:
         self.payoff, self.noise, self.growth = payoff, np.sort(noise), payoff.growth
 
     def __call__(self, x: Tensor) -> Tensor:

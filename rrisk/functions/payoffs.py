@@ -215,29 +215,48 @@ class Custom(UserFunction, Payoff):
     """Your torch function from (n, d) to (n,), or its dotted name.
 
     `growth` declares that |f(x)| <= C (1 + |x|) ** growth, and `lipschitz` that |f(x) - f(y)| <= lipschitz |x - y| in
-    the Euclidean norm. Bounds rest on them. A run checks both at the points that it visits, and warns if one is false.
+    the Euclidean norm. For a smooth function, `curvature` bounds the Hessian's eigenvalues: their size, or from below
+    and above as a pair. Bounds rest on them. A run checks each at the points that it visits, and warns if one is false.
 
     >>> Custom(lambda x: x.abs().sum(-1), lipschitz=2**0.5).values(np.array([[3.0, -4.0]]))
     array([7.])
     """
 
     def __init__(
-        self, function: Callable[[Tensor], Tensor] | str, growth: float | None = None, lipschitz: float | None = None
+        self,
+        function: Callable[[Tensor], Tensor] | str,
+        growth: float | None = None,
+        lipschitz: float | None = None,
+        curvature: float | Sequence[float] | None = None,
     ) -> None:
         super().__init__(function)
         for name, hint in (("growth", growth), ("lipschitz", lipschitz)):
             if hint is not None and not (isinstance(hint, Real) and 0 <= hint < math.inf):
                 raise InputError(f"The payoff's {name} must be a finite number, at least 0, not {hint!r}.")
         self._lipschitz = lipschitz
+        self._curvature = None if curvature is None else _eigenvalue_range(curvature)
         self.growth = 1.0 if growth is None and lipschitz is not None else growth
 
     def lipschitz(self, dimension: int) -> float | None:
         return self._lipschitz
 
+    def curvature(self) -> tuple[float, float] | None:
+        return self._curvature
+
 
 def as_payoff(payoff: Payoff | Callable[[Tensor], Tensor]) -> Payoff:
     """Wrap a plain torch function; pass a Payoff through."""
     return payoff if isinstance(payoff, Payoff) else Custom(payoff)
+
+
+def _eigenvalue_range(curvature: float | Sequence[float]) -> tuple[float, float]:
+    message = "The payoff's curvature must be a number of at least 0, or a rising pair of numbers"
+    ends = _finite(curvature, message)
+    if ends.ndim == 0:
+        ends = np.array([-ends, ends])
+    if ends.shape != (2,) or ends[0] > ends[1]:
+        raise InputError(f"{message}, not {curvature!r}.")
+    return float(ends[0]), float(ends[1])
 
 
 def _finite(values: object, message: str) -> np.ndarray:

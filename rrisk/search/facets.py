@@ -123,4 +123,10 @@ def _measured(terraces: Terraces, outside: Tensor, rng: np.random.Generator) -> 
     around = points[:, None] + 2 * radius * unit(along) * (points.shape[1] > 1)
     lift = 2e-4 * radius * found[:, None]
     flat = where((terraces.contain(around + lift) & ~terraces.contain(around - lift)).all(1))
-    return found[flat], points[flat]
+    points = points[flat]
+    found = found[flat]
+    lift = lift[flat, 0]
+    # A terrace on a smooth slope ends where the slope has changed, which is no cliff.
+    above, slopes = terraces.land.heights_and_slopes(points + lift)
+    sharp = where(above - terraces.land.heights(points - lift) > 100 * norm(slopes) * norm(lift))
+    return found[sharp], points[sharp]

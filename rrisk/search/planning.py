@@ -72,7 +72,7 @@ class Search:
                 self._plan_cost = sites.cost
             steps = self.plan
         self._last = None  # Its memory is free for the new moves.
-        held = _in_blocks(lambda rows: self._after(steps, self._work(sites[rows], propose, len(sites))), sites)
+        held = _in_blocks(lambda rows: self._after(steps, self._work(sites[rows], propose)), sites)
         self._last = _Searched(sites, held)
         return held
 
@@ -95,10 +95,10 @@ class Search:
         """Of climbing, as a share of the typical net gain."""
         return 1e-7 if count <= SAMPLE else self.negligible / 20
 
-    def _work(self, sites: Sites, propose: Callable[[Tensor], Tensor] | None, count: int) -> Work:
+    def _work(self, sites: Sites, propose: Callable[[Tensor], Tensor] | None) -> Work:
         assert self.survey is not None
         proposed = torch.zeros_like(sites.z) if propose is None else propose(sites.z)
-        return Work(sites, Held.nothing(sites), proposed, self.survey, self._tolerance(count))
+        return Work(sites, Held.nothing(sites), proposed, self.survey, self.negligible / 20)
 
     @staticmethod
     def _after(steps: Sequence[Step], work: Work) -> Held:
@@ -109,7 +109,7 @@ class Search:
     def _paying(self, steps: Sequence[Step], sites: Sites, propose: Callable[[Tensor], Tensor] | None) -> list[Step]:
         def nets(rows: Tensor, steps: Sequence[Step]) -> Tensor:
             """Each row's net gain at first, and after each step."""
-            work = self._work(sites[rows], propose, len(sites))
+            work = self._work(sites[rows], propose)
             found = [torch.zeros_like(work.sites.base)]
             for step in steps:
                 step(work)

@@ -49,8 +49,9 @@ class Work:
             self.held.offer(self.sites, ascend(self.sites, moves, self.tolerance))
 
     def to_place(self, rank: int, cuts: int) -> None:
-        rows, moves = self.survey.ranked(self.sites, rank)
-        self._refine(moves, rows, cuts)
+        if self.survey.has_edges or not cuts:
+            rows, moves = self.survey.ranked(self.sites, rank)
+            self._refine(moves, rows, cuts)
 
     def outward(self) -> None:
         lengths = self.sites.land.spread * self.proposed.new_tensor(OUTWARD_LENGTHS)
@@ -60,8 +61,9 @@ class Work:
         self._refine(promising(self.sites, self.survey.moves.expand(len(self.sites), -1, -1)))
 
     def along_edge(self) -> None:
-        rows = where(norm(self.held.boldest) > 0)
-        self._refine(self.held.boldest[rows], rows, MOST_CUTS)
+        if self.survey.has_edges:
+            rows = where(norm(self.held.boldest) > 0)
+            self._refine(self.held.boldest[rows], rows, MOST_CUTS)
 
     def giving_back(self) -> None:
         terraces = Terraces.around(self.sites, self.held.boldest)
@@ -93,7 +95,7 @@ class Work:
         if not len(rows):
             return
         edge, beyond = bisect(terraces.contain, terraces.anchor, terraces.goal, 22 if self.tolerance < 1e-4 else 14)
-        if cuts and moves.shape[1] > 1:
+        if cuts:
             net = held.gains[rows, 0] - sites.price(held.boldest[rows], COST_FACTORS[0])
             edge = nearest(terraces, edge, 1.01 * reach_of(sites, terraces, net), cuts)
             beyond = torch.lerp(edge, terraces.goal, 1e-4)

@@ -30,7 +30,8 @@ PLACES = 128
 class Survey:
     """Good `moves`, and the `places` that they reach, with their `heights` and a point well `inside` each terrace.
 
-    Two places are `linked` if no valley lies between them. `centre` is that of the sites.
+    Two places are `linked` if no valley lies between them. `centre` is that of the sites. `has_edges` says that
+    some move was stopped by a cliff or a kink along which it could slide.
     """
 
     centre: Tensor
@@ -40,6 +41,7 @@ class Survey:
     inside: Tensor
     linked: Tensor
     facets: Facets
+    has_edges: bool
 
     @classmethod
     def of(cls, sites: Sites) -> Survey:
@@ -55,6 +57,7 @@ class Survey:
         useful = useful if len(useful) else useful.new_zeros(1)
         reached = explorers.z[useful] + moves[useful]
         kept = _distinct(reached, PLACES)
+        has_edges = moves.shape[1] > 1 and bool(len(Terraces.around(explorers, moves).blocked(explorers)))
         inside = inside[useful][kept]
         return cls(
             centre=known.z.mean(0),
@@ -64,6 +67,7 @@ class Survey:
             inside=inside,
             linked=_linked(sites, inside),
             facets=_facets(known, torch.cat([inside, pool[some(len(pool), 3 * PLACES, rng, pool)]]), rng),
+            has_edges=has_edges,
         )
 
     def ranked(self, sites: Sites, rank: int) -> tuple[Tensor, Tensor]:
@@ -136,7 +140,7 @@ def _starts(known: Sites, pool: Tensor, heights: Tensor, rng: np.random.Generato
 
 def _explored(sites: Sites, moves: Tensor) -> tuple[Tensor, Tensor]:
     """The local best from each first move, and a point well inside its terrace."""
-    moves = ascend(sites, moves, 1e-5)
+    moves = ascend(sites, moves, 1e-4)
     inside = sites.z + moves
     terraces = Terraces.around(sites, moves)
     rows = terraces.blocked(sites)

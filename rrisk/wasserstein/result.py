@@ -17,6 +17,7 @@ from rrisk.functions.penalties import Ball
 from rrisk.wasserstein.data_error import data_error
 from rrisk.wasserstein.export import Export
 from rrisk.wasserstein.problem import WassersteinProblem
+from rrisk.wasserstein.scenarios import chunks
 from rrisk.wasserstein.sizes import AnyTask
 from rrisk.wasserstein.task import Dual, Solution, Task
 
@@ -42,6 +43,7 @@ def build_result(
             outcomes.append(_unbounded(problem, task))
             continue
         if isinstance(loss, CheckedLoss):
+            _revisit(task, solution)
             loss.audit()
             if loss.random:
                 solution = _valued_afresh(task, solution)
@@ -92,6 +94,14 @@ def open_share(task: Task, margin: float, dual: Dual) -> float:
     return 0.0 if abs(gap) <= rounding else gap / max(dual.margin, margin, rounding)
 
 
+def _revisit(task: Task, solution: Solution) -> None:
+    """Check a declaration at all of the model's points, of which each rank has seen only its share."""
+    if task.payoff.lipschitz(task.dimension) is not None or task.payoff.extremes() is not None:
+        moves = solution.model.moves
+        for rows in chunks(len(moves.row), 4 * task.dimension):
+            task.payoff.values(task.ends(task.scenarios.x[moves.row[rows]], moves.move[rows]))
+
+
 def _valued_afresh(task: Task, solution: Solution) -> Solution:
     """The search kept the moves on which a random payoff was lucky, so new calls value them. No dual side holds."""
     x = task.scenarios.x
@@ -126,10 +136,15 @@ def _bracketed(problem: WassersteinProblem, task: Task, solution: Solution) -> R
     margin = task.margin(solution.model)
     share = None if dual is None else open_share(task, margin, dual)
     if dual is None or share is None:
-        notes.append("There is no dual side for this payoff. One that is not random gets it from a Lipschitz constant.")
+        notes.append(
+            "There is no dual side for this payoff. One that is not random gets it from a Lipschitz constant, from a "
+            "curvature that the penalty outweighs, or as a FactorSum."
+        )
     elif dual.proven and share < 0:
         dual = share = None
-        warnings.append("A model passed the dual side, which is therefore left out. Check the payoff's lipschitz.")
+        warnings.append(
+            "A model passed the dual side, which is therefore left out. Check the payoff's lipschitz and curvature."
+        )
     elif not dual.proven:
         notes.append(
             "The dual side is an estimate: a grid can miss a narrow peak. A stated Lipschitz constant proves it."
@@ -144,8 +159,8 @@ def _bracketed(problem: WassersteinProblem, task: Task, solution: Solution) -> R
         notes.append(f"The search for the multipliers did not finish ({task.name}).")
     elif not dual.sharp:
         notes.append(
-            "The dual side is loose: it ignores a constraint, or knows the payoff only by its Lipschitz constant. The "
-            "attained side may be much closer to the truth."
+            "The dual side is loose: it ignores a constraint, or knows the payoff only by its Lipschitz constant or "
+            "curvature. The attained side may be much closer to the truth."
         )
     elif not solution.notes:
         notes.append(

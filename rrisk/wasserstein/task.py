@@ -104,6 +104,11 @@ class Dual(NamedTuple):
         return self._replace(evidence={**(self.evidence or {}), **more})
 
 
+def tightest(duals: Sequence[Dual | None]) -> Dual | None:
+    """A bound goes before an estimate."""
+    return min(filter(None, duals), key=lambda dual: (not dual.proven, dual.margin), default=None)
+
+
 @dataclass(frozen=True)
 class Solution:
     """A solver's model with its multipliers. `respond` gives the moves of other scenarios, if it can.

@@ -2,29 +2,55 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from rrisk.core.checks import Array
+from rrisk.problems.martingale.exact import books
 from rrisk.problems.martingale.exact.lines import grid_ceiling
 from rrisk.problems.martingale.exact.pieces import Pieces
 from rrisk.problems.martingale.exact.segments import Segments
 from rrisk.problems.martingale.task import Kernels, MartingaleTask
+from rrisk.wasserstein.factors import splits
 from rrisk.wasserstein.scenarios import chunks
-from rrisk.wasserstein.task import Solution, length
+from rrisk.wasserstein.task import Dual, Solution, length, tightest
 
 GRID_CELLS = 1024
 
 
 def with_dual(task: MartingaleTask, solution: Solution, proven: bool = True) -> Solution:
-    """The solution with the dual side that its model's ceilings give, if it has any."""
+    """The solution with the tightest dual side that its model's ceilings or the payoff's declarations give."""
+    duals = [_by_factor(task, solution) or _from_ceilings(task, solution, proven), _from_curvature(task)]
+    return replace(solution, dual=tightest(duals))
+
+
+def _from_ceilings(task: MartingaleTask, solution: Solution, proven: bool) -> Dual | None:
     if solution.model.ceiling is None:
-        return solution
+        return None
     dual = task.dual(solution.model.ceiling, solution.multipliers)
     dual = dual.with_evidence(hedges=partial(_hedges, task, solution))
-    return replace(solution, dual=dual._replace(proven=proven, sharp=not proven or is_sharp(task)))
+    return dual._replace(proven=proven, sharp=not proven or is_sharp(task))
+
+
+def _by_factor(task: MartingaleTask, solution: Solution) -> Dual | None:
+    if not splits(task.payoff, task.dimension, task.order):
+        return None
+    ceilings = books.by_factor(task, task.scenarios.x, solution.multipliers)[1]
+    dual = task.dual(ceilings.sum(1), solution.multipliers).with_evidence(proof="separable", factor_ceilings=ceilings)
+    return dual._replace(proven=books.is_proven(task), sharp=task.kernel == "any")
+
+
+def _from_curvature(task: MartingaleTask) -> Dual | None:
+    """With a Hessian of at most M, a move of mean zero gains at most M E|Y|² / 2, and from the order 2, E|Y|² <= W²."""
+    curvature = task.payoff.curvature()
+    if curvature is None or task.order < 2:
+        return None
+    bend = max(task.sign * end for end in curvature)
+    most = task.penalty.best_move(bend / 2, degree=2)[1]
+    return Dual(most, sharp=False, evidence={"kind": "curvature", "curvature": bend}) if math.isfinite(most) else None
 
 
 def _hedges(task: MartingaleTask, solution: Solution) -> Array | None:

@@ -18,10 +18,10 @@ CELLS = {1: 2**17, 2: 2**10}  # along each axis
 class Grid:
     """Fine where the scenarios are and can go, and ever coarser from there out to the longest move."""
 
-    def __init__(self, task: ShiftTask) -> None:
+    def __init__(self, task: ShiftTask, cells: int | None = None) -> None:
         self.task = task
         columns = zip(task.whitened(task.scenarios.x).T, task.whitened(task.scenarios.typical).T, strict=True)
-        axes = [_axis(points, typical, task) for points, typical in columns]
+        axes = [_axis(points, typical, task, cells or CELLS[task.dimension]) for points, typical in columns]
         values = task.values(np.stack(np.meshgrid(*axes, indexing="ij"), -1) @ task.frame.T)
         self.axes = (axes[0], axes[1] if len(axes) > 1 else np.zeros(2))
         self.values = values if len(axes) > 1 else np.c_[values, values]
@@ -68,8 +68,7 @@ class Grid:
         return tree.search(z, self.task.values(x), cost, tilt, self.task.order, 1e-9 * self.task.size)
 
 
-def _axis(points: Array, typical: Array, task: ShiftTask) -> Array:
-    cells = CELLS[task.dimension]
+def _axis(points: Array, typical: Array, task: ShiftTask, cells: int) -> Array:
     tail = cells // 16
     room = max(3 * task.length, task.spread / 4)
     # Drawn tails are far out and weigh next to nothing, so they make do with the coarse nodes.

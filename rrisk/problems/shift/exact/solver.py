@@ -13,6 +13,7 @@ from rrisk.problems.shift.problem import Shift
 from rrisk.problems.shift.result import answer
 from rrisk.problems.shift.task import ShiftTask
 from rrisk.wasserstein.curve import with_curve
+from rrisk.wasserstein.factors import splits
 from rrisk.wasserstein.multipliers import optimise
 from rrisk.wasserstein.task import Solution
 
@@ -25,10 +26,12 @@ def obstacle(problem: Shift) -> str | None:
         return f"it searches all shifts, and field={problem.field} asks for one family of them"
     if problem.moments and dimension > 1:
         return "it keeps to moments only in one dimension"
+    if problem.norm != "cameron_martin" and splits(payoff, dimension, problem.order):
+        return None
     if dimension > 2 and not all(has_formula(payoff, dimension, sign, problem.order) for sign in signs):
         return (
-            "in more than two dimensions the payoff must be a basket or a maximum of affine functions (for the best "
-            "case of the latter, with an order above 1)"
+            "in more than two dimensions the payoff must be a basket, a FactorSum at the order 2, or a maximum of "
+            "affine functions (for its best case, at an order above 1)"
         )
     return None
 
