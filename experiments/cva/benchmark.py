@@ -1,6 +1,7 @@
 """The CVA solvers beside POT, in CPU seconds. Name the parts to run: linear, scaling, tempered, streamed, limits."""
 
 import sys
+from functools import partial
 
 import numpy as np
 import ot
@@ -82,24 +83,30 @@ def scaling():
 def tempered():
     values, rows = simulated(PATHS), []
     weights, curve, losses = for_pot(values)
-    costs = losses.max(1, keepdims=True) - losses  # Unshifted, POT's kernel overflows.
-    for theta in (1e-4, 1e-3, 1e-2):
-        point, seconds = cpu_timed(lambda theta=theta: solved(values, theta=theta), 3)
-        plan, pot_seconds = cpu_timed(
-            lambda theta=theta: ot.sinkhorn(weights, curve, costs, 1 / theta, numItermax=10**5, stopThr=1e-9)
-        )
+    shifted = losses.max(1, keepdims=True) - losses  # Unshifted, POT's kernel overflows.
+    for theta in (-1e-2, -1e-4, 1e-7, 1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 1e-2):
+        ours = partial(solved, values, theta=theta)
+        costs = shifted if theta > 0 else losses
+        theirs = partial(ot.sinkhorn, weights, curve, costs, 1 / abs(theta), numItermax=10**5, stopThr=1e-9)
+        times = []
+        for _ in range(9 if theta < 1e-3 else 1):  # In turns, since the times are close and the machine's speed drifts.
+            point, seconds = cpu_timed(ours)
+            plan, pot_seconds = cpu_timed(theirs)
+            times.append((seconds, pot_seconds, pot_seconds / seconds))
         rows.append(
-            {"theta": theta, "rrisk": seconds, "ot.sinkhorn": pot_seconds}
-            | {"solver=paper": cpu_timed(lambda theta=theta: solved(values, "paper", theta=theta))[1]}
+            {"theta": theta, **dict(zip(("rrisk", "ot.sinkhorn", "faster by"), np.median(times, 0), strict=True))}
             | {"marginal error": point.extra["marginal_error"], "POT's": np.abs(plan.sum(0) - curve).max()}
             | {"CVA differs by": abs(point.value / np.vdot(plan, losses) - 1)}
         )
     show("Tempered bound at 100,000 paths, seconds", rows)
     sizes = np.array([1e-300, 1e-6, 0.01, 1, 1e4, 1e300])
     points = solved(values, theta=[*-sizes, *sizes])
-    error, ratio = max(point.extra["marginal_error"] for point in points), pot_seconds / seconds
+    error = max(point.extra["marginal_error"] for point in points)
+    ratio = rows[-1]["faster by"]
+    least = min(row["faster by"] for row in rows)
     finite = sum(np.isfinite([p.lower, p.upper, p.extra["penalised_objective"]]).all() for p in points)
     return [
+        target("faster than ot.sinkhorn at every theta", "1 times", least, least > 1),
         target("faster than ot.sinkhorn at 0.01", "10 times", ratio, ratio >= 10),
         target("marginal error, theta up to ±1e300", "1e-9", error, error <= 1e-9),
         target("finite answers", len(points), finite, finite == len(points)),

@@ -1,8 +1,9 @@
 """From any dual, solved or learned, to a joint law with the right marginals and a bracket that holds."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp, rel_entr, softmax
@@ -41,20 +42,46 @@ class _Law:
         return law
 
 
-def certify(newton: Newton, at: Moments, question: Question, accepted_gap: float) -> Answer:
-    """The answer that `at` supports. It has converged if its bracket is within `accepted_gap`, relatively."""
+class LawFigures(NamedTuple):
+    """What one pass over the paths says about a law. Arrays go by outcome, but `means` by constraint."""
+
+    masses: Array
+    contributions: Array
+    means: Array
+    gross: float
+    entropy: float  # 0 unless it was asked for
+    path_error: float
+    variance: PathVariance
+    unused_multipliers: Array
+
+
+def certify(
+    newton: Newton,
+    at: Moments,
+    question: Question,
+    accepted_gap: float,
+    solved_figures: Callable[[Array], LawFigures] | None = None,
+) -> Answer:
+    """The answer that `at` supports. It has converged if its bracket is within `accepted_gap`, relatively.
+
+    `solved_figures` spares a pass over the paths, where a solver has the figures of its law given the multipliers.
+    """
     table = newton.table
     dual = at.dual
     solved = newton.error(at) <= SOLVED
     law = _Law(dual) if solved else _repaired(newton, at)
     on_budget = question.eta is not None and dual.theta > 0 and not annealing.saturated(newton, at)
     change, theta_slope = (dual.offsets / dual.theta, 0.0) if on_budget else newton.tangent(at)
-    answer = _inspected(newton, law, change, on_budget, with_entropy=not solved)
+    if solved_figures is not None and solved and not on_budget and table.live.all():
+        figures = solved_figures(dual.slopes + change)
+    else:
+        figures = _inspected(newton, law, change, on_budget, with_entropy=not solved)
+    answer = _answer(newton, law, change, figures, solved)
     entropy = annealing.entropy(newton, at) if solved else answer.entropy or 0.0
     eta = math.inf if question.eta is None else question.eta * (1 + 10 * annealing.ENTROPY_PRECISION) + 1e-14
     if entropy > eta and question.eta is not None and table.reference_is_admissible:
         law = replace(law, reference_share=1 - question.eta / entropy)
-        answer = _inspected(newton, law, change, on_budget, with_entropy=True)
+        answer = _answer(newton, law, change, _inspected(newton, law, change, on_budget, with_entropy=True), False)
         entropy = min(answer.entropy or 0.0, question.eta)
     if solved and dual.theta == 0 and table.reference_is_admissible:
         answer = replace(answer, cva=table.reference_cva)
@@ -128,13 +155,12 @@ def _repaired(newton: Newton, at: Moments) -> _Law:
     return _Law(at.dual, wanted / np.maximum(masses, wanted), shortfalls / shortfalls.sum())
 
 
-def _inspected(newton: Newton, law: _Law, change: Array, on_budget: bool, with_entropy: bool) -> Answer:
-    """One pass for the law's figures. The dual's slopes plus `change` are the multipliers. The bracket is left open."""
+def _inspected(newton: Newton, law: _Law, change: Array, on_budget: bool, with_entropy: bool) -> LawFigures:
+    """The dual's slopes plus `change` are the multipliers."""
     table = newton.table
     live = table.live
     dual = law.dual
-    multipliers = dual.slopes + change
-    of_constraints = multipliers[newton.outcomes :]
+    of_constraints = (dual.slopes + change)[newton.outcomes :]
     variance = PathVariance(table, of_constraints)
     unused = _UnusedOutcomes(dual, of_constraints, on_budget)
     masses, contributions = np.zeros((2, len(live)))
@@ -160,9 +186,18 @@ def _inspected(newton: Newton, law: _Law, change: Array, on_budget: bool, with_e
         variance.add(block, influence)
         if not live.all():
             unused.add(whole.of_outcomes(~live), tilted, influence)
+    return LawFigures(masses, contributions, means, gross, entropy, path_error, variance, unused.multipliers())
+
+
+def _answer(newton: Newton, law: _Law, change: Array, figures: LawFigures, is_solution: bool) -> Answer:
+    """The bracket is left open."""
+    table = newton.table
+    live = table.live
+    dual = law.dual
+    multipliers = dual.slopes + change
     by_outcome = np.zeros(len(live))
     by_outcome[live] = multipliers[: newton.outcomes]
-    by_outcome[~live] = unused.multipliers()
+    by_outcome[~live] = figures.unused_multipliers
 
     def cells() -> Iterator[Cells]:
         start = 0
@@ -174,20 +209,20 @@ def _inspected(newton: Newton, law: _Law, change: Array, on_budget: bool, with_e
             start += len(joint)
 
     return Answer(
-        cva=float(contributions.sum()),
-        gross=gross,
+        cva=float(figures.contributions.sum()),
+        gross=figures.gross,
         lower=None,
         upper=math.inf,
         converged=False,
         theta=dual.theta,
-        entropy=max(entropy, 0.0),
-        marginal_error=float(max(np.abs(masses - table.probabilities).max(), path_error)),
-        contributions=contributions,
-        means=means,
-        multipliers=np.append(by_outcome, of_constraints),
-        path_variance=variance.total(),
-        effective_paths=variance.effective_paths(),
-        path_influence=variance.influence(),
+        entropy=max(figures.entropy, 0.0),
+        marginal_error=float(max(np.abs(figures.masses - table.probabilities).max(), figures.path_error)),
+        contributions=figures.contributions,
+        means=figures.means,
+        multipliers=np.append(by_outcome, multipliers[newton.outcomes :]),
+        path_variance=figures.variance.total(),
+        effective_paths=figures.variance.effective_paths(),
+        path_influence=figures.variance.influence(),
         cells=cells,
         is_sparse=False,
         evidence={
@@ -195,7 +230,7 @@ def _inspected(newton: Newton, law: _Law, change: Array, on_budget: bool, with_e
             "theta": dual.theta,
             "slopes": in_own_units(table, dual.slopes),
             "offsets": in_own_units(table, dual.offsets),
-            "solved": not with_entropy,
+            "solved": is_solution,
             "kept": law.kept,
             "shortfalls": law.shortfalls,
             "reference_share": law.reference_share,

@@ -100,6 +100,15 @@ class Moments:
         return max(float(self.dual.theta * self.net - self.dual.offsets @ self.means - self.log_total), 0.0)
 
 
+def complete_covariance(covariance: Array, outcomes: int) -> None:
+    """Fill in the outcomes' variances, and mirror their covariances with the other variables."""
+    covariance[:outcomes, outcomes:] = covariance[outcomes:, :outcomes].T
+    # The indicators sum to 1, which gives their variances without cancellation.
+    among_outcomes = covariance[:outcomes, :outcomes]
+    np.fill_diagonal(among_outcomes, 0)
+    np.fill_diagonal(among_outcomes, -among_outcomes.sum(1))
+
+
 class Newton:
     """Solves at one theta from a nearby start, and counts its passes over the paths against a budget."""
 
@@ -136,11 +145,7 @@ class Newton:
             covariance[outcomes:, outcomes:] += weighted.reshape(len(figures), -1) @ figures.reshape(len(figures), -1).T
             top += float(tilted.top @ block.weights)
             log_total += float(tilted.log_total @ block.weights)
-        covariance[:outcomes, outcomes:] = covariance[outcomes:, :outcomes].T
-        # The indicators sum to 1, which gives their variances without cancellation.
-        among_outcomes = covariance[:outcomes, :outcomes]
-        np.fill_diagonal(among_outcomes, 0)
-        np.fill_diagonal(among_outcomes, -among_outcomes.sum(1))
+        complete_covariance(covariance, outcomes)
         return Moments(dual, means[:-1], covariance, float(means[-1]), top, log_total)
 
     def residual(self, at: Moments) -> Array:

@@ -142,21 +142,21 @@ def _point(
 
 
 def _by_date(problem: CVA, table: Table, chosen: list[tuple[int, Answer]]) -> pd.DataFrame:
-    outcomes = problem.outcomes
-    lost = outcomes["party"].map({"counterparty": 1 - problem.recovery, "own": 1 - problem.own_recovery, "none": 1.0})
-    weight = (lost * outcomes["probability"]).where(table.live)
-    frames = [
-        outcomes.assign(
-            point=point,
-            contribution=answer.contributions,
-            exposure_at_default=answer.contributions / weight,
-            independent_exposure=table.mean_losses / lost,
-            sensitivity=np.nan if isinstance(problem.exposures, LossGrid) else _sensitivities(table, sign, answer),
-            outcome=outcomes.index,
-        )
-        for point, (sign, answer) in enumerate(chosen)
-    ]
-    return pd.concat(frames, ignore_index=True).set_index(["point", "outcome"]).reset_index()
+    outcomes = {name: column.to_numpy() for name, column in problem.outcomes.items()}
+    shares_lost = {"counterparty": 1 - problem.recovery, "own": 1 - problem.own_recovery, "none": 1.0}
+    lost = np.array([shares_lost[party] for party in outcomes["party"]])
+    contributions = np.array([answer.contributions for _, answer in chosen])
+    sensitivities = np.array([_sensitivities(table, sign, answer) for sign, answer in chosen])
+    columns = {
+        "point": np.arange(len(chosen))[:, None],
+        "outcome": np.arange(len(lost)),
+        **outcomes,
+        "contribution": contributions,
+        "exposure_at_default": contributions / np.where(table.live, lost * table.probabilities, np.nan),
+        "independent_exposure": table.mean_losses / lost,
+        "sensitivity": np.nan if isinstance(problem.exposures, LossGrid) else sensitivities,
+    }
+    return pd.DataFrame({name: np.broadcast_to(each, contributions.shape).flatten() for name, each in columns.items()})
 
 
 def _constraints(table: Table, chosen: list[tuple[int, Answer]]) -> pd.DataFrame:

@@ -27,17 +27,20 @@ class PathVariance:
     def add(self, block: Block, influence: Array) -> None:
         if self._multipliers.any():  # Such a target moves with the paths too.
             influence = influence + self._multipliers @ (block.features * np.exp(block.log_reference)).sum(1)
+        self.add_paths(block.weights, influence)
+
+    def add_paths(self, weights: Array, influence: Array) -> None:
         if self._influences is not None:
             self._influences.append(influence)
         if math.isnan(self._origin):
             self._origin = float(np.median(influence[:99]))
         influence = (influence - self._origin) / self._unit
-        self._mean += float(block.weights @ influence)
-        squares = block.weights**2
+        self._mean += float(weights @ influence)
+        squares = weights**2
         for sums, terms in zip(self._power_sums.values(), (squares, squares**2), strict=True):
             for power in range(len(sums)):
                 sums[power] += terms.sum()
-                terms = terms * influence
+                terms *= influence
 
     def total(self) -> float:
         return self._central(2) * self._correction * self._unit**2

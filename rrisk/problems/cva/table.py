@@ -16,6 +16,7 @@ from rrisk.problems.cva.problem import CVA
 NEGLIGIBLE = 1e-15  # an outcome less likely than this gets no mass in a tempered law
 ROUNDING = 4e-16  # of a sum, as a share of the sum of its terms' sizes
 _PROBED_CELLS = 20_000  # from which the usual size of a variable is judged
+MODEST_BYTES = 128e6  # less than the imports take, and not worth asking the system about
 _BYTES_A_PATH = 300  # the plans and the solver's indices
 _BYTES_A_CELL = 32  # the blocks, the linear programme's copy and its trees
 
@@ -124,7 +125,7 @@ def needed_bytes(problem: CVA) -> float:
 def build(problem: CVA, seed: int, in_memory: bool = True) -> Table:
     """The problem's table. Unless it is `in_memory`, each pass reads or simulates the paths again."""
     probabilities = problem.outcomes["probability"].to_numpy()
-    if in_memory or problem.reference is not None:
+    if (in_memory or problem.reference is not None) and needed_bytes(problem) > MODEST_BYTES:
         require_memory(
             needed_bytes(problem),
             f"A table of {problem.source.count:,} paths by {len(probabilities)} outcomes",
@@ -135,30 +136,47 @@ def build(problem: CVA, seed: int, in_memory: bool = True) -> Table:
     if not in_memory:
         table = _measured(problem, unscaled, probabilities)
         return replace(table, blocks=partial(stream, table.feature_scales))
-    blocks = list(unscaled())
+    blocks = list(unscaled(room_for_blocks(len(probabilities), problem.source.count)))
     table = _measured(problem, lambda: blocks, probabilities)
     for block in blocks:
         block.features[:] /= table.feature_scales[:, None, None]
     return table
 
 
-def _stream(problem: CVA, seed: int, log_reference: Array | None, feature_scales: Array) -> Iterator[Block]:
+def room_for_blocks(outcomes: int, paths: int) -> Callable[[slice], Array]:
+    """Gives some paths a contiguous (outcome, path) array. One allocation for all spares most of the page faults."""
+    cells = np.empty(outcomes * paths)
+    return lambda rows: cells[outcomes * rows.start : outcomes * rows.stop].reshape(outcomes, -1)
+
+
+def _stream(
+    problem: CVA,
+    seed: int,
+    log_reference: Array | None,
+    feature_scales: Array,
+    room: Callable[[slice], Array] | None = None,
+) -> Iterator[Block]:
     independent = _log(problem.outcomes["probability"].to_numpy())[:, None]
     for rows, variables in problem.source.batches(seed):
         logs = independent if log_reference is None else log_reference[:, rows]
-        yield Block(problem.source.shares(rows), *losses_and_features(problem, variables, feature_scales), logs)
+        figures = losses_and_features(problem, variables, feature_scales, None if room is None else room(rows))
+        yield Block(problem.source.shares(rows), *figures, logs)
 
 
-def losses_and_features(problem: CVA, variables: Variables, feature_scales: Array) -> tuple[Array, Array]:
-    """The loss and each constraint's variable, by outcome and path."""
+def losses_and_features(
+    problem: CVA, variables: Variables, feature_scales: Array, out: Array | None = None
+) -> tuple[Array, Array]:
+    """The loss and each constraint's variable, by outcome and path. The losses are written to `out`, if given."""
     values = variables[EXPOSURE].T
     dates = len(values)
     outcomes = len(problem.outcomes)
-    losses = np.zeros((outcomes, values.shape[1]))
+    losses = np.empty((outcomes, values.shape[1])) if out is None else out
     features = np.zeros((len(problem.constraints), *losses.shape))
     if isinstance(problem.exposures, LossGrid):
         return np.ascontiguousarray(values), features
-    losses[:dates] = (1 - problem.recovery) * np.maximum(values, 0)
+    np.multiply(values, 1 - problem.recovery, out=losses[:dates])
+    np.maximum(losses[:dates], 0, out=losses[:dates])
+    losses[-1] = 0
     if problem.own_default is not None:
         losses[dates:-1] = (1 - problem.own_recovery) * np.minimum(values, 0)
     for feature, constraint, name in zip(features, problem.constraints, problem.variables.values(), strict=True):
@@ -215,23 +233,26 @@ class _Survey:
         self.exposed_paths = 0
         self._probes: list[Array] = [np.zeros(0)] * shape[0]
         for index, block in enumerate(blocks):
-            figures = np.concatenate([block.losses[None], block.features])
-            sizes = np.abs(figures)
-            if sizes.max() > 1e100:
+            figures = (
+                np.concatenate([block.losses[None], block.features]) if problem.constraints else block.losses[None]
+            )
+            self.low = min(self.low, float(block.losses.min()))
+            self.high = max(self.high, float(block.losses.max()))
+            sizes = np.abs(figures) if problem.constraints or self.low < 0 else figures
+            if max(-self.low, self.high, sizes[1:].max(initial=0)) > 1e100:
                 raise InputError("The exposures or a constraint's values pass 1e100. Check them for placeholders.")
             if index == 0:  # Squares about a typical value lose no digits to a large mean.
                 origin[:] = figures[:, :, np.argmax(block.weights)]
-            self.low = min(self.low, float(block.losses.min()))
-            self.high = max(self.high, float(block.losses.max()))
             self.means += figures @ block.weights
             self.sizes += sizes @ block.weights
-            squares += (figures - origin[:, :, None]) ** 2 @ block.weights
+            deviations = figures - origin[:, :, None]
+            squares += np.square(deviations, out=deviations) @ block.weights
             self.exposed_paths += int(np.count_nonzero((live @ sizes[0]) * block.weights))
             if problem.reference is not None:
                 self.under_reference += (figures * np.exp(block.log_reference)) @ block.weights
             for variable, probe in enumerate(self._probes):
                 if len(probe) < _PROBED_CELLS:
-                    cells = sizes[variable][np.ix_(live, block.weights > 0)]
+                    cells = sizes[variable][live].compress(block.weights > 0, axis=1)
                     self._probes[variable] = np.append(probe, cells[cells > 0])
         self.variances = np.maximum(squares - (self.means - origin) ** 2, 0)
 

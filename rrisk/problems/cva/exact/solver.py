@@ -6,19 +6,20 @@ from rrisk.core.errors import InputError
 from rrisk.core.resources import available_memory
 from rrisk.core.result import Result
 from rrisk.problems.cva.certificate import certify, require_entropy, require_feasible
-from rrisk.problems.cva.exact import annealing, ipfp
+from rrisk.problems.cva.exact import annealing, ipfp, scaling
 from rrisk.problems.cva.exact.linear import LinearProgramme
 from rrisk.problems.cva.newton import Moments, Newton
 from rrisk.problems.cva.problem import CVA
 from rrisk.problems.cva.questions import Answer, Question, everything
 from rrisk.problems.cva.result import assemble
-from rrisk.problems.cva.table import build, needed_bytes
+from rrisk.problems.cva.table import MODEST_BYTES, build, needed_bytes
 
 _ACCEPTED_GAP = 1e-7
 
 
 def obstacle(problem: CVA) -> str | None:
-    if problem.reference is None and (needed := needed_bytes(problem)) > available_memory():
+    needed = needed_bytes(problem)
+    if problem.reference is None and needed > MODEST_BYTES and needed > available_memory():
         return f"{problem.source.count:,} paths need about {needed / 1e9:,.1f} GB of memory, which is not free"
     return None
 
@@ -36,8 +37,7 @@ def solve(problem: CVA, seed: int) -> Result:
             answers[question] = linear.solve(question.sign)
             continue
         route = (question.sign, question.theta is None)
-        latest[route] = _tempered(newton, question, latest.get(route))
-        answers[question] = certify(newton, latest[route], question, _ACCEPTED_GAP)
+        latest[route], answers[question] = _tempered(newton, question, latest.get(route))
     return assemble(problem, table, answers, seed)
 
 
@@ -60,7 +60,16 @@ def solve_paper(problem: CVA, seed: int) -> Result:
     return assemble(problem, table, answers, seed, "Plain IPFP stalls at a large theta: use solver=exact.")
 
 
-def _tempered(newton: Newton, question: Question, at: Moments | None) -> Moments:
+def _tempered(newton: Newton, question: Question, latest: Moments | None) -> tuple[Moments, Answer]:
+    if question.theta is not None and scaling.applies(newton.table, question.sign, question.theta):
+        solution = scaling.Scaling(newton, question.sign, question.theta).solve()
+        if solution is not None:
+            return solution.moments, certify(newton, solution.moments, question, _ACCEPTED_GAP, solution.figures)
+    at = _annealed(newton, question, latest)
+    return at, certify(newton, at, question, _ACCEPTED_GAP)
+
+
+def _annealed(newton: Newton, question: Question, at: Moments | None) -> Moments:
     """The solution, from that of the last question on this route if there was one."""
     table = newton.table
     if at is None and (table.names or question.theta is None):
