@@ -2,7 +2,9 @@
 defaults:
   - _self_
   - /copula: independent
+  - /reference: null
   - /loss: sum
+  - /payoff: null
   - /cost: l1
   - /gamma: null
   - /updates: null

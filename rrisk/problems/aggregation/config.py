@@ -8,12 +8,13 @@ from typing import Any
 
 from omegaconf import DictConfig
 
-from rrisk.cli.config import create, plain, read_sample
-from rrisk.cli.references import build_joint, correlation_from_file
+from rrisk.cli.config import create, plain
+from rrisk.cli.references import build_loss, build_source, correlation_from_file
 from rrisk.cli.rivals import build_rivals
 from rrisk.core.checks import choice, numbers
 from rrisk.core.errors import InputError
 from rrisk.distributions import copulas
+from rrisk.distributions.conversions import as_scenarios
 from rrisk.functions.budgets import Penalty
 from rrisk.problems.aggregation.problem import Aggregation
 from rrisk.problems.aggregation.rivals.models import STANDARD, RivalLike, described
@@ -40,12 +41,12 @@ def build(config: DictConfig) -> Aggregation:
         raise InputError("problem.penalty.scale needs a penalty. Add problem.penalty.power, such as 1 or 2.")
     if config.data.file is not None:
         _refuse_model_beside_file(config)
-    reference = build_joint(config) if config.marginals and config.data.file is None else read_sample(config)
+    reference = as_scenarios(build_source(config), config.problem.scenarios)
     return Aggregation(
         reference,
         **{key: asked[key] for key in ("level", "radius", "side", "measure", "blocks")},
         **{key: asked.get(key) for key in ("threshold", "target")},  # Configs stored by release 0.1.0 have neither.
-        loss=create(config.loss),
+        loss=build_loss(config, "loss"),
         cost=create(config.cost),
         penalty=penalty,
         rivals=build_rivals(config, partial(_rival, config, reference.names)),
