@@ -8,10 +8,10 @@ Only the cases whose names hold all the words are run. Each line is the worst ov
 import argparse
 import resource
 
-from experiments.black_box import transport
+from experiments.black_box import aggregation, transport
 from experiments.measure import show, solved, target
 
-CASES = [*transport.CASES]
+CASES = [*aggregation.CASES, *transport.CASES]
 LEAST_SHARE = 0.95
 LEAST_NETWORK_SHARE = 0.85
 

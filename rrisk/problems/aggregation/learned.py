@@ -1,5 +1,6 @@
 """From trained duals to brackets: prove a bound where one can be proven, and repair the learned coupling."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,18 +11,28 @@ from rrisk.core.errors import InputError
 from rrisk.core.result import Result, SavedModel
 from rrisk.core.scenario_tables import risk_columns
 from rrisk.functions.budgets import Budget, Radius
+from rrisk.functions.checked import CheckedLoss, is_random, qualified
+from rrisk.functions.penalties import TransportPenalty
+from rrisk.problems.aggregation.black_box.generation import Generation
+from rrisk.problems.aggregation.black_box.payments import Payments
+from rrisk.problems.aggregation.certificate.affine import affine_pieces
 from rrisk.problems.aggregation.certificate.lines import general_lines, learned_lines
 from rrisk.problems.aggregation.discrete import SIGNS, DiscreteProblem
 from rrisk.problems.aggregation.duals.base import Dual
 from rrisk.problems.aggregation.duals.penalised import PenalisedDual
+from rrisk.problems.aggregation.estimate import Estimate
 from rrisk.problems.aggregation.frontier import Line
+from rrisk.problems.aggregation.models import Attained, Found
 from rrisk.problems.aggregation.problem import Aggregation
-from rrisk.problems.aggregation.refine.search import Attained, Search
-from rrisk.problems.aggregation.result import Bracket, answer, tail_means
+from rrisk.problems.aggregation.random_loss import valued_afresh
+from rrisk.problems.aggregation.refine.search import Search
+from rrisk.problems.aggregation.result import Bracket, answer, measured_bracket
 from rrisk.problems.aggregation.settings import DualSettings, changed_penalised_settings
 from rrisk.problems.aggregation.verdict import doubt
+from rrisk.training.ranks import work_device
 
 _LEARNED_DRAWS = 2000
+_LITTLE_LEFT = 0.01  # Of the margin.
 
 
 def discretised(problem: Aggregation, seed: int) -> DiscreteProblem:
@@ -42,9 +53,12 @@ def may_move(discrete: DiscreteProblem, budget: Budget) -> bool:
 
 @dataclass(frozen=True)
 class _Fit:
+    """`line` is the dual as the fit's searches see it, and `estimate` what it came from. Neither is a proof."""
+
     stage: str
     model: SavedModel
-    own_line: Line
+    line: Line
+    estimate: Estimate | None
     figures: dict[str, float]
     draws: pd.DataFrame
 
@@ -59,6 +73,7 @@ class LearnedBrackets:
         self.searches = {side: Search(discrete, side, seed) for side in sides(problem.side)}
         self.lines = {side: general_lines(discrete, side) for side in sides(problem.side)}
         self.fits: dict[tuple[str, Budget], _Fit] = {}
+        self.warnings: list[str] = []
 
     def add(self, asked: Budget, dual: Dual, stage: str) -> None:
         """Take the dual lines and the models that follow from one trained dual."""
@@ -68,22 +83,33 @@ class LearnedBrackets:
         side = dual.side
         penalty = dual.penalty
         multiplier = dual.transport_multiplier()
-        coupling = dual.coupling(discrete)
-        self.lines[side] += learned_lines(discrete, side, dual.potentials.table(discrete.values), multiplier, penalty)
-        ceiling = min((line.bound(penalty) for line in self.lines[side]), default=np.inf)
-        self.searches[side].improve(coupling.targets, multiplier, penalty, ceiling)
+        coupling = dual.to(work_device()).coupling(discrete)
+        potentials = dual.potentials.table(discrete.values)
+        dual.cpu()
+        self.lines[side] += learned_lines(discrete, side, potentials, multiplier, penalty)
+        self.searches[side].improve(coupling.targets, multiplier, penalty, self._ceiling(side, penalty))
+        generated = self._generated(side, penalty)
         figures = coupling.diagnostics(discrete)
         figures["learned_cost"] = figures.pop("transport_cost")
-        figures["lambda"] = multiplier
+        figures["lambda"] = multiplier if generated is None else generated.multiplier
         figures["repaired_value"] = SIGNS[side] * self.searches[side].repaired_score(coupling.targets, penalty)
         if isinstance(dual, PenalisedDual):
             figures["penalised_value"] = SIGNS[side] * coupling.line.bound(penalty)
         rows = np.random.default_rng(self.seed).choice(len(discrete), _LEARNED_DRAWS, p=discrete.weights)
         draws = pd.DataFrame({"source_row": discrete.rows[rows]} | risk_columns(discrete.names, coupling.targets[rows]))
-        self.fits[side, asked] = _Fit(stage, dual.potentials.saved(), coupling.line, figures, draws)
+        line = coupling.line if generated is None else generated.line()
+        self.fits[side, asked] = _Fit(
+            stage, dual.potentials.saved(), line, generated or coupling.estimate, figures, draws
+        )
 
     def result(self, settings: DualSettings) -> Result:
-        brackets = [bracket for side in self.searches for bracket in self._brackets(side)]
+        models = {side: self._models(side) for side in self.searches}
+        loss = self.discrete.loss
+        if isinstance(loss, CheckedLoss):
+            self._audit(loss, models)
+        brackets = [
+            self._bracket(side, asked, models[side][asked]) for side in models for asked in self.problem.budgets
+        ]
         points = [(side, asked) for side in self.searches for asked in self.problem.budgets]
         fits = {index: self.fits[point] for index, point in enumerate(points) if point in self.fits}
         doubts = [said for said in map(doubt, brackets) if said]
@@ -97,43 +123,85 @@ class LearnedBrackets:
             brackets,
             status="not_converged" if doubts else "converged",
             notes=notes,
+            warnings=(*self.warnings, *doubts),
             models={fit.stage: fit.model for fit in fits.values()},
             tables={"learned": pd.concat(draws, ignore_index=True)} if draws else {},
         )
-        return replace(result, warnings=(*result.warnings, *doubts))
+        return qualified(valued_afresh(result, self.discrete, brackets) if is_random(loss) else result, loss)
 
-    def _brackets(self, side: str) -> list[Bracket]:
-        attained: dict[Budget, Attained] = {}
+    def _ceiling(self, side: str, penalty: TransportPenalty) -> float:
+        """The least proven score."""
+        if isinstance(self.discrete.loss, CheckedLoss) and self.discrete.loss.misled:
+            return math.inf
+        return min((line.bound(penalty) for line in self.lines[side]), default=math.inf)
+
+    def _generated(self, side: str, penalty: TransportPenalty) -> Estimate | None:
+        """Search by column generation, unless a proof leaves little to find. Returns its estimate if its model won."""
+        discrete = self.discrete
+        search = self.searches[side]
+        polished = search.mix(penalty).score(penalty)
+        margin = polished - SIGNS[side] * discrete.reference
+        left = self._ceiling(side, penalty) - polished
+        is_concave = side == "worst" or discrete.mass is None
+        if 0 <= left <= _LITTLE_LEFT * margin or not (is_concave and discrete.univariate) or is_random(discrete.loss):
+            return None
+        if affine_pieces(discrete, side) is not None and not isinstance(discrete.loss, CheckedLoss):
+            return None  # Its slopes show the polishing the way.
+        payments = Payments(discrete, side)
+        found = Generation(payments, side, penalty, self.seed).run() if payments.flat or discrete.mass else None
+        if found is None:
+            return None
+        plans, estimate = found
+        for plan in plans:
+            search.offer(plan)
+        self.lines[side] += learned_lines(discrete, side, estimate.potentials, estimate.multiplier, penalty)
+        return estimate if search.mix(penalty).score(penalty) > polished + _LITTLE_LEFT * margin else None
+
+    def _models(self, side: str) -> dict[Budget, Attained]:
+        models: dict[Budget, Attained] = {}
         earlier = None
         for asked in sorted(set(self.problem.budgets), key=lambda budget: tuple(budget.at.values())):
-            earlier = self.searches[side].attained(self.discrete.penalty(asked), earlier)
-            attained[asked] = earlier
-        return [self._bracket(side, asked, attained[asked]) for asked in self.problem.budgets]
+            earlier = models[asked] = self.searches[side].attained(self.discrete.penalty(asked), earlier)
+        return models
+
+    def _audit(self, loss: CheckedLoss, models: dict[str, dict[Budget, Attained]]) -> None:
+        """Drop the proofs if what the loss declares is false, as a probe or a model beyond a bound may show."""
+        loss.audit()
+        rounding = 1e-9 * (self.discrete.scale + abs(self.discrete.reference))
+        passed = any(
+            model.score > self._ceiling(side, self.discrete.penalty(asked)) + rounding
+            for side in models
+            for asked, model in models[side].items()
+        )
+        if passed and not loss.random:
+            self.warnings.append(
+                f"A model passes the bound that follows from what {loss.name} declares, so no bound here rests on "
+                "that. Correct the declaration, or drop it."
+            )
+        if passed or loss.misled or loss.random:
+            self.lines = {side: [] for side in self.lines}
 
     def _bracket(self, side: str, asked: Budget, best: Attained) -> Bracket:
         discrete = self.discrete
         penalty = discrete.penalty(asked)
         fit = self.fits.get((side, asked))
-        bracket = Bracket(
-            at=asked.at,
-            side=side,
-            attained=best.score,
-            dual=best.score,
-            dual_basis="proven",
-            stderr=discrete.stderr(discrete.reference_influence()),
-            plan=lambda: best.plan,
-            tail_means=tail_means(discrete, best.plan.risks(discrete), best.plan.weights),
-            extra={"transport_cost": best.cost, "penalty": penalty(best.cost), **(fit.figures if fit else {})},
-        )
         if fit is None:  # Nothing may move.
+            found = Found(best, best.score, evidence={"kind": "unmoved", "multiplier": 0.0})
+            return measured_bracket(discrete, side, asked.at, found)
+        proof = min(self.lines[side], key=lambda line: line.bound(penalty), default=None)
+        if proof is not None and math.isfinite(proof.bound(penalty)):
+            influence = fit.line.influence if proof.influence is None else proof.influence
+            found = Found(best, proof.bound(penalty), influence=influence, evidence=proof.evidence)
+            bracket = measured_bracket(discrete, side, asked.at, found)
+            return replace(bracket, extra={**bracket.extra, **fit.figures})
+        line = fit.line if fit.estimate is None else fit.estimate.raised(best.plan).line()
+        bracket = measured_bracket(discrete, side, asked.at, Found(best, None, influence=line.influence))
+        bracket = replace(bracket, dual_basis="estimate", extra={**bracket.extra, **fit.figures})
+        if is_random(discrete.loss):
             return bracket
-        assert fit.own_line.influence is not None
-        tightest = min(self.lines[side], key=lambda line: line.bound(penalty), default=None)
-        influence = fit.own_line.influence if tightest is None or tightest.influence is None else tightest.influence
-        bracket = replace(bracket, stderr=discrete.stderr(influence))
-        if tightest is not None and np.isfinite(tightest.bound(penalty)):
-            return replace(bracket, dual=tightest.bound(penalty))
-        # An estimate that an explicit model has passed is known to be wrong, and is not shown as a side.
-        estimate = fit.own_line.bound(penalty)
+        estimate = line.bound(penalty)
+        # One that a model has passed is known to be wrong. One that found nothing to gain has learned nothing.
+        rounding = 1e-6 * discrete.scale
+        is_shown = estimate >= best.score - rounding and estimate > SIGNS[side] * discrete.reference + rounding
         extra = {**bracket.extra, "dual_estimate": SIGNS[side] * estimate}
-        return replace(bracket, dual=estimate if estimate >= best.score else None, dual_basis="estimate", extra=extra)
+        return replace(bracket, dual=max(estimate, best.score) if is_shown else None, extra=extra)

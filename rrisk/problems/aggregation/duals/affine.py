@@ -69,7 +69,7 @@ class AffineDual(TransformDual):
         )
         gains = tables["gains"] - heights
         with torch.no_grad():
-            best = torch.add(gains[:, None, :], tables["costs"], alpha=-float(multiplier)).max(2).indices
+            best = torch.addcmul(gains[:, None, :], tables["costs"], multiplier, value=-1).max(2).indices
         at_knots = heights + gains.gather(1, best) - multiplier * tables["costs"].gather(2, best[..., None])[..., 0]
         left = cells.T.long()[self.risk_of_pair]
         between = (

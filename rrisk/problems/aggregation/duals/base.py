@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from rrisk.core.checks import Array
 from rrisk.functions.penalties import TransportPenalty
 from rrisk.problems.aggregation.discrete import DiscreteProblem
+from rrisk.problems.aggregation.estimate import Estimate
 from rrisk.problems.aggregation.frontier import Line
 from rrisk.problems.aggregation.integrand import Integrand
 from rrisk.problems.aggregation.networks import Potentials
@@ -24,6 +25,7 @@ class Coupling:
     targets: Array
     line: Line
     figures: dict[str, float] = field(default_factory=dict)
+    estimate: Estimate | None = None  # What `line` came from, if further moves can be tried on it.
 
     def diagnostics(self, discrete: DiscreteProblem) -> dict[str, float]:
         """The cost used, and the largest distance between a marginal and its target, in standard deviations."""

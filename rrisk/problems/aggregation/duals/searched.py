@@ -1,5 +1,7 @@
 """The c-transform by search, for any loss, cost and blocks. A search may miss the supremum, so it gives an estimate."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -9,15 +11,21 @@ from rrisk.functions.penalties import TransportPenalty
 from rrisk.problems.aggregation.discrete import DiscreteProblem
 from rrisk.problems.aggregation.duals.base import Coupling
 from rrisk.problems.aggregation.duals.transform import TransformDual, tail_shares
+from rrisk.problems.aggregation.estimate import Estimate
+from rrisk.problems.aggregation.evaluation import tried_losses
 from rrisk.problems.aggregation.frontier import Line
 from rrisk.problems.aggregation.integrand import Integrand
 from rrisk.problems.aggregation.refine.arrangement import block_order
 from rrisk.problems.aggregation.settings import DualSettings
 from rrisk.training.module import RiskModule
+from rrisk.training.ranks import split_tasks
 from rrisk.training.settings import NetworkFactory
 
-_POOL = 512
+_POOL = 512  # A power of 2.
 _TRIES = 16  # For each scenario in each round.
+_MOST_ROUNDS = 8
+_ROUNDS_IF_FLAT = 2
+_TASK_VALUES = 8192
 _THOROUGH_UP_TO = 2**17  # Values in the sample. Beyond, the last search is no longer than those in training.
 
 
@@ -25,7 +33,6 @@ class SearchedDual(TransformDual):
     """Each block of y is the scenario's own, or one from a pool that spans the block's law."""
 
     threshold: Tensor
-    batch_share = 8  # Each scenario is tried at many points.
 
     def __init__(
         self,
@@ -42,7 +49,9 @@ class SearchedDual(TransformDual):
         self._orders = [block_order(discrete.values, block) for block in discrete.blocks]
         self._levels = [np.cumsum(discrete.weights[order]) for order in self._orders]
         self._ranks = self._rank_table()
-        self.rounds = 2 + len(discrete.blocks)
+        # Random tries seldom hit the paying part of a flat loss, which column generation finds after the fit.
+        self.rounds = min(2 + len(discrete.blocks), _ROUNDS_IF_FLAT if self.is_flat else _MOST_ROUNDS)
+        self.batch_share = 8 * math.ceil(len(discrete.blocks) / 16)  # Each scenario is tried at many points.
 
     def draw(self, rng: np.random.Generator, size: int) -> tuple[np.ndarray, ...]:
         rows, weights = self.pick(rng, size)
@@ -64,22 +73,29 @@ class SearchedDual(TransformDual):
 
     def coupling(self, discrete: DiscreteProblem) -> Coupling:
         ranks = self._ranks[np.searchsorted(self.discrete.rows, discrete.rows)]
-        multiplier, rng, found = self.scaled_multiplier().detach(), np.random.default_rng(0), []
-        keys = _keys(rng, len(discrete))
+        multiplier = self.scaled_multiplier().detach()
+        tables = discrete.values, discrete.places, ranks, _keys(np.random.default_rng(0), len(discrete))
         rounds = self.rounds * (3 if discrete is self.discrete and discrete.values.size <= _THOROUGH_UP_TO else 1)
-        with torch.no_grad():
-            for rows in np.array_split(np.arange(len(discrete)), -(-len(discrete) * discrete.dimension // 8192)):
-                batch = [
-                    torch.tensor(t[rows], device=self.device) for t in (discrete.values, discrete.places, ranks, keys)
-                ]
-                found.append([part.cpu() for part in self._suprema(batch, multiplier, rng, rounds)[:2]])
-        suprema, targets = (torch.cat(parts, 1).numpy() for parts in zip(*found, strict=True))
-        influence, chosen = Integrand(discrete, self.side).joined(suprema.astype(float) * self.discrete.scale)
-        influence += self.integrand.sign * self.centre
-        return Coupling(
-            targets[chosen, np.arange(len(discrete))],
-            Line(self.transport_multiplier(), float(discrete.weights @ influence), influence),
+        parts = np.array_split(np.arange(len(discrete)), math.ceil(discrete.values.size / _TASK_VALUES))
+
+        def search(part: int) -> list[Array]:
+            batch = [torch.tensor(table[parts[part]], device=self.device) for table in tables]
+            with torch.no_grad():
+                found = self._suprema(batch, multiplier, np.random.default_rng([1, part]), rounds)
+            return [each.double().cpu().numpy() for each in found[:2]]
+
+        suprema, targets = (
+            np.concatenate(each, 1) for each in zip(*split_tasks(search, range(len(parts))), strict=True)
         )
+        integrand = Integrand(discrete, self.side)
+        suprema *= self.discrete.scale
+        suprema[-1] += integrand.sign * self.centre / ((discrete.mass or 1.0) if integrand.two_pieces else 1.0)
+        influence, chosen = integrand.joined(suprema)
+        line = Line(self.transport_multiplier(), float(discrete.weights @ influence), influence)
+        estimate = None
+        if discrete is self.discrete and (discrete.mass is None or integrand.two_pieces):
+            estimate = Estimate(discrete, self.side, self.potentials.table(discrete.values), line.multiplier, suprema)
+        return Coupling(targets[chosen, np.arange(len(discrete))], line, estimate=estimate)
 
     def _suprema(
         self, scenarios: list[Tensor], multiplier: Tensor, rng: np.random.Generator, rounds: int
@@ -95,18 +111,21 @@ class SearchedDual(TransformDual):
         spots, heights = spots.float(), self.potentials.standard(self.potentials.standardised(values))
         pieces = 2 if self.integrand.two_pieces else 1
         home = torch.arange(_POOL, _POOL + size, device=self.device)[None, None, :].expand(blocks, pieces, size)
-        near, columns = (ranks.T * _POOL).long().clamp(max=_POOL - 1)[:, None, None, :], discrete.block_of.tolist()
+        near = (ranks.T * _POOL).long().clamp(max=_POOL - 1)[:, None, None, :]
+        block_of = ranks.new_tensor(discrete.block_of).long()
+        values = values.T.contiguous()
+        spots = spots.T.contiguous()
 
-        def worth(at: Tensor, heights: Tensor, multiplier: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            """`at` is (blocks, ..., pieces, scenarios)."""
-            points = torch.stack([values[:, column].take(at[block]) for column, block in enumerate(columns)], -1)
-            moves = [spots[:, column].take(at[block]) - spots[_POOL:, column] for column, block in enumerate(columns)]
-            top = points[..., -1, :, :]
-            losses = discrete.loss(top.reshape(-1, discrete.dimension)).reshape(top.shape[:-1]).detach()
-            potential = sum(heights[:, block].take(at[block]) for block in range(blocks))
-            found = -potential - multiplier * discrete.cost.of(torch.stack(moves).movedim(0, -1))
+        def worth(at: Tensor, heights: Tensor, multiplier: Tensor) -> tuple[Tensor, Tensor]:
+            """`at` is (blocks, ..., pieces, scenarios). The losses are those of the last piece."""
+            rows = at if discrete.univariate else at[block_of]
+            arrivals = spots.gather(1, rows.flatten(1)).view(len(rows), -1, size)
+            moves = (arrivals - spots[:, None, _POOL:]).view(rows.shape).movedim(0, -1)
+            points = _taken(values, rows[..., -1, :])
+            losses = tried_losses(discrete.loss, points)
+            found = -heights.T.gather(1, at.flatten(1)).sum(0).view(at.shape[1:]) - multiplier * discrete.cost.of(moves)
             found[..., -1, :] += self._gain(losses).float()
-            return found, points, losses
+            return found, losses
 
         with torch.no_grad():
             best, top = home, worth(home, heights, multiplier)[0]
@@ -116,14 +135,14 @@ class SearchedDual(TransformDual):
                 )
                 here = torch.where(best[:, None] < _POOL, best[:, None], near)
                 moved = torch.where(
-                    changes == 2, (here + jumps * keys) % _POOL, (here + steps * keys.sign()).clamp(0, _POOL - 1)
+                    changes == 2, (here + jumps * keys) & (_POOL - 1), (here + steps * keys.sign()).clamp(0, _POOL - 1)
                 )
                 tried = torch.where(changes == 0, best[:, None], torch.where(changes == 3, home[:, None], moved))
                 found, winner = worth(tried, heights, multiplier)[0].max(0)
                 chosen = tried.gather(1, winner[None, None].expand(blocks, 1, pieces, size))[:, 0]
                 best, top = torch.where(found > top, chosen, best), torch.maximum(found, top)
-        found, points, losses = worth(best, heights, multiplier)
-        return found + heights[_POOL:].sum(1), points, losses[None]
+        found, losses = worth(best, heights, multiplier)
+        return found + heights[_POOL:].sum(1), _taken(values, best[block_of]), losses[None]
 
     def _gain(self, losses: Tensor) -> Tensor:
         if self.discrete.mass is not None and self.integrand.two_pieces:
@@ -142,6 +161,11 @@ class SearchedDual(TransformDual):
         for block, (order, ends) in enumerate(zip(self._orders, self._levels, strict=True)):
             ranks[order, block] = np.arcsin(np.sqrt((ends - self.discrete.weights[order] / 2).clip(0, 1))) * 2 / np.pi
         return ranks
+
+
+def _taken(table: Tensor, rows: Tensor) -> Tensor:
+    """The points (..., risks) from a table (risks, n) at the rows (risks, ...)."""
+    return table.gather(1, rows.flatten(1)).view(rows.shape).movedim(0, -1).contiguous()
 
 
 def _keys(rng: np.random.Generator, size: int) -> np.ndarray:

@@ -15,6 +15,8 @@ from rrisk.problems.aggregation.settings import DualSettings
 from rrisk.training.module import RiskModule
 from rrisk.training.settings import NetworkFactory
 
+_LEAST_SLOPING_SHARE = 0.01
+
 
 class TransformDual(Dual):
     """The supremum is taken, so g, γ and the sampling measure drop out. λ is trained with the potentials."""
@@ -75,6 +77,7 @@ class TransformDual(Dual):
         if discrete.mass is not None:
             slopes = np.vstack([slopes / discrete.mass, np.zeros(discrete.dimension)])
         low, high = slopes.min(0), slopes.max(0)
+        self.is_flat = bool(slopes.any(1).mean() < _LEAST_SLOPING_SHARE)
         floor = (
             0.05 * discrete.scale / np.where(discrete.deviations > 0, discrete.deviations, np.inf) / discrete.dimension
         )
@@ -99,7 +102,9 @@ def tail_shares(values: Tensor, weights: Tensor, mass: float) -> tuple[Tensor, T
     descending, order = values.sort(descending=True)
     ahead = weights[order].cumsum(0) - weights[order]
     taken = (mass - ahead).clamp(min=0).minimum(weights[order])
-    return torch.zeros_like(weights).scatter(0, order, taken), descending[(ahead < mass).sum() - 1]
+    return torch.zeros_like(weights).scatter(0, order, taken), descending.gather(
+        0, (ahead < mass).sum(0, keepdim=True) - 1
+    )[0]
 
 
 def _importance_sampler(

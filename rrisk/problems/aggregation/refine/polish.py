@@ -8,6 +8,7 @@ import numpy as np
 
 from rrisk.core.checks import Array
 from rrisk.functions.tails import upper_tail
+from rrisk.problems.aggregation.evaluation import shared_gradient, shared_losses
 from rrisk.problems.aggregation.integrand import Integrand
 from rrisk.problems.aggregation.refine.arrangement import Arrangement
 
@@ -61,7 +62,7 @@ class Polisher:
 
     def _refresh(self) -> None:
         weights, mass = self.state.weights, self.discrete.mass
-        self.losses, self.costs = self.discrete.loss.values(self.state.risks), self.state.costs()
+        self.losses, self.costs = shared_losses(self.discrete.loss, self.state.risks), self.state.costs()
         self.tail = None if mass is None else upper_tail(self.losses, weights, mass)
         risk = weights @ self.losses if self.tail is None else self.tail.mean(self.losses)
         self.cost = float(weights @ self.costs)
@@ -70,10 +71,12 @@ class Polisher:
     def _slopes(self, column: int) -> Array:
         state, tail = self.state, self.tail
         if tail is None:
-            return self.integrand.sign * self.discrete.loss.gradient(state.risks)[:, column]
+            return self.integrand.sign * shared_gradient(self.discrete.loss, state.risks)[:, column]
         slopes, shares = np.zeros(len(state)), tail.masses / state.weights[tail.rows]
         inside = np.diff(np.floor(np.cumsum(shares) + 0.5), prepend=0)  # Tied atoms take turns.
-        slopes[tail.rows] = self.discrete.loss.gradient(state.risks[tail.rows])[:, column] * inside / tail.masses.sum()
+        slopes[tail.rows] = (
+            shared_gradient(self.discrete.loss, state.risks[tail.rows])[:, column] * inside / tail.masses.sum()
+        )
         return self.integrand.sign * slopes
 
     def _best_queue(self, block: int, column: int, slopes: Array) -> np.ndarray:
@@ -119,7 +122,10 @@ class Polisher:
         risks, places = state.risks.take(rows, 0), state.places.take(rows, 0)
         for table in (risks, places):
             table[:, columns] = np.roll(table[:, columns], size, axis=0)
-        losses, costs = self.discrete.loss.values(risks), self.discrete.cost.of(places - state.origins.take(rows, 0))
+        losses, costs = (
+            shared_losses(self.discrete.loss, risks),
+            self.discrete.cost.of(places - state.origins.take(rows, 0)),
+        )
         spent = (costs - self.costs[rows]).reshape(2, size).sum(0)
         gained = self.integrand.of(losses, threshold) - self.integrand.of(self.losses[rows], threshold)
         gains = gained.reshape(2, size).sum(0) - self.multiplier * spent

@@ -1,14 +1,14 @@
 """The attained side: repair a learned coupling, polish it, and mix models to meet the budget."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from rrisk.core.checks import Array
 from rrisk.functions.penalties import Ball, TransportPenalty
 from rrisk.problems.aggregation.discrete import SIGNS, DiscreteProblem
-from rrisk.problems.aggregation.frontier import Frontier, Vertex
+from rrisk.problems.aggregation.frontier import Frontier, Mix, Vertex
+from rrisk.problems.aggregation.models import Attained
 from rrisk.problems.aggregation.plans import Plan, mixture
 from rrisk.problems.aggregation.refine.arrangement import Arrangement
 from rrisk.problems.aggregation.refine.polish import Polisher
@@ -16,16 +16,6 @@ from rrisk.problems.aggregation.refine.polish import Polisher
 _MULTIPLIERS = 7
 _EPOCHS = 40
 _CLOSE = 2e-4  # Of the loss's scale: no further search for less than this.
-
-
-@dataclass(frozen=True)
-class Attained:
-    """A model, measured afresh. `score` is net of the penalty."""
-
-    plan: Plan
-    cost: float
-    risk: float
-    score: float
 
 
 class Search:
@@ -37,6 +27,18 @@ class Search:
         self.start = Arrangement(discrete)
         self.frontier = Frontier(Vertex(0.0, self.sign * discrete.reference, self.start.queues))
         self._whole = list(self.frontier.vertices)
+        self._offered: list[Vertex] = []
+
+    def offer(self, plan: Plan) -> None:
+        """Take a model from another search."""
+        self._offered.append(Vertex(plan.cost(self.discrete), self.sign * plan.risk(self.discrete), plan))
+
+    def mix(self, penalty: TransportPenalty) -> Mix:
+        """The best mixture of all the models so far."""
+        frontier = Frontier(self.frontier.vertices[0])
+        for vertex in (*self.frontier.vertices[1:], *self._offered):
+            frontier.add(vertex)
+        return frontier.best(penalty)
 
     def repaired_score(self, targets: Array, penalty: TransportPenalty) -> float:
         """What the learned coupling attains with repair and mixing alone."""
@@ -86,18 +88,22 @@ class Search:
 
     def attained(self, penalty: TransportPenalty, earlier: Attained | None = None) -> Attained:
         """The best model for the penalty. `earlier` is one for another penalty, which may serve too."""
-        mix, limit = self.frontier.best(penalty), penalty.radius if isinstance(penalty, Ball) else math.inf
+        mix = self.mix(penalty)
+        limit = penalty.radius if isinstance(penalty, Ball) else math.inf
         affordable = [vertex for vertex in self._whole if vertex.cost <= limit]
         single = max(affordable, key=lambda vertex: vertex.score - penalty(vertex.cost))
         share = mix.share * (1 - 1e-12)  # Rounding must not take the cost past the radius.
         plans = [
-            mixture((1 - share, self.start.plan(mix.left.model)), (share, self.start.plan(mix.right.model))),
-            mixture((1.0, self.start.plan(single.model))),
+            mixture((1 - share, self._plan(mix.left)), (share, self._plan(mix.right))),
+            mixture((1.0, self._plan(single))),
             *([earlier.plan] if earlier is not None and earlier.cost <= limit else []),
         ]
-        measured = [(plan, plan.cost(self.discrete), plan.risk(self.discrete)) for plan in plans]
-        found = [Attained(plan, cost, risk, self.sign * risk - penalty(cost)) for plan, cost, risk in measured]
-        return max(found, key=lambda each: each.score)
+        return max(
+            (Attained.of(self.discrete, self.side, penalty, plan) for plan in plans), key=lambda each: each.score
+        )
+
+    def _plan(self, vertex: Vertex) -> Plan:
+        return vertex.model if isinstance(vertex.model, Plan) else self.start.plan(vertex.model)
 
     def _polished(
         self, state: Arrangement, multiplier: float, cap: float = math.inf, enough: float = math.inf
