@@ -143,7 +143,7 @@ class LearnedBrackets:
         margin = polished - SIGNS[side] * discrete.reference
         left = self._ceiling(side, penalty) - polished
         is_concave = side == "worst" or discrete.mass is None
-        if 0 <= left <= _LITTLE_LEFT * margin or not (is_concave and discrete.univariate) or is_random(discrete.loss):
+        if abs(left) <= _LITTLE_LEFT * margin or not (is_concave and discrete.univariate) or is_random(discrete.loss):
             return None
         if affine_pieces(discrete, side) is not None and not isinstance(discrete.loss, CheckedLoss):
             return None  # Its slopes show the polishing the way.

@@ -34,7 +34,7 @@ class Column(NamedTuple):
 
 @dataclass(frozen=True)
 class Prices:
-    """A member pays λ c(x, y) + `threshold` + Σ (flow(y_i) - flow(x_i) + scarcity(y_i)). Both are given at the atoms."""
+    """A member pays λ c(x, y) + `threshold` + Σ (flow(y_i) - flow(x_i) + scarcity(y_i)). Arrays are by atom."""
 
     multiplier: float
     threshold: float
