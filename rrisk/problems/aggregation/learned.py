@@ -200,8 +200,8 @@ class LearnedBrackets:
         if is_random(discrete.loss):
             return bracket
         estimate = line.bound(penalty)
-        # One that a model has passed is known to be wrong. One that found nothing to gain has learned nothing.
-        rounding = 1e-6 * discrete.scale
-        is_shown = estimate >= best.score - rounding and estimate > SIGNS[side] * discrete.reference + rounding
+        # One that a model has passed is known to be wrong. One that never saw the loss change has learned nothing.
+        is_blind = np.ptp(discrete.losses) == 0 and np.ptp(discrete.loss.values(best.plan.risks(discrete))) == 0
+        is_shown = estimate >= best.score - 1e-6 * discrete.scale and not is_blind
         extra = {**bracket.extra, "dual_estimate": SIGNS[side] * estimate}
         return replace(bracket, dual=max(estimate, best.score) if is_shown else None, extra=extra)
