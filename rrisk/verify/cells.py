@@ -1,7 +1,7 @@
 """A dual line for a Lipschitz loss of two risks, from potentials that are constant on runs of each risk's values.
 
 On a pair of such cells the loss is at most its value at the centre plus its steepness times the half-widths, and a move
-costs at least the gap to the cells.
+costs at least the gap to the cells. A loss of known curvature passes its highest corner by no more than that allows.
 """
 
 from typing import NamedTuple
@@ -27,17 +27,12 @@ class Cells(NamedTuple):
 
 
 def grid(audit: Audit, ball: Ball, sign: int, dual: Record) -> Line:
-    steepness = ball.loss.steepness(ball.values.min(0), ball.values.max(0))
-    if steepness is None:
-        raise CannotRecheck("the loss has no Lipschitz constant")
     require_applies(ball.dimension == 2 and (ball.measure == "mean" or (ball.measure == "es" and sign > 0)))
     places = ball.place(ball.values)
     first, second = (
         _cells(ball.values[:, i], places[:, i], dual["cells"][:, i], dual["potentials"][:, i]) for i in (0, 1)
     )
-    centres = np.stack(np.meshgrid(first.centres, second.centres, indexing="ij"), -1)
-    losses = sign * ball.loss.values(centres.reshape(-1, 2)).reshape(centres.shape[:2])
-    ceilings = losses + np.add.outer(steepness[0] * first.radii, steepness[1] * second.radii)
+    ceilings = _ceilings(ball, sign, first, second)
     charges = np.add.outer(first.potentials, second.potentials)
 
     def suprema(gains: Array) -> Array:
@@ -55,6 +50,22 @@ def grid(audit: Audit, ball: Ball, sign: int, dual: Record) -> Line:
     inside = suprema(ceilings / (ball.mass if ball.measure == "es" else 1) - charges)
     outside = suprema(-charges) if ball.measure == "es" else inside
     return Line(dual["multiplier"], ball.weights @ charges[first.of_row, second.of_row] + ball.joined(outside, inside))
+
+
+def _ceilings(ball: Ball, sign: int, first: Cells, second: Cells) -> Array:
+    def losses(down: int, across: int) -> Array:
+        axes = first.centres + down * first.radii, second.centres + across * second.radii
+        points = np.stack(np.meshgrid(*axes, indexing="ij"), -1)
+        return sign * ball.loss.values(points.reshape(-1, 2)).reshape(points.shape[:2])
+
+    sag = -min(0.0, *(sign * bound for bound in ball.loss.curvature or (-np.inf, np.inf)))
+    if sag < np.inf:
+        highest = np.max([losses(down, across) for down in (-1, 1) for across in (-1, 1)], axis=0)
+        return highest + sag * np.add.outer(first.radii**2, second.radii**2) / 2
+    steepness = ball.loss.steepness(ball.values.min(0), ball.values.max(0))
+    if steepness is None:
+        raise CannotRecheck("the loss has no Lipschitz constant")
+    return losses(0, 0) + np.add.outer(steepness[0] * first.radii, steepness[1] * second.radii)
 
 
 def _cells(values: Array, places: Array, labels: np.ndarray, potentials: Array) -> Cells:

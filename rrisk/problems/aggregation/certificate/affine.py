@@ -8,7 +8,6 @@ import numba
 import numpy as np
 
 from rrisk.core.checks import Array
-from rrisk.functions.losses import MaxAffine
 from rrisk.problems.aggregation.discrete import DiscreteProblem
 from rrisk.problems.aggregation.frontier import Line
 from rrisk.problems.aggregation.integrand import Integrand
@@ -19,10 +18,11 @@ def affine_pieces(discrete: DiscreteProblem, side: str) -> tuple[Array, Array] |
 
     Under ES the first piece is the flat one below the threshold.
     """
-    loss = discrete.loss
-    if side != "worst" or not (isinstance(loss, MaxAffine) and discrete.cost.separable and discrete.univariate):
+    pieces = discrete.loss.pieces(discrete.dimension)
+    if side != "worst" or pieces is None or not (discrete.cost.separable and discrete.univariate):
         return None
-    slopes, intercepts = loss.slopes, loss.intercepts + loss.slopes @ discrete.means
+    slopes = pieces[0]
+    intercepts = pieces[1] + slopes @ discrete.means
     if discrete.mass is None:
         return slopes, intercepts
     return np.vstack([np.zeros(discrete.dimension), slopes / discrete.mass]), np.append(0.0, intercepts / discrete.mass)

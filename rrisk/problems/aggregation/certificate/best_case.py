@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from rrisk.core.checks import Array
-from rrisk.functions.losses import MaxAffine
 from rrisk.functions.tails import tail_mean
 from rrisk.problems.aggregation.discrete import DiscreteProblem
 from rrisk.problems.aggregation.frontier import Line
@@ -17,7 +16,8 @@ def best_es_lines(discrete: DiscreteProblem) -> list[Line]:
     """Lines for the negated ES. The list is empty for a loss of unknown steepness."""
     assert discrete.mass is not None
     lines = []
-    linear = isinstance(discrete.loss, MaxAffine) and len(discrete.loss.slopes) == 1
+    pieces = discrete.loss.pieces(discrete.dimension)
+    linear = pieces is not None and len(pieces[0]) == 1
     steepness = discrete.loss.steepness(*discrete.extremes)
     weighted_l1 = discrete.cost.separable and discrete.cost.exponent == 1 and not discrete.cost.on_ranks
     if steepness is not None and weighted_l1:
@@ -25,8 +25,8 @@ def best_es_lines(discrete: DiscreteProblem) -> list[Line]:
         multiplier = float((steepness / discrete.cost_weights)[discrete.deviations > 0].max(initial=0)) / discrete.mass
         lines.append(_line("steepness", multiplier / 2 if linear else multiplier, -discrete.reference))
     if linear:
-        assert isinstance(discrete.loss, MaxAffine)
-        slopes, intercept = discrete.loss.slopes[0], discrete.loss.intercepts[0]
+        assert pieces is not None
+        (slopes,), (intercept,) = pieces
         lines.append(_line("mean", 0.0, -float(discrete.weights @ discrete.losses)))  # ES is at least the mean.
         with np.errstate(divide="ignore"):
             weights = discrete.cost_weights / np.abs(slopes) if weighted_l1 else None

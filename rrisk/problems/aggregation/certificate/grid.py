@@ -1,14 +1,14 @@
-"""A proven dual line from any potentials, for a Lipschitz loss of two risks.
+"""A proven dual line from any potentials, for a Lipschitz or smooth loss of two risks.
 
-Each risk's values are grouped into cells. On a pair of cells the loss is bounded by its Lipschitz constant, and the
-cost by the distance between cells, so the search over y is global.
+Each risk's values are grouped into cells. On a pair of cells the loss is bounded by its Lipschitz constant or its
+curvature, and the cost by the distance between cells, so the search over y is global.
 """
 
 import numba
 import numpy as np
 
 from rrisk.core.checks import Array
-from rrisk.problems.aggregation.discrete import DiscreteProblem
+from rrisk.problems.aggregation.discrete import SIGNS, DiscreteProblem
 from rrisk.problems.aggregation.frontier import Line
 from rrisk.problems.aggregation.integrand import Integrand
 
@@ -16,22 +16,16 @@ _CELLS = 1024
 
 
 def grid_applies(discrete: DiscreteProblem, side: str) -> bool:
-    steep = discrete.loss.steepness(*discrete.extremes)
-    return (
-        discrete.dimension == 2
-        and discrete.univariate
-        and steep is not None
-        and (side == "worst" or discrete.mass is None)
-    )
+    is_tame = downward_bend(discrete, side) < np.inf or discrete.loss.steepness(*discrete.extremes) is not None
+    is_norm = discrete.cost.separable or discrete.cost.euclidean
+    is_concave = side == "worst" or discrete.mass is None
+    return discrete.dimension == 2 and discrete.univariate and is_tame and is_norm and is_concave
 
 
 def grid_line(discrete: DiscreteProblem, side: str, potentials: Array, multiplier: float) -> Line:
-    integrand, steepness = Integrand(discrete, side), discrete.loss.steepness(*discrete.extremes)
-    assert steepness is not None
+    integrand = Integrand(discrete, side)
     first, second = (_Cells(discrete, column, potentials[:, column]) for column in (0, 1))
-    centres = np.stack(np.meshgrid(first.centres, second.centres, indexing="ij"), axis=-1)
-    losses = discrete.loss.values(centres.reshape(-1, 2)).reshape(centres.shape[:2])
-    ceiling = integrand.sign * losses + np.add.outer(steepness[0] * first.radii, steepness[1] * second.radii)
+    ceiling = _ceiling(discrete, side, first, second)
     least = np.add.outer(first.least, second.least)
     gains = [-least, ceiling / discrete.mass - least] if discrete.mass is not None else [ceiling - least]
     if discrete.cost.separable:
@@ -45,6 +39,28 @@ def grid_line(discrete: DiscreteProblem, side: str, potentials: Array, multiplie
     labels = np.column_stack([first.of_row, second.of_row]).astype(np.int16)
     evidence = {"kind": "grid", "multiplier": multiplier, "potentials": potentials, "cells": labels}
     return Line(multiplier, float(discrete.weights @ influence), influence, evidence)
+
+
+def downward_bend(discrete: DiscreteProblem, side: str) -> float:
+    """How far the loss, negated for the best case, may curve downward. It is inf if that is not known."""
+    lowest, highest = discrete.loss.curvature() or (-np.inf, np.inf)
+    return max(-lowest if side == "worst" else highest, 0.0)
+
+
+def _ceiling(discrete: DiscreteProblem, side: str, first: "_Cells", second: "_Cells") -> Array:
+    """A bound on the loss, negated for the best case, on each pair of cells."""
+
+    def losses(down: Array, across: Array) -> Array:
+        points = np.stack(np.meshgrid(down, across, indexing="ij"), axis=-1)
+        return SIGNS[side] * discrete.loss.values(points.reshape(-1, 2)).reshape(points.shape[:2])
+
+    if np.isfinite(bend := downward_bend(discrete, side)):
+        # Adding bend x |y - centre|² / 2 makes the function convex, and so largest at a corner.
+        corners = np.max([losses(down, across) for down in first.ends for across in second.ends], axis=0)
+        return corners + bend / 2 * np.add.outer(first.radii**2, second.radii**2)
+    steepness = discrete.loss.steepness(*discrete.extremes)
+    assert steepness is not None
+    return losses(first.centres, second.centres) + np.add.outer(steepness[0] * first.radii, steepness[1] * second.radii)
 
 
 class _Cells:
@@ -62,6 +78,7 @@ class _Cells:
         self.of_row = np.empty(len(values), dtype=int)
         self.of_row[order] = np.repeat(np.arange(len(starts)), ends - starts + 1)
         self.centres, self.radii = (values[starts] + values[ends]) / 2, (values[ends] - values[starts]) / 2
+        self.ends = values[starts], values[ends]
         self.low, self.high = places[starts], places[ends]
         self.least = np.minimum.reduceat(potential[order], starts)  # The potential, made constant on each cell.
 
