@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 from rrisk.core.checks import choice, confidence_level, number, numbers, sides
 from rrisk.core.errors import InputError
 from rrisk.core.problem import Problem
+from rrisk.distributions.conversions import as_scenarios
 from rrisk.distributions.joint import Joint, require_finite_means
-from rrisk.distributions.sample import as_sample
 from rrisk.functions.budgets import Penalty, Radius
 from rrisk.functions.costs import L1, Cost, checked_cost
 from rrisk.functions.losses import Sum, as_loss
@@ -23,9 +23,10 @@ MEASURES = ("es", "var", "mean", "exceedance")
 class Aggregation(Problem):
     """The extreme risk of `loss` over all laws with the reference's marginals, within `radius` of it.
 
-    `reference` is a Joint, a Sample, a DataFrame or an array (scenarios, risks). The distance is the smallest mean
-    `cost` of moving the reference to the other law. A `penalty` on that distance may replace the radius; both take a
-    list, which gives a curve. `blocks` lists groups of risks, by name or position, whose joint law is known too.
+    `reference` is a table (a Sample, a DataFrame or an array of scenarios by risks), or a law to draw from (a Joint, a
+    market model or a scipy law). The distance is the smallest mean `cost` of moving the reference to the other law.
+    A `penalty` on that distance may replace the radius; both take a list, which gives a curve.
+    `blocks` lists groups of risks, by name or position, whose joint law is known too.
     `measure` is "es" or "var" (the lower quantile) at `level`, "mean", or "exceedance": P(loss > `threshold`). `side`
     is "worst", "best" or "both".
 
@@ -59,7 +60,7 @@ class Aggregation(Problem):
         sides(self.side)
         self._set(level=confidence_level(self.level))
         self._set_budget()
-        reference = self.reference if isinstance(self.reference, Joint) else as_sample(self.reference)
+        reference = as_scenarios(self.reference)
         if isinstance(reference, Joint):
             require_finite_means(reference.marginals)
         loss = as_loss(self.loss)
