@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 from rrisk.core.result import Result
 from rrisk.functions.fresh import fresh_value
@@ -20,7 +21,7 @@ def valued_afresh(result: Result, discrete: DiscreteProblem, brackets: Sequence[
         risk, noise = fresh_value(function, plan.risks(discrete), plan.weights, discrete.mass, point.side)
         value = risk - SIGNS[point.side] * point.extra["penalty"]
         attained = "lower" if point.side == "worst" else "upper"
-        ends = {"lower": None, "upper": None, attained: value, f"{attained}_basis": "sampled"}
+        ends: dict[str, Any] = {"lower": None, "upper": None, attained: value, f"{attained}_basis": "sampled"}
         stderr = math.hypot(noise, point.stderr or 0.0)
         points.append(replace(point, reference=reference, value=value, stderr=stderr, evidence=None, **ends))
     return replace(result, points=tuple(points))

@@ -7,7 +7,7 @@ from scipy import stats
 import rrisk
 from rrisk.distributions.copulas import Comonotone
 from rrisk.functions.budgets import Penalty
-from rrisk.functions.costs import L1, Euclidean, Lp, Rank
+from rrisk.functions.costs import L1, Euclidean, Lp
 from rrisk.functions.losses import Custom, Layer, Maximum, StopLoss, Variance
 from rrisk.problems.aggregation.exact import closed_form
 from tests.problems.aggregation.checks import audit, l1, primal_lp, small_case, total
@@ -115,7 +115,7 @@ def test_an_untrained_dual_says_that_it_did_not_converge():
     assert result.points[0].lower - 1e-9 <= rrisk.solve(problem).points[0].value <= result.points[0].upper
 
 
-@pytest.mark.parametrize("cost", [Rank(), Euclidean()])
+@pytest.mark.parametrize("cost", [Lp(), Euclidean()])
 def test_exact_solver_names_its_obstacle(cost):
     with pytest.raises(rrisk.InputError, match=r"weighted L1 cost.*solver=neural"):
         rrisk.solve(rrisk.Aggregation([[0, 1], [1, 0]], cost=cost), "exact")

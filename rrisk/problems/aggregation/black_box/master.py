@@ -70,8 +70,9 @@ class Master:
         self._first_knot_row = _FIRST_FLOW_ROW + len(self.stations)
         self._height = self._first_knot_row + len(knots)
         self._lp = highspy.Highs()
-        for name, value in {"output_flag": False, "presolve": "off", "threads": 1}.items():
-            self._lp.setOptionValue(name, value)
+        self._lp.setOptionValue("output_flag", False)
+        self._lp.setOptionValue("presolve", "off")
+        self._lp.setOptionValue("threads", 1)
         self._add_rows()
         self._add_flows()
         self._add_penalty()

@@ -47,7 +47,7 @@ class Repair:
                 self._queue(risk, dropped)
             paid = self.payments.at(self.at)
             masses = np.where(paid > self.goals / 2, self.masses, 0)
-            if (merit := masses @ self._profits(paid)) > best:
+            if (merit := float(masses @ self._profits(paid))) > best:
                 best = merit
                 chosen = masses, self.begins.copy()
             if self.masses @ (paid < self.goals) <= 1e-3 * self.masses.sum():
