@@ -111,6 +111,10 @@ class Atoms:
         return self.true_terms[self.own].sum(1)
 
     @cached_property
+    def place_sums(self) -> Array:
+        return self.places[self.own].sum(1)
+
+    @cached_property
     def lattice(self) -> float:
         """A power of 2 of which all terms are small multiples, so that they add up exactly; else 0."""
         scaled = self.true_terms * 1024

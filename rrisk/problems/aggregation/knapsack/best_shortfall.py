@@ -58,14 +58,17 @@ class BestShortfallSearch:
                 model, repair = side.realised(generation, curve, penalty)
                 if influence is None or model.score > best.score:
                     influence, multiplier = proof.line.influence, proof.line.multiplier
-                    self.threshold = threshold
+                    losses = side.discrete.loss.values(model.plan.risks(side.discrete))
+                    self.threshold = upper_tail(losses, model.plan.weights, self.mass).threshold
                 best = best.better(model)
                 refined = value - best.score > goal / 3 and generation.refine(repair)
             bound, start, end = self._weakest(trials, -best.score)
             goal = self._goal(best.score)
-            if -best.score - bound <= goal:
+            if -best.score - bound <= goal or generation.exhausted:
                 break
             following = self._next_threshold(trials, start, end, -best.score, goal)
+            if min(abs(self.threshold - tried) for tried in trials) > goal:
+                following = self.threshold  # The best model's own VaR, at which F can only be lower.
             if following == threshold and not refined and trials[threshold].reached - least <= goal / 4:
                 break
             threshold = following
@@ -77,7 +80,7 @@ class BestShortfallSearch:
         return max(self._goal(value) / 4, 0.3 * abs(incumbent - value))
 
     def _goal(self, score: float) -> float:
-        return self.side.goal(score, 0.04, 0.012) + 1e-13 * self.generation.units.payment
+        return self.side.goal(score, 0.03, 0.012) + 1e-13 * self.generation.units.payment
 
     def _weakest(self, trials: dict[float, _Trial], incumbent: float) -> tuple[float, float, float]:
         """The least bound on ES, and the ends of the stretch of thresholds that has it."""
@@ -98,9 +101,8 @@ class BestShortfallSearch:
         stale = trial.knots < len(self.generation.knots) or trial.reached - trial.least > goal / 4
         if reach < goal / 3 and (stale or reach <= 0) and end - start < goal:
             return end
-        if start not in trials:  # Below the best threshold, F rises steeply.
-            return max(end - max(reach, (incumbent - end) / 8), (start + end) / 2)
-        return min(end - reach, (start + end) / 2) if end - reach > start else (start + end) / 2
+        # As far down as the bound at `end` is good enough.
+        return end - reach if goal / 3 < reach < end - start else (start + end) / 2
 
 
 def curve_at(negated_loss: Curve, threshold: float, mass: float) -> Curve:

@@ -129,21 +129,38 @@ class Proof:
     solution: dict[str, Any]
 
 
+def rebalanced(
+    multipliers: Multipliers,
+    curve: Curve,
+    mass: float | None,
+    penalty: TransportPenalty | None,
+    suprema: Array,
+    weights: Array,
+) -> tuple[Multipliers, Array]:
+    """What needs no new search: the best τ for ES, or the best common factor for a step. Also the new bounds on g."""
+    if mass is not None:
+        # The search leaves out the floor, where g is at most the floor itself, unless τ was below it.
+        suprema = suprema if multipliers.threshold < curve.floor else np.maximum(suprema, curve.floor)
+        return replace(multipliers, threshold=upper_tail(suprema, weights, mass).threshold), suprema
+    if not (curve.is_step and isinstance(penalty, Ball)):
+        return multipliers, suprema
+    # Scaling the multipliers scales every outlay. The best factor leaves the last member no gain.
+    outlays = np.maximum(curve.heights[1] - suprema, 0.0)
+    order = np.argsort(outlays)
+    funds = multipliers.transport * penalty.radius + multipliers.mean_potential
+    last = int(np.searchsorted(np.cumsum(weights[order] * outlays[order]), funds))
+    marginal = outlays[order[min(last, len(order) - 1)]] / (curve.heights[1] - curve.floor)
+    factor = float(1 / marginal) if marginal > 1e-3 else 1.0
+    return multipliers.scaled(factor), curve.heights[1] - factor * outlays
+
+
 def prove(
     multipliers: Multipliers, curve: Curve, mass: float | None, penalty: TransportPenalty | None, suprema: Array
 ) -> Proof:
     """The line for the mean of the curve, or for its ES if the tail's `mass` is given. `suprema` are bounds on g."""
     atoms = multipliers.knots.atoms
     gains = suprema - multipliers.threshold
-    if mass is not None:
-        # The search leaves out the floor, where g is at most the floor itself, unless τ was below it.
-        suprema = suprema if multipliers.threshold < curve.floor else np.maximum(suprema, curve.floor)
-        multipliers = replace(multipliers, threshold=upper_tail(suprema, atoms.weights, mass).threshold)
-    elif curve.is_step and isinstance(penalty, Ball):
-        outlays = np.maximum(curve.heights[1] - suprema, 0.0)
-        factor = _best_factor(multipliers, outlays, penalty.radius, curve.heights[1] - curve.floor)
-        multipliers = multipliers.scaled(factor)
-        suprema = curve.heights[1] - factor * outlays
+    multipliers, suprema = rebalanced(multipliers, curve, mass, penalty, suprema, atoms.weights)
     share = mass or 1.0
     carried = multipliers.knots.interpolate(multipliers.potentials, atoms.own).sum(1)
     influence = multipliers.threshold + (carried + np.maximum(suprema - multipliers.threshold, 0)) / share
@@ -173,13 +190,3 @@ def suprema_of(multipliers: Multipliers, curve: Curve, rows: np.ndarray, toleran
         found = multipliers.respond(curve, own[open_rows], tolerance, most_nodes)[0]
         bounds[open_rows] = np.minimum(bounds[open_rows], found)
     return bounds
-
-
-def _best_factor(multipliers: Multipliers, outlays: Array, radius: float, height: float) -> float:
-    """For a step, scaling the multipliers scales every outlay. The best factor leaves the last member no gain."""
-    weights = multipliers.knots.atoms.weights
-    order = np.argsort(outlays)
-    funds = multipliers.transport * radius + multipliers.mean_potential
-    last = np.searchsorted(np.cumsum(weights[order] * outlays[order]), funds)
-    marginal = float(outlays[order[min(int(last), len(order) - 1)]])
-    return height / marginal if marginal > 1e-3 * height else 1.0

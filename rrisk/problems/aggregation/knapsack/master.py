@@ -116,6 +116,7 @@ class Master:
             self._lp.setOptionValue("simplex_strategy", 1)
             self._lp.run()
             self._lp.setOptionValue("simplex_strategy", 4)
+        self.work = 5.0 * (self._lp.getInfo().simplex_iteration_count + 10) * self._lp.getNumNz()
         solution = self._lp.getSolution()
         self._duals = -np.array(solution.row_dual)
         self.shares = np.array(solution.col_value)[self._first_move :].clip(0)

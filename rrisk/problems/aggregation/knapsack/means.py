@@ -34,7 +34,7 @@ class MeanSearch:
                 tightest = proof
             model, repair = side.realised(generation, side.curve, penalty)
             best = best.better(model)
-            if tightest.line.bound(penalty) - best.score <= side.goal(best.score):
+            if tightest.line.bound(penalty) - best.score <= side.goal(best.score) or generation.exhausted:
                 break
             former_loss, loss = loss, max(value - model.score, 0.0)
             refined = loss > side.goal(value) / 4 and generation.refine(repair)

@@ -60,10 +60,24 @@ def best_moves(
     piece_of = np.empty(room, dtype=np.int64)
     choices = np.empty((3, dimension + 1), dtype=np.int32)
     root_slopes = np.zeros(len(sack.pieces))
+    unclosed = 0.0  # What the last search left of its gap. One for a like scenario would do no better.
     for row in range(size):
         home = own[row]
         best = _value(sack, home, home)
         closed = -np.inf
+        if row > 0 and pinned[row] == pinned[row - 1]:
+            # The neighbour's best move is often good here too, and its bound holds up to the cost of the way there.
+            inherited = _value(sack, home, targets[row - 1])
+            ceiling = bounds[row - 1]
+            for risk in range(dimension):
+                ceiling += sack.multiplier * abs(sack.places[home[risk]] - sack.places[own[row - 1, risk]])
+            if inherited > best:
+                best = inherited
+                _copy(targets[row - 1], targets[row])
+            if ceiling <= best + tolerance + unclosed:
+                values[row] = best
+                bounds[row] = max(best, ceiling)
+                continue
         count = len(sack.pieces)
         for node in range(count):
             for risk in range(dimension):
@@ -109,6 +123,7 @@ def best_moves(
                 break
         values[row] = best
         bounds[row] = max(best, closed, ceilings[_highest(ceilings, count)])
+        unclosed = max(bounds[row] - max(best, cutoffs[row]) - tolerance, 0.0)
     return bounds, values, targets
 
 

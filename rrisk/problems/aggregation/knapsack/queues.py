@@ -53,12 +53,6 @@ def tail(masses: np.ndarray) -> np.ndarray:
     return np.cumsum(masses[::-1])[::-1]
 
 
-def least_supply(wanted: np.ndarray, capacity: np.ndarray) -> np.ndarray:
-    """The lowest masses within the capacity whose `tail` is at least `wanted`, or as near to it as there is room."""
-    room = tail(capacity)
-    return -np.diff(room - np.minimum.accumulate(room - wanted).clip(0), append=0)
-
-
 def cheapest(needs: np.ndarray, own: np.ndarray, masses: np.ndarray, capacity: np.ndarray) -> Pieces:
     """Atoms for rows with these rising needs, with the least rises above their own atoms, and then the least falls.
 

@@ -6,16 +6,19 @@ aim, given its other atoms. The members get the cheapest atoms that meet these n
 What one risk leaves short, or has to spare, changes the need in the next. The other scenarios take what is left.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from rrisk.core.checks import Array
 from rrisk.problems.aggregation.knapsack.atoms import Atoms, Knots
 from rrisk.problems.aggregation.knapsack.curve import Curve
 from rrisk.problems.aggregation.knapsack.dual import Multipliers
-from rrisk.problems.aggregation.knapsack.queues import UNIT, Rows, cheapest, least_supply, matched, tail, totals
+from rrisk.problems.aggregation.knapsack.queues import UNIT, Rows, cheapest, matched, tail, totals
 from rrisk.problems.aggregation.plans import Plan
 
-_MANY_ROWS = 20_000
+_MANY_ROWS = 60_000
+_MOST_SWEEPS = 8
 
 
 class Repair:
@@ -23,6 +26,7 @@ class Repair:
 
     def __init__(self, atoms: Atoms, curve: Curve, sources: np.ndarray, shares: Array, targets: np.ndarray) -> None:
         self.atoms = atoms
+        self._curve = curve
         self.whole = atoms.whole_weights
         self.capacity = atoms.capacities
         sources, targets, masses = self._merged(sources, shares, targets)
@@ -32,14 +36,14 @@ class Repair:
         self._longest_rise = float(moving @ costs / (moving.sum() or 1)) / 2
         # The risk in which the members differ most comes last, and makes up for the others.
         self._order = np.argsort([self._variety(risk) for risk in range(atoms.dimension)])
-        self._sweeps = 3 if len(masses) < _MANY_ROWS else 1
 
     def nearest(self) -> Rows:
-        """The members with the atoms nearest to those that they want, whatever that does to their sums."""
+        """The members with the atoms nearest to those that they want, and then with no rise or fall that is idle."""
         members = self.wanted
         for risk in self._order:
             members = self._spread(members, risk)
-        return members
+        sums = self.atoms.true_terms[members.atoms].sum(1)
+        return self._swept(replace(members, aims=self._curve.least_sums(sums)))
 
     def aiming(self, threshold: float | None = None) -> Rows:
         """The members with sums that meet their aims, or this one threshold, as far as they can."""
@@ -48,20 +52,31 @@ class Repair:
         members = Rows(wanted.sources, wanted.masses, wanted.atoms, aims)
         for risk in self._order[~self.atoms.monotone[self._order]]:
             members = self._spread(members, risk)
-        for _ in range(self._sweeps):
+        shortfall = np.inf
+        for _ in range(_MOST_SWEEPS):
             members = self._swept(members)
-            if not self._is_short(members).any():
+            former = shortfall
+            shortfall = float(members.masses @ self._missing(members).clip(0) ** 2)
+            if not 0 < shortfall < 0.9 * former or len(members.masses) > _MANY_ROWS:
                 break
         return members
 
     def reaching(self, threshold: float, radius: float) -> Rows:
-        """Members that all reach the threshold. Those that cannot, or that the radius cannot pay for, make way."""
+        """Members that all reach the threshold. The others make way in steps, as each frees atoms of all risks."""
         members = self.aiming(threshold)
-        if self._is_short(members).any() and self.atoms.monotone[self._order[-1]]:
-            members = self._met(self._fitting(members, self._order[-1]), self._order[-1])
+        pivot = self._order[-1]
+        for share in (0.2, 0.3, 0.5, 1.0) if len(members.masses) < _MANY_ROWS else (1.0,):
+            if self._is_short(members).any() and self.atoms.monotone[pivot]:
+                members = self._fitting(members, pivot, share)
+                members = self._swept(members) if share < 1 else self._met(members, pivot)
+        return self.affordable(members, threshold, radius)
+
+    def affordable(self, members: Rows, threshold: float, radius: float) -> Rows:
+        """Those that reach the threshold, no further than they must, less the dearest if the radius cannot pay."""
+        members = replace(members, aims=np.full(len(members.aims), threshold))
         members = members.cut(np.arange(len(members.masses)), members.masses * ~self._is_short(members))
         members = self._swept(members)
-        if (excess := self.cost(members) - radius) > 0:
+        if (excess := self.cost(members) * (1 + 2e-11) - radius) > 0:
             costs = self.atoms.move_costs(members.sources, members.atoms)
             order = np.argsort(-costs)[: np.count_nonzero(costs)]
             before = np.cumsum(costs[order] * members.masses[order]) - costs[order] * members.masses[order]
@@ -98,9 +113,17 @@ class Repair:
         # A knot may be overfull because it counts on mass from the cell on its other side.
         return errors + 0.2 * (np.roll(errors, 1) + np.roll(errors, -1))
 
-    def plan(self, members: Rows) -> Plan:
-        """The whole model: the members, and the other scenarios with the atoms that are left."""
+    def share_within(self, members: Rows, radius: float) -> float:
+        """How much of the members the radius pays for, with room for rounding."""
+        cost = self.cost(members) * (1 + 1e-11)
+        return radius / cost if cost > radius else 1.0
+
+    def plan(self, members: Rows, radius: float) -> Plan:
+        """The whole model: as much of the members as the radius pays for, and the others with the atoms left."""
         atoms = self.atoms
+        if (share := self.share_within(members, radius)) < 1:
+            masses = np.minimum((share * members.masses).astype(np.int64), members.masses)
+            members = members.cut(np.arange(len(masses)), masses)
         left = self.whole - totals(members.sources, members.masses, len(self.whole))
         sources = np.flatnonzero(left)
         rest = Rows(sources, left[sources], atoms.own[sources], np.zeros(len(sources)))
@@ -175,14 +198,17 @@ class Repair:
         takers, masses, given = cheapest(needs[order] - start, own - start, members.masses[order], self.capacity[risk])
         return members.dealt(order[takers], masses, risk, given + start)
 
-    def _fitting(self, members: Rows, risk: int) -> Rows:
-        """Without the least mass that lets this risk meet the needs of all the rest."""
+    def _fitting(self, members: Rows, risk: int, share: float) -> Rows:
+        """Without this share of the least mass that lets this risk meet the needs of all the rest."""
         wanted, needs = self._needs(members, risk)
         masses = members.masses * (self.atoms.true_terms[needs] >= wanted)
         order = np.lexsort((wanted, needs))[::-1]
         room = tail(self.capacity[risk])[needs[order] - self.atoms.starts[risk]]
         lost = np.diff(np.maximum.accumulate((np.cumsum(masses[order]) - room).clip(0)), prepend=0)
-        return members.cut(order, masses[order] - lost)
+        leaving = members.masses[order] - masses[order] + lost
+        before = np.cumsum(leaving) - leaving
+        leaving = (int(share * leaving.sum()) - before).clip(0, leaving) if share < 1 else leaving
+        return members.cut(order, members.masses[order] - leaving)
 
     def _nearest_supply(self, risk: int, wanted: np.ndarray) -> np.ndarray:
         """The members' mass at each atom, if what an atom cannot hold goes half up and half down."""
@@ -196,9 +222,6 @@ class Repair:
         wishes = members.atoms[:, risk]
         wanted = tail(self._totals(members, risk, wishes))
         supply = self._nearest_supply(risk, wanted)
-        if self.atoms.monotone[risk]:
-            own = tail(self._totals(members, risk, self.atoms.own[members.sources, risk]))
-            supply = least_supply(np.maximum(tail(supply), own), self.capacity[risk])
         queue = np.lexsort((self._missing(members), wishes))
         takers, masses, given = matched(members.masses[queue], supply)
         return members.dealt(queue[takers], masses, risk, given + self.atoms.starts[risk])

@@ -39,6 +39,7 @@ class KnapsackSearch:
         side.widest = widest
         self._search = self._search or self._chosen()
         start = self._unmoved.better(Attained.of(side.discrete, side.name, penalty, self._last.plan))
+        side.effort.work = 0.0
         found = self._search.bracket(penalty, start)
         self._last = found.model
         if found.bound is not None and abs(found.bound - found.model.score) <= 1e-14 * np.abs(side.curve.heights).max():

@@ -6,12 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from rrisk.functions.penalties import Ball, TransportPenalty
+from rrisk.functions.tails import tail_mean
 from rrisk.problems.aggregation.discrete import SIGNS, DiscreteProblem
 from rrisk.problems.aggregation.knapsack.atoms import Atoms
 from rrisk.problems.aggregation.knapsack.curve import Curve, curve_above
-from rrisk.problems.aggregation.knapsack.generation import Generation
+from rrisk.problems.aggregation.knapsack.generation import Effort, Generation
+from rrisk.problems.aggregation.knapsack.queues import UNIT, Rows
 from rrisk.problems.aggregation.knapsack.repair import Repair
 from rrisk.problems.aggregation.models import Attained
+
+_LONG_WORK = 6e9
 
 
 class Side:
@@ -25,6 +29,7 @@ class Side:
         self.atoms = Atoms.of(discrete, self.form.terms(discrete.values))
         self.reference = SIGNS[name] * discrete.reference
         self.widest = math.inf
+        self.effort = Effort()
 
     @cached_property
     def curve(self) -> Curve:
@@ -59,22 +64,35 @@ class Side:
         focus = min(max(focus, 10 / len(weights)), mass or 0.25)
         spread = float(weights @ np.abs(paid - weights @ paid)) / focus
         height = float(curve.heights[-1] - curve.floor)
-        return Generation(self.atoms, mass, min(focus, 1.0), most_count, min(spread or height, height) or 1.0)
+        return Generation(
+            self.atoms, mass, min(focus, 1.0), most_count, min(spread or height, height) or 1.0, self.effort
+        )
 
     def goal(self, score: float, of_margin: float = 0.015, of_figure: float = 0.003) -> float:
-        """A gap that is small beside both the margin and the figure, or negligible beside one of them."""
+        """A gap that is small beside both the margin and the figure, or negligible beside one of them.
+
+        It widens a little as the search grows long.
+        """
         margin = abs(score - self.reference)
         size = abs(score)
         usual = max(min(of_margin * margin, of_figure * size), 0.1 * of_margin * margin, 0.05 * of_figure * size)
-        return min(usual, max(self.widest, usual / 30))
+        patience = self.effort.work / _LONG_WORK
+        return min(usual * min(1 + patience, 1.6), max(self.widest * (1 + patience), usual / 30))
 
     def realised(self, generation: Generation, curve: Curve, penalty: TransportPenalty) -> tuple[Attained, Repair]:
         """The LP's present solution as a model."""
         repair = Repair(self.atoms, curve, *generation.members())
-        if curve.is_step:
-            radius = penalty.radius if isinstance(penalty, Ball) else math.inf
-            ways = [repair.reaching(float(curve.sums[0]), radius)]
-        else:
-            ways = [repair.nearest(), repair.aiming()]
-        models = [Attained.of(self.discrete, self.name, penalty, repair.plan(members)) for members in ways]
-        return max(models, key=lambda model: model.score), repair
+        radius = penalty.radius if isinstance(penalty, Ball) else math.inf
+        ways = [repair.reaching(float(curve.sums[0]), radius)] if curve.is_step else [repair.nearest(), repair.aiming()]
+        paid = curve(self.atoms.sums)
+        mass = generation.mass
+        unmoved = float(self.atoms.weights @ paid) if mass is None else tail_mean(paid, self.atoms.weights, mass)
+
+        def promise(members: Rows) -> float:
+            """The members' score, which is quicker to find than the whole model's."""
+            payments = curve(self.atoms.true_terms[members.atoms].sum(1)) - curve.floor
+            score = curve.floor + members.masses @ payments * UNIT / (mass or 1.0)
+            share = repair.share_within(members, radius)
+            return unmoved + share * (score - unmoved) - penalty(repair.cost(members))
+
+        return Attained.of(self.discrete, self.name, penalty, repair.plan(max(ways, key=promise), radius)), repair
