@@ -8,6 +8,7 @@ import numpy as np
 
 from rrisk.core.checks import Array
 from rrisk.functions.penalties import Ball, TransportPenalty
+from rrisk.functions.tails import upper_tail
 from rrisk.problems.aggregation.discrete import SIGNS, DiscreteProblem
 from rrisk.problems.aggregation.frontier import Line
 from rrisk.problems.aggregation.plans import Plan
@@ -31,6 +32,10 @@ class Attained:
             plan = plan.diluted(discrete, share)
             cost *= share
         risk = plan.risk(discrete)
+        if (discrete.measure, side) == ("var", "best"):
+            # No allowance that flatters the model: a recheck must not find a higher VaR.
+            assert discrete.mass is not None
+            risk = upper_tail(discrete.loss.values(plan.risks(discrete)), plan.weights, discrete.mass + 1e-13).threshold
         return cls(plan, cost, risk, SIGNS[side] * risk - penalty(cost))
 
     @classmethod

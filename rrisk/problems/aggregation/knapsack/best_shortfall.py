@@ -16,7 +16,8 @@ from rrisk.problems.aggregation.knapsack.curve import Curve
 from rrisk.problems.aggregation.knapsack.side import Side
 from rrisk.problems.aggregation.models import Attained, Found
 
-_MOST_TRIALS = 400
+_MOST_TRIALS = 1500
+_TRIAL_WORK = 2e7
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +48,7 @@ class BestShortfallSearch:
         multiplier = 0.0
         threshold = self.threshold
         for _ in range(_MOST_TRIALS):
+            side.effort.work += _TRIAL_WORK
             goal = self._goal(best.score)
             curve = curve_at(side.curve, threshold, self.mass)
             value, proof = generation.optimise(curve, penalty, partial(self._tolerance, best.score))

@@ -145,10 +145,10 @@ class Repair:
         shares = np.add.reduceat(shares[order], firsts) if len(firsts) else shares
         used = np.bincount(sources, shares, len(self.whole))[sources]
         whole = self.whole[sources]
-        masses = np.minimum(shares / np.where(used > 1 - 1e-11, used, 1.0) * whole, whole).astype(np.int64)
+        masses = np.minimum(shares / np.where(used > 1 - 1e-8, used, 1.0) * whole, whole).astype(np.int64)
         # The largest piece of a scenario that is used up takes the rounding.
         largest = np.lexsort((-masses, sources))[np.diff(sources, prepend=-1) > 0]
-        largest = largest[used[largest] > 1 - 1e-11]
+        largest = largest[used[largest] > 1 - 1e-8]
         masses[largest] += (self.whole - totals(sources, masses, len(self.whole)))[sources[largest]]
         return sources[masses > 0], targets[order[firsts]][masses > 0], masses[masses > 0]
 
