@@ -101,7 +101,7 @@ class Arranger:
         weights = self.discrete.weights
         rows = np.arange(len(weights))
         if len(rows) > _FITTED_ROWS:
-            rows = self.rng.choice(rows, _FITTED_ROWS, p=weights, replace=np.ptp(weights) > 0)
+            rows = self.rng.choice(rows, _FITTED_ROWS, p=weights, replace=bool(np.ptp(weights)))
             weights = np.full(_FITTED_ROWS, 1 / _FITTED_ROWS)
         ranks = np.column_stack([_mid_ranks(column, weights) for column in self.scores[rows].T])
         wanted = _correlation(ranks, weights)

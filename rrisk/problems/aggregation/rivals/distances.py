@@ -19,7 +19,7 @@ from rrisk.distributions.rivals import dealt_anew, rival_sample
 from rrisk.distributions.sample import Sample
 from rrisk.problems.aggregation.discrete import DiscreteProblem
 from rrisk.problems.aggregation.problem import Aggregation
-from rrisk.problems.aggregation.rivals.arranging import Arranger
+from rrisk.problems.aggregation.rivals.arranging import Arrangement, Arranger
 from rrisk.problems.aggregation.rivals.models import STANDARD, Rival
 
 _MOST_NUMBERS = 10_000_000  # In a standard rival. Beyond that, they are measured only on request.
@@ -91,8 +91,10 @@ class RivalTable:
         for name, rival in self.models.items():
             # Each rival has the same random numbers, so that its figures do not depend on the others.
             measurement = Measurement(self.discrete, self.joint, self.given)
-            rows.append({"rival": name, **measurement.of(rival)})
+            rows.append({"rival": name, **measurement.of(rival, with_floor=self.given or rival == "student_t")})
         table = pd.DataFrame(rows).astype({"sampling_floor": float, "own_marginals": float})
+        if not self.given:  # To save time, the t copula's floor serves for independence too.
+            table.loc[table["rival"] == STANDARD["independent"], "sampling_floor"] = table["sampling_floor"].max()
         return table
 
 
@@ -107,52 +109,52 @@ class Measurement:
         self.arranger = Arranger(discrete, self.rng)
         self.reference = Cloud(discrete.places, discrete.weights)
 
-    def of(self, rival: Rival) -> dict[str, Any]:
+    def of(self, rival: Rival, with_floor: bool) -> dict[str, Any]:
         discrete = self.discrete
-        floor = None
-        if rival == "comonotone":
-            law = self.arranger.comonotone()
-            paired = True
-        else:
-            scores, weights = self._scores(rival)
-            law = self.arranger.arranged(scores, weights)
-            paired = len(weights) == len(discrete) and np.allclose(weights, discrete.weights, rtol=1e-13, atol=0)
-            if self.joint is None or isinstance(rival, Sample):
-                floor = self._floor(scores, weights)
+        is_sample = rival != "comonotone" and (self.joint is None or isinstance(rival, Sample))
+        law = self._law(rival)
         cloud = law.cloud(discrete)
-        start = law.row_by_row() if paired else None
-        coupling = self.coupled(self.reference, cloud, start, start_is_close=floor is None)
+        start = law.row_by_row() if not is_sample or self._has_same_rows(rival) else None
+        coupling = self._coupled(self.reference, cloud, start)
         own = discrete.risk(discrete.loss.values(rival.values), rival.weights) if isinstance(rival, Sample) else None
         return {
             "distance": coupling.cost(self.reference, cloud, discrete.cost.of),
             "exact": coupling.optimal,
-            "sampling_floor": floor,
+            "sampling_floor": self._floor(rival, cloud) if is_sample and with_floor else None,
             "figure": law.risk(discrete),
             "own_marginals": own,
         }
 
-    def coupled(
-        self, first: Cloud, second: Cloud, start: Coupling | None = None, start_is_close: bool = False
-    ) -> Coupling:
+    def _has_same_rows(self, rival: Rival) -> bool:
+        """Such a table may well hold the reference's scenarios, run through another model."""
+        weights = self.discrete.weights
+        if not isinstance(rival, Sample) or len(rival) != len(weights):
+            return False
+        return np.allclose(rival.weights, weights, rtol=1e-13, atol=0)
+
+    def _coupled(self, first: Cloud, second: Cloud, start: Coupling | None = None) -> Coupling:
         cost_of = self.discrete.cost.of
         if self.thorough:
             return closest_coupling(first, second, cost_of, self.rng, start)
-        if start is not None and start_is_close:
+        if start is not None:
             return traded(start, first, second, cost_of, self.rng, _SWEEPS)
-        return good_coupling(first, second, cost_of, self.rng, _SWEEPS, start)
+        return good_coupling(first, second, cost_of, self.rng, _SWEEPS)
 
-    def _scores(self, rival: Rival) -> tuple[Array, Array]:
-        """A score for each block in each of the rival's scenarios, and their weights."""
+    def _law(self, rival: Rival) -> Arrangement:
+        """A copula is drawn afresh at each call."""
+        arranger = self.arranger
         if isinstance(rival, Sample):
-            return self.arranger.block_scores(rival.values), rival.weights
-        size = len(self.discrete)
+            return arranger.arranged(arranger.block_scores(rival.values), rival.weights)
+        if rival == "comonotone":
+            return arranger.comonotone()
         if isinstance(rival, Copula):
-            scores = self.arranger.block_scores(np.asarray(rival.couple(self._uniforms(rival.extra))))
+            scores = arranger.block_scores(np.asarray(rival.couple(self._uniforms(rival.extra))))
         else:
-            firsts = [1 + block[0] for block in self.discrete.blocks]
-            uniforms = self._uniforms(1)[:, [0, *firsts]]
-            scores = self.arranger.student_t(uniforms) if rival == "student_t" else uniforms[:, 1:]
-        return scores, np.full(size, 1 / size)
+            uniforms = self._uniforms(1)
+            if not self.discrete.univariate:
+                uniforms = uniforms[:, [0, *(1 + block[0] for block in self.discrete.blocks)]]
+            scores = arranger.student_t(uniforms) if rival == "student_t" else uniforms[:, 1:]
+        return arranger.arranged(scores, np.full(len(scores), 1 / len(scores)))
 
     def _uniforms(self, extra: int) -> Array:
         """For a drawn reference they are its own, so that the same copula is at distance zero."""
@@ -165,14 +167,22 @@ class Measurement:
             uniforms[:, extra:] = own[:, -dimension:]
         return uniforms.clip(2**-53, 1 - 2**-53)
 
-    def _floor(self, scores: Array, weights: Array) -> float:
-        """The distance of two samples of one law: the rows of the reference and the rival, pooled and dealt anew."""
-        own = self.discrete.weights
-        pool = np.concatenate([self.arranger.levels(self.arranger.scores, own), self.arranger.levels(scores, weights)])
-        hands = dealt_anew(own, weights, self.rng)
-        laws = [self.arranger.arranged(pool[rows], masses) for rows, masses in hands]
-        first, second = (law.cloud(self.discrete) for law in laws)
-        return self.coupled(first, second).cost(first, second, self.discrete.cost.of)
+    def _floor(self, rival: Rival, cloud: Cloud) -> float:
+        """The distance of two samples of one law.
+
+        They are two draws of a copula. For a table, its rows and the reference's are pooled and dealt anew.
+        """
+        arranger = self.arranger
+        if isinstance(rival, Sample):
+            weights = self.discrete.weights
+            own_levels = arranger.levels(arranger.scores, weights)
+            pool = np.concatenate([own_levels, arranger.levels(arranger.block_scores(rival.values), rival.weights)])
+            hands = dealt_anew(weights, rival.weights, self.rng)
+            first, second = (arranger.arranged(pool[rows], masses).cloud(self.discrete) for rows, masses in hands)
+        else:
+            first = cloud
+            second = self._law(rival).cloud(self.discrete)
+        return self._coupled(first, second).cost(first, second, self.discrete.cost.of)
 
 
 def _largest_gap(first: Array, first_weights: Array, second: Array, second_weights: Array) -> float:

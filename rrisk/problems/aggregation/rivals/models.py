@@ -35,7 +35,9 @@ def described(rival: object) -> str | None:
         return STANDARD.get(rival, rival)
     if not isinstance(rival, Copula):
         return None
-    values = {entry.name: getattr(rival, entry.name) for entry in fields(rival)} if is_dataclass(rival) else {}
+    values: dict[str, object] = (
+        {entry.name: getattr(rival, entry.name) for entry in fields(rival)} if is_dataclass(rival) else {}
+    )
     numbers = ", ".join(f"{key} {value:g}" for key, value in values.items() if isinstance(value, int | float))
     return f"{type(rival).__name__} copula" + (f" ({numbers})" if numbers else "")
 

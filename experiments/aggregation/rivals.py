@@ -1,0 +1,74 @@
+"""Rival models: how close their distances are to POT's exact ones, and what they and the report cost.
+
+python -m experiments.aggregation.rivals [tightness] [scale] [report]
+"""
+
+import sys
+
+import numpy as np
+import ot
+
+import rrisk
+from experiments.measure import cpu_timed, show, target
+from rrisk.distributions.couplings import Cloud, closest_coupling, good_coupling
+from rrisk.report.page import report_page
+from rrisk.report.plots import all_plots
+
+
+def losses(size, risks, seed=0, common=0.7):
+    rng = np.random.default_rng(seed)
+    return np.exp(0.8 * (rng.standard_normal((size, risks)) + common * rng.standard_normal((size, 1))))
+
+
+def l1(differences):
+    return np.abs(differences).sum(-1)
+
+
+def tightness():
+    """The cost of the coupling over the exact distance, for a reference against independence."""
+    rows = []
+    for risks in (2, 3, 6, 20):
+        rng = np.random.default_rng(0)
+        reference = losses(2000, risks)
+        first, second = (Cloud(x, np.full(2000, 1 / 2000)) for x in (reference, rng.permuted(reference, axis=0)))
+        exact = ot.emd2([], [], ot.dist(first.points, second.points, "cityblock"), numItermax=10**7)
+        couplings = {
+            "standard": good_coupling(first, second, l1, rng, 64),
+            "given": closest_coupling(first, second, l1, rng),
+            "no trading": good_coupling(first, second, l1, rng, 0),
+        }
+        rows.append({"risks": risks} | {k: f"{c.cost(first, second, l1) / exact:.3f}" for k, c in couplings.items()})
+    show("Upper bound / exact distance, on 2,000 scenarios", rows)
+
+
+def scale():
+    rows = []
+    for size in (10_000, 100_000, 1_000_000):
+        result = rrisk.solve(rrisk.Aggregation(losses(size, 6), level=0.99, radius=0.05))
+        names = ("scenarios", "rivals", "curve", "drivers")
+        seconds = {name: cpu_timed(lambda name=name, result=result: result.tables[name])[1] for name in names}
+        rows.append({"size": size} | {name: f"{spent:.2f}" for name, spent in seconds.items()})
+    show("CPU seconds to make each table, for six risks", rows)
+
+
+def report():
+    """Everything that the report adds to a run of the Danish claims' size."""
+
+    def page():
+        result = rrisk.solve(rrisk.Aggregation(losses(2167, 3), level=0.99, radius=0.05))
+        return report_page(result, all_plots(result))
+
+    def pictures():
+        from rrisk.report.figures import png
+
+        result = rrisk.solve(rrisk.Aggregation(losses(2167, 3), level=0.99, radius=0.05))
+        return [png(plot.figure) for plot in all_plots(result)]
+
+    ratio = cpu_timed(page)[1] / cpu_timed(pictures)[1]
+    show("The report", [target("the page over its charts as PNGs", "below 0.5", f"{ratio:.2f}", ratio < 0.5)])
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (tightness, scale, report)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()
