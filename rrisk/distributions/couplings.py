@@ -25,6 +25,9 @@ class Cloud:
     points: Array
     weights: Array
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "points", np.ascontiguousarray(self.points))  # Whole rows are fetched.
+
     def __len__(self) -> int:
         return len(self.points)
 
@@ -39,7 +42,7 @@ class Coupling:
     optimal: bool = False
 
     def cost(self, first: Cloud, second: Cloud, cost_of: CostOf) -> float:
-        return float(self.masses @ cost_of(second.points[self.targets] - first.points[self.sources]))
+        return float(self.masses @ cost_of(second.points.take(self.targets, 0) - first.points.take(self.sources, 0)))
 
 
 def in_step(weights: Sequence[Array], orders: Sequence[np.ndarray]) -> tuple[Array, np.ndarray]:

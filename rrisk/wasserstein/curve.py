@@ -10,7 +10,7 @@ from typing import TypeVar
 import pandas as pd
 
 from rrisk.core.errors import InputError
-from rrisk.core.lazy_table import LazyTable
+from rrisk.core.lazy import LazyTable
 from rrisk.core.result import Point, Result
 from rrisk.wasserstein.problem import WassersteinProblem
 from rrisk.wasserstein.task import Task

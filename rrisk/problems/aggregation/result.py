@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from rrisk.core.checks import Array
+from rrisk.core.lazy import Once
 from rrisk.core.result import Point, Result, Tables, TableSource
 from rrisk.core.scenario_tables import risk_columns
 from rrisk.functions.losses import Sum
@@ -21,6 +22,7 @@ from rrisk.problems.aggregation.models import Found
 from rrisk.problems.aggregation.plans import Plan
 from rrisk.problems.aggregation.problem import Aggregation
 from rrisk.problems.aggregation.rare_events import rare_event_warnings
+from rrisk.problems.aggregation.supplements import supplemented
 
 _CHUNK_ROWS = 250_000
 
@@ -48,6 +50,9 @@ class Bracket:
 
 def answer(problem: Aggregation, discrete: DiscreteProblem, brackets: Sequence[Bracket], **more: Any) -> Result:
     """`more` holds further fields of the Result."""
+    # Several tables read each side's furthest model, so it is built once.
+    furthest = _furthest(brackets)
+    brackets = [replace(each, plan=Once(each.plan)) if i in furthest else each for i, each in enumerate(brackets)]
     tables: dict[str, TableSource] = {"scenarios": partial(_scenarios, discrete, brackets), **more.pop("tables", {})}
     if discrete.sampled:
         tables["reference"] = partial(_reference, discrete)
@@ -79,7 +84,7 @@ def answer(problem: Aggregation, discrete: DiscreteProblem, brackets: Sequence[B
         tables=Tables(tables),
         **more,
     )
-    return with_data_error(result, discrete, brackets)
+    return supplemented(with_data_error(result, discrete, brackets), problem, discrete, _furthest(brackets))
 
 
 def tail_means(discrete: DiscreteProblem, risks: Array, weights: Array) -> Array | None:

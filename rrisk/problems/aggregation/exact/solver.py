@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from rrisk.core.checks import sides
-from rrisk.core.lazy_table import LazyTable
+from rrisk.core.lazy import LazyTable
 from rrisk.core.result import Result
 from rrisk.functions.budgets import Budget, Radius
 from rrisk.functions.checked import qualified
@@ -17,9 +17,8 @@ from rrisk.problems.aggregation.discrete import SIGNS, DiscreteProblem
 from rrisk.problems.aggregation.exact.curve import closed_form_curve
 from rrisk.problems.aggregation.exact.cutting_planes import CuttingPlanes
 from rrisk.problems.aggregation.problem import Aggregation
-from rrisk.problems.aggregation.result import Bracket, _furthest, answer, measured_bracket
+from rrisk.problems.aggregation.result import Bracket, answer, measured_bracket
 from rrisk.problems.aggregation.sum_form import has_sum_form
-from rrisk.problems.aggregation.supplements import supplemented
 
 
 def obstacle(problem: Aggregation) -> str | None:
@@ -51,7 +50,6 @@ def solve(problem: Aggregation, seed: int) -> Result:
         brackets = [_beside(net, before) for net, before in zip(brackets, gross, strict=True)]
     tables = {"curve": LazyTable(partial(closed_form_curve, discrete))} if _has_closed_form(discrete, "worst") else {}
     result = answer(problem, discrete, brackets, status="converged", warnings=warnings, tables=tables)
-    result = supplemented(result, problem, discrete, _furthest(brackets))
     return qualified(result, discrete.loss)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rrisk.core.checks import Array, require_memory
-from rrisk.core.lazy_table import LazyTable
+from rrisk.core.lazy import LazyTable
 from rrisk.core.result import TableSource
 from rrisk.distributions.copulas import Copula
 from rrisk.distributions.couplings import Cloud, Coupling, closest_coupling, good_coupling, traded
