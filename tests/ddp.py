@@ -9,7 +9,7 @@ from tests.processes import start
 TWO_RANKS = {"strategy": "ddp", "devices": 2}
 
 
-def on_two_ranks(function, folder):
+def on_two_ranks(function, folder, seconds=240):
     """Call the module-level `function(TWO_RANKS)` in two processes, and return what each returned.
 
     The function passes its argument on as `trainer=`; call `function({})` for the same on one process.
@@ -21,7 +21,7 @@ def on_two_ranks(function, folder):
     ranks = [start(_call, *source, folder / rank, LOCAL_RANK=rank, RANK=rank, **place) for rank in "01"]
     try:
         for rank in ranks:
-            rank.join(240)
+            rank.join(seconds)
         assert [rank.exitcode for rank in ranks] == [0, 0]
     finally:
         for rank in ranks:

@@ -17,13 +17,11 @@ import torch
 from lightning.pytorch.accelerators import Accelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch.utils import backend_registration
-from torch.utils._pytree import tree_leaves, tree_map
 
 from tests.processes import start
 
 NAME = "simulated"
 host_copies = Counter()  # By the line of rrisk that caused them.
-operations = Counter()
 
 aten = torch.ops.aten
 _PACKAGE = str(Path(__file__).parents[1] / "rrisk")
@@ -59,7 +57,9 @@ def register():
     torch.__future__.set_overwrite_module_params_on_conversion(True)  # A Parameter cannot change its class in place.
     torch.autograd.set_multithreading_enabled(False)
     library = torch.library.Library("aten", "IMPL")
-    _libraries.append(library)
+    others = torch.library.Library("_", "IMPL")
+    others.fallback(lambda operation, *given, **named: _dispatch(operation, given, named), "PrivateUse1")
+    _libraries.extend([library, others])  # Their operations last only as long as they do.
     # Operations with no tensor of ours among their arguments, and those that torch.tensor calls below Python.
     for operation in (
         *(aten.empty.memory_format, aten.empty_strided.default, aten.copy_.default, aten.eye.default, aten.eye.m),
@@ -101,8 +101,8 @@ class SimulatedTensor(torch.Tensor):
 
 def _dispatch(operation, args, kwargs):
     kind = operation.overloadpacket
-    operations[kind.__name__] += 1
-    tensors = [each for each in tree_leaves((args, kwargs)) if isinstance(each, torch.Tensor)]
+    tensors = []
+    _each_tensor(tensors.append, (*args, *kwargs.values()))
     stays = torch.device(kwargs.get("device") or NAME).type == NAME
     if kind in (aten.to, aten.type_as):  # Inference mode hands these over whole.
         return operation.decompose(*args, **kwargs)
@@ -115,17 +115,21 @@ def _dispatch(operation, args, kwargs):
     if not stays or masked or repeated or kind in _WAITING:
         _count_copy()
     wrappers = {id(_held(each)): each for each in tensors}
-    plain = {**kwargs, "device": torch.device("cpu")} if "device" in kwargs else kwargs
-    found = operation(*tree_map(_held, args), **tree_map(_held, plain))
+    named = {name: "cpu" if name == "device" else _each_tensor(_held, value) for name, value in kwargs.items()}
+    found = operation(*_each_tensor(_held, args), **named)
 
     def wrapped(each):
-        if not isinstance(each, torch.Tensor):
-            return each
         if operation._schema.is_mutable and id(each) in wrappers:
             return _reshaped(wrappers[id(each)])
         return SimulatedTensor(each) if stays else each
 
-    return tree_map(wrapped, found)
+    return _each_tensor(wrapped, found)
+
+
+def _each_tensor(function, value):
+    if isinstance(value, list | tuple):
+        return type(value)([_each_tensor(function, each) for each in value])
+    return function(value) if isinstance(value, torch.Tensor) else value
 
 
 def _require_one_device(operation, args, tensors):

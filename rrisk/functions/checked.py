@@ -118,9 +118,10 @@ class CheckedLoss(Loss):
         import torch
 
         found = self._call(risks)
-        if risks.dtype == torch.float64 and not torch.is_grad_enabled() and found.numel():
+        # A device is not made to wait for this. The model that it finds is valued on the CPU in the end.
+        if risks.is_cpu and risks.dtype == torch.float64 and not torch.is_grad_enabled() and found.numel():
             rows = risks.detach().reshape(-1, risks.shape[-1])
-            self._visit(rows.cpu().numpy(), found.detach().reshape(-1).cpu().numpy())
+            self._visit(rows.numpy(), found.detach().reshape(-1).numpy())
         return found
 
     def __repr__(self) -> str:

@@ -11,6 +11,7 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import Timer
 
 from rrisk.core.errors import TrainingError
+from rrisk.training.ranks import working_on
 
 # Objectives are of order one, so growth by this factor is never progress.
 DIVERGENCE_FACTOR = 1e8
@@ -93,7 +94,7 @@ class Supervisor(Callback):
     def _check(self, trainer: Trainer, module: Any) -> dict[str, Any]:
         figures = {name: _mean_over_ranks(trainer, module, value) for name, value in module.recorded.items()}
         self._require_health(module, figures.get("loss", 0.0), trainer.global_step)
-        with torch.no_grad(), module.evaluating():
+        with torch.no_grad(), module.evaluating(), working_on("cpu", trainer.world_size):
             figures.update({name: float(value) for name, value in module.monitor().items()})
         seconds = time.perf_counter() - self._started
         self.rows.append({"stage": module.stage, "step": trainer.global_step, "seconds": seconds, **figures})

@@ -24,11 +24,14 @@ class RiskMeasure:
         values = _as_floats(losses)
         if values.ndim != 1 or len(values) == 0:
             raise InputError(f"A risk measure takes one non-empty column of losses, not shape {tuple(values.shape)}.")
-        masses = torch.ones_like(values) if weights is None else _as_floats(weights).to(values)
-        if masses.shape != values.shape or not (masses >= 0).all() or not 0 < masses.sum() < math.inf:
-            raise InputError("Give one finite, non-negative weight for each loss, and not only zeros.")
-        values = values[masses > 0]
-        masses = masses[masses > 0] / masses.sum()
+        if weights is None:  # Nothing to check, so a device need not wait.
+            masses = torch.ones_like(values) / len(values)
+        else:
+            masses = _as_floats(weights).to(values)
+            if masses.shape != values.shape or not (masses >= 0).all() or not 0 < masses.sum() < math.inf:
+                raise InputError("Give one finite, non-negative weight for each loss, and not only zeros.")
+            values = values[masses > 0]
+            masses = masses[masses > 0] / masses.sum()
         values, order = values.sort(stable=True)
         return self._of_sorted(values, masses[order], mass_above(masses[order]))
 

@@ -181,7 +181,12 @@ class Spectral(DistortionMeasure):
         object.__setattr__(self, "_table", (survival, distorted / distorted[-1]))
 
     def _distort(self, survival: Tensor) -> Tensor:
-        return torch.from_numpy(np.interp(survival.detach().cpu().numpy(), *self._table)).to(survival)
+        masses = survival.detach().double().contiguous()
+        knots, heights = (torch.as_tensor(column, device=masses.device) for column in self._table)
+        right = torch.searchsorted(knots, masses).clamp(1, len(knots) - 1)
+        left = right - 1
+        widths = (knots[right] - knots[left]).clamp(min=torch.finfo(knots.dtype).tiny)
+        return torch.lerp(heights[left], heights[right], ((masses - knots[left]) / widths).clamp(0, 1)).to(survival)
 
 
 def _mean_heights(spectrum: Callable[[Tensor], Tensor], survival: np.ndarray) -> np.ndarray:

@@ -40,7 +40,11 @@ class Entropic(SmoothMeasure):
     def _of_sorted(self, losses: Tensor, weights: Tensor, survival: Tensor) -> Tensor:
         top = losses[-1].detach()
         exponents = (losses - top).div_(self.tolerance)
-        if exponents[0] > -1:  # a large tolerance would magnify the rounding of a logarithm near 1
+        narrow = exponents[0] > -1  # A large tolerance would magnify the rounding of a logarithm near 1.
+        if not narrow.is_cpu:  # Taking both branches is cheaper than waiting for the device.
+            near_one = torch.log1p(narrow * (weights @ exponents.expm1()))
+            return top + self.tolerance * torch.where(narrow, near_one, torch.log(weights @ exponents.exp()))
+        if narrow:
             return top + self.tolerance * torch.log1p(weights @ exponents.expm1_())
         return top + self.tolerance * torch.log(weights @ exponents.exp_())
 

@@ -7,6 +7,8 @@ from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 
+from rrisk.functions.penalties import Ball
+
 _LARGEST_GRADIENT = 10.0
 
 
@@ -37,7 +39,9 @@ class LambdaUpdate(Callback):
             return
         dual = module.dual
         if step > module.in_steps("lambda_wait") and dual.penalty.fixed_multiplier is None:
-            allowed = dual.penalty.budget(dual.transport_multiplier()) / dual.cost_unit
+            # Reading λ waits for the device, and a radius does not depend on it.
+            multiplier = 0.0 if isinstance(dual.penalty, Ball) else dual.transport_multiplier()
+            allowed = dual.penalty.budget(multiplier) / dual.cost_unit
             overspent = dual.sums[0] / (every * trainer.accumulate_grad_batches) - allowed
             rate = module.settings.lambda_rate * module.rate_factor(step)
             dual.multiplier.add_(rate * overspent.clamp(-_LARGEST_GRADIENT, _LARGEST_GRADIENT)).clamp_(min=0)
