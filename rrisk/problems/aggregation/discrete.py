@@ -15,6 +15,7 @@ from rrisk.functions.costs import Cost, checked_cost
 from rrisk.functions.losses import Loss
 from rrisk.functions.penalties import TransportPenalty
 from rrisk.functions.tails import tail_mass, tail_mean, upper_tail
+from rrisk.problems.aggregation.indicator import Indicator
 from rrisk.problems.aggregation.problem import Aggregation
 from rrisk.problems.aggregation.sum_form import SumForm, sum_form
 from rrisk.tables.origin import Origin
@@ -31,7 +32,8 @@ class DiscreteProblem:
 
     `mass` is 1 - level for ES and VaR, and else None. `loss` and `cost` carry only structure that describes them, and
     `form` is the loss as a function of a sum, if it is one. `sampled` says that the scenarios were drawn here, in
-    replicates; those of a table may have been drawn too, which its `origin` says.
+    replicates; those of a table may have been drawn too, which its `origin` says. `asked` is the exceedance that a
+    `learnable` problem stands for.
     """
 
     values: Array
@@ -53,6 +55,7 @@ class DiscreteProblem:
     origin: Origin
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    asked: "DiscreteProblem | None" = None
 
     @classmethod
     def of(cls, problem: Aggregation, seed: int) -> Self:
@@ -197,6 +200,20 @@ class DiscreteProblem:
         if self.measure == "var":
             return upper_tail(losses, weights, self.mass * (1 + MASS_ROUNDING)).threshold
         return tail_mean(losses, weights, self.mass)
+
+    @property
+    def has_knapsack(self) -> bool:
+        """Whether the knapsack's proofs apply."""
+        known = (self.asked or self).form is not None
+        return known and self.univariate and self.cost.separable and self.cost.exponent == 1
+
+    def learnable(self) -> Self:
+        """The problem as an ES or a mean."""
+        if self.measure != "exceedance":
+            return self
+        return replace(
+            self, loss=Indicator(self.loss, self.cutoff), form=None, measure="mean", threshold=None, asked=self
+        )
 
     def with_loss(self, loss: Loss) -> Self:
         """The same question about a built-in loss."""

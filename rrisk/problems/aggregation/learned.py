@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from rrisk.core.checks import require_memory, sides
-from rrisk.core.errors import InputError
+from rrisk.core.checks import Array, require_memory, sides
 from rrisk.core.result import Result, SavedModel
 from rrisk.core.scenario_tables import risk_columns
 from rrisk.functions.budgets import Budget, Radius
@@ -37,14 +36,12 @@ _LITTLE_LEFT = 0.01  # Of the margin.
 
 def discretised(problem: Aggregation, seed: int) -> DiscreteProblem:
     """The scenarios to learn on, if the memory suffices."""
-    if problem.measure in ("var", "exceedance") or problem.target is not None:
-        raise InputError("VaR, an exceedance and a target need a function of a sum, the L1 cost and solver=exact.")
     discrete = DiscreteProblem.of(problem, seed)
     need = discrete.values.size * (250 + 60 * len(problem.budgets))
     require_memory(
         need, f"Learning on {len(discrete):,} scenarios", "Use solver=exact, fewer scenarios or fewer radii."
     )
-    return discrete
+    return discrete.learnable()
 
 
 def may_move(discrete: DiscreteProblem, budget: Budget) -> bool:
@@ -74,6 +71,7 @@ class LearnedBrackets:
         self.lines = {side: general_lines(discrete, side) for side in sides(problem.side)}
         self.fits: dict[tuple[str, Budget], _Fit] = {}
         self.warnings: list[str] = []
+        self.potentials: list[tuple[Array, float]] = []  # With their multipliers, kept for an exceedance.
 
     def add(self, asked: Budget, dual: Dual, stage: str) -> None:
         """Take the dual lines and the models that follow from one trained dual."""
@@ -86,7 +84,7 @@ class LearnedBrackets:
         coupling = dual.to(work_device()).coupling(discrete)
         potentials = dual.potentials.table(discrete.values)
         dual.cpu()
-        self.lines[side] += learned_lines(discrete, side, potentials, multiplier, penalty)
+        self._certify(side, potentials, multiplier, penalty)
         self.searches[side].improve(coupling.targets, multiplier, penalty, self._ceiling(side, penalty))
         generated = self._generated(side, penalty)
         figures = coupling.diagnostics(discrete)
@@ -103,10 +101,9 @@ class LearnedBrackets:
         )
 
     def result(self, settings: DualSettings) -> Result:
-        models = {side: self._models(side) for side in self.searches}
-        loss = self.discrete.loss
-        if isinstance(loss, CheckedLoss):
-            self._audit(loss, models)
+        models = self._audited_models()
+        question = self.discrete.asked or self.discrete
+        loss = question.loss
         brackets = [
             self._bracket(side, asked, models[side][asked]) for side in models for asked in self.problem.budgets
         ]
@@ -119,7 +116,7 @@ class LearnedBrackets:
         draws = [fit.draws.assign(point=index)[["point", *fit.draws]] for index, fit in fits.items()]
         result = answer(
             self.problem,
-            self.discrete,
+            question,
             brackets,
             status="not_converged" if doubts else "converged",
             notes=notes,
@@ -127,7 +124,29 @@ class LearnedBrackets:
             models={fit.stage: fit.model for fit in fits.values()},
             tables={"learned": pd.concat(draws, ignore_index=True)} if draws else {},
         )
-        return qualified(valued_afresh(result, self.discrete, brackets) if is_random(loss) else result, loss)
+        return qualified(valued_afresh(result, question, brackets) if is_random(loss) else result, loss)
+
+    def found(self, side: str, asked: Budget) -> Found:
+        """The best model and the best proof for one budget that was fitted."""
+        models = self._audited_models()
+        penalty = self.discrete.penalty(asked)
+        proof = min(self.lines[side], key=lambda line: line.bound(penalty), default=None)
+        if proof is not None and math.isfinite(proof.bound(penalty)):
+            return Found.below(proof, penalty, models[side][asked])
+        line = self.fits[side, asked].line
+        return Found(models[side][asked], None, line.multiplier, line.influence)
+
+    def _certify(self, side: str, potentials: Array, multiplier: float, penalty: TransportPenalty) -> None:
+        self.lines[side] += learned_lines(self.discrete, side, potentials, multiplier, penalty)
+        if self.discrete.asked is not None:
+            self.potentials.append((potentials, multiplier))
+
+    def _audited_models(self) -> dict[str, dict[Budget, Attained]]:
+        models = {side: self._models(side) for side in self.searches}
+        loss = (self.discrete.asked or self.discrete).loss
+        if isinstance(loss, CheckedLoss):
+            self._audit(loss, models)
+        return models
 
     def _ceiling(self, side: str, penalty: TransportPenalty) -> float:
         """The least proven score."""
@@ -154,7 +173,7 @@ class LearnedBrackets:
         plans, estimate = found
         for plan in plans:
             search.offer(plan)
-        self.lines[side] += learned_lines(discrete, side, estimate.potentials, estimate.multiplier, penalty)
+        self._certify(side, estimate.potentials, estimate.multiplier, penalty)
         return estimate if search.mix(penalty).score(penalty) > polished + _LITTLE_LEFT * margin else None
 
     def _models(self, side: str) -> dict[Budget, Attained]:

@@ -1,5 +1,6 @@
 """Measured models, and what a search finds for one radius or penalty."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
@@ -12,6 +13,8 @@ from rrisk.functions.tails import upper_tail
 from rrisk.problems.aggregation.discrete import SIGNS, DiscreteProblem
 from rrisk.problems.aggregation.frontier import Line
 from rrisk.problems.aggregation.plans import Plan
+
+COST_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
@@ -27,10 +30,12 @@ class Attained:
     def of(cls, discrete: DiscreteProblem, side: str, penalty: TransportPenalty, plan: Plan) -> Self:
         """The plan, mixed with the reference if it would cost more than the radius."""
         cost = plan.cost(discrete)
-        if isinstance(penalty, Ball) and cost > penalty.radius:
-            share = penalty.radius / cost * (1 - 1e-13)
+        radius = penalty.radius if isinstance(penalty, Ball) else math.inf
+        if cost > radius * (1 + COST_ROUNDING):
+            share = radius / cost * (1 - COST_ROUNDING)
             plan = plan.diluted(discrete, share)
             cost *= share
+        cost = min(cost, radius)
         risk = plan.risk(discrete)
         if (discrete.measure, side) == ("var", "best"):
             # No allowance that flatters the model: a recheck must not find a higher VaR.

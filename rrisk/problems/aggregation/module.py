@@ -53,6 +53,11 @@ class DualTransport(RiskModule):
 
     def __init__(self, problem: Aggregation, *, _discrete: DiscreteProblem | None = None, **options: Any) -> None:
         super().__init__(problem, **options)
+        if problem.measure == "var" or problem.target is not None:
+            raise InputError(
+                "VaR and a target take several fits. Call rrisk.solve(problem, 'neural'), or give DualTransport the "
+                "problem at one radius, with measure='exceedance' in place of VaR."
+            )
         if len(problem.budgets) > 1 or len(sides(problem.side)) > 1:
             raise InputError(
                 "DualTransport takes a problem with one radius (or penalty) and one side. Make a module for each, or "
@@ -61,6 +66,8 @@ class DualTransport(RiskModule):
         discrete = discretised(problem, self.seed) if _discrete is None else _discrete
         asked = problem.budgets[0]
         self.stage = " ".join([problem.side, *(f"{key} {value:.10g}" for key, value in asked.at.items())])
+        if problem.threshold is not None:
+            self.stage += f" threshold {problem.threshold:.10g}"
         penalty = discrete.penalty(asked)
         if isinstance(penalty, Ball):
             penalty = Ball(1.0, min(penalty.radius, discrete.largest_cost))

@@ -6,11 +6,12 @@ when the probability of a loss of at least t passes 1 - level.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Protocol
 
+from rrisk.functions.budgets import Budget
 from rrisk.functions.penalties import Ball, TransportPenalty
 from rrisk.problems.aggregation.discrete import DiscreteProblem
 from rrisk.problems.aggregation.frontier import Frontier, Line, Vertex
@@ -51,20 +52,20 @@ class ReverseStress:
         discrete = self.discrete
         if discrete.reference >= target - 1e-12 * abs(target):
             return self._bracket(target, 0.0, self._search(Ball(1.0, 0.0)), None, 0.0)
-        curve = self._curve
+        known = self._curve
         needed = aim = target
         if discrete.measure == "var":
             assert discrete.mass is not None
             threshold = target - 2 * discrete.rounding(target)
             event = replace(discrete, measure="exceedance", mass=None, threshold=threshold)
-            curve = _Curve(event, self._search_for(event), self._effort)
+            known = _Curve(event, self._search_for(event), self._effort)
             needed = discrete.mass
             aim = needed * (1 + _SURPLUS)
-        model = curve.reaching(aim)
-        ruled_out, line = curve.ruled_out(needed)
+        model = known.reaching(aim)
+        ruled_out, line = known.ruled_out(needed)
         radius = math.inf if model is None else model.cost
         ball = Ball(1.0, discrete.largest_cost if model is None else radius)
-        found = self._search(ball) if discrete.measure == "var" else curve.at(ball)
+        found = self._search(ball) if discrete.measure == "var" else known.at(ball)
         if model is not None:
             found = replace(found, model=Attained.of(discrete, "worst", Ball(1.0, radius * (1 + 1e-12)), model.plan))
         elif found.model.score >= target:
@@ -80,6 +81,13 @@ class ReverseStress:
         if evidence is not None and line is not None:
             evidence = {**evidence, "radius_lower": line.evidence}
         return replace(bracket, extra=extra, evidence=evidence)
+
+
+def curve(discrete: DiscreteProblem, side: str, search: Search, budgets: Sequence[Budget]) -> list[Bracket]:
+    """The forward question, asked in rising order so that each search builds on the last."""
+    rising = sorted(set(budgets), key=lambda budget: tuple(budget.at.values()))
+    found = {budget: measured_bracket(discrete, side, budget.at, search(discrete.penalty(budget))) for budget in rising}
+    return [found[budget] for budget in budgets]
 
 
 def target_warning(bracket: Bracket) -> str | None:

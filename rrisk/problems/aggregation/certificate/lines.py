@@ -21,7 +21,12 @@ def learned_lines(
 ) -> list[Line]:
     """Those that follow from potentials, given at the scenarios as (scenarios, blocks). Any potentials will do."""
     if affine_pieces(discrete, side) is None:
-        return [grid_line(discrete, side, potentials, multiplier)] if grid_applies(discrete, side) else []
+        lines = [grid_line(discrete, side, potentials, multiplier)] if grid_applies(discrete, side) else []
+        if discrete.has_knapsack and (side == "worst" or discrete.mass is None):
+            from rrisk.problems.aggregation.certificate.knapsack import knapsack_lines  # Numba is slow to load.
+
+            lines += knapsack_lines(discrete, side, potentials, multiplier, penalty)
+        return lines
     lines = [affine_line(discrete, potentials, multiplier)[0]]
     # The bound is convex in the multiplier, so walk from the learned one while it falls.
     for factor in () if penalty.fixed_multiplier else (1.003, 1 / 1.003):

@@ -12,8 +12,7 @@ import numpy as np
 
 from rrisk.core.checks import Array
 from rrisk.functions.penalties import Ball, TransportPenalty
-from rrisk.functions.tails import tail_mean
-from rrisk.problems.aggregation.discrete import MASS_ROUNDING, SIGNS
+from rrisk.problems.aggregation.discrete import SIGNS
 from rrisk.problems.aggregation.knapsack.curve import Curve
 from rrisk.problems.aggregation.knapsack.dual import Multipliers, Proof
 from rrisk.problems.aggregation.knapsack.queues import UNIT, Rows
@@ -43,18 +42,12 @@ class QuantileSearch:
         assert side.discrete.mass is not None
         self.side = side
         self.mass = side.discrete.mass
-        allowed = self.mass * (1 + MASS_ROUNDING)
-        self.needed = allowed if side.name == "worst" else 1 - allowed
+        self.needed = side.needed_mass
         # A model must pass any recheck, however that treats a tail of exactly 1 - level.
         self._enough = self.needed if side.name == "worst" else 1 - self.mass - 1e-14
-        self.start = self._quantile(side.atoms.sums, side.atoms.weights)
+        self.start = self.side.quantile(side.atoms.sums, side.atoms.weights)
         self.generation = side.generation(Curve.step(self.start))
         self.generation.units = replace(self.generation.units, payment=1.0)
-        # The sum's quantile is at most its mean beyond it, which is largest with all terms in step.
-        atoms = side.atoms
-        means = [tail_mean(atoms.terms[span], atoms.masses[span], self.needed) for span in atoms.spans]
-        self.ceiling = sum(means) + 1e-12 * sum(map(abs, means))
-        self.ceiling = -float(atoms.rounded_up(-self.ceiling))
         self._slope = math.nan
         self._proves_at_once = self.generation.most_count
 
@@ -63,7 +56,7 @@ class QuantileSearch:
         assert isinstance(penalty, Ball)
         side = self.side
         generation = self.generation
-        self._high = self.ceiling
+        self._high = self.side.ceiling
         self._proof: Proof | None = None
         self._claim: _Claim | None = None
         guess = math.nan
@@ -123,7 +116,7 @@ class QuantileSearch:
         # Over about one standard error of the probability, as VaR itself moves in steps.
         weights = self.side.atoms.weights
         error = math.sqrt(weights @ (influence - weights @ influence) ** 2 * (weights @ weights))
-        step = max(0.02 * (self.ceiling - self.start), self.side.atoms.lattice)
+        step = max(0.02 * (self.side.ceiling - self.start), self.side.atoms.lattice)
         for _ in range(3):
             lower = Curve.step(self._high - step)
             rise = self.generation.proof(proof.multipliers, lower, penalty, 0.1 * error).line.bound(penalty)
@@ -176,7 +169,7 @@ class QuantileSearch:
                 members = generation.members()
                 sources, shares, targets = members
                 sums = self.side.atoms.terms[targets].sum(1)
-                low = max(trial, self._quantile(sums, shares * self.side.atoms.weights[sources]))
+                low = max(trial, self.side.quantile(sums, shares * self.side.atoms.weights[sources]))
             elif precision < 1e-8 or bound - value > 2 * finest or not generation.exact:
                 undecided.append(trial)
             else:
@@ -227,7 +220,7 @@ class QuantileSearch:
         best = None
         for _ in range(_MOST_AIMS):
             members = repair.aiming(aim)
-            reached = self._quantile(atoms.true_terms[members.atoms].sum(1), members.masses * UNIT)
+            reached = self.side.quantile(atoms.true_terms[members.atoms].sum(1), members.masses * UNIT)
             kept, low = self._paid_for(repair, members, penalty.radius, low, min(reached, aim), step)
             best = kept or best
             # A few members that are stuck may come along at a lower aim.
@@ -255,14 +248,8 @@ class QuantileSearch:
             step *= 4 if best is None else 1
         return best, low
 
-    def _quantile(self, sums: np.ndarray, masses: np.ndarray) -> float:
-        """The largest sum that is reached with more than the needed mass."""
-        order = np.argsort(-sums)
-        place = np.searchsorted(np.cumsum(masses[order], dtype=np.longdouble), self.needed, side="right")
-        return float(sums[order[min(int(place), len(order) - 1)]])
-
     def _sum_in(self, model: Attained) -> float:
-        return self._quantile(self.side.form.terms(model.plan.risks(self.side.discrete)).sum(1), model.plan.weights)
+        return self.side.quantile(self.side.form.terms(model.plan.risks(self.side.discrete)).sum(1), model.plan.weights)
 
     def _figure(self, total: float) -> float:
         return float(self.side.form.outer(np.array([total]))[0])

@@ -15,6 +15,7 @@ from rrisk.problems.aggregation.knapsack.atoms import Atoms, Knots
 from rrisk.problems.aggregation.knapsack.curve import Curve
 from rrisk.problems.aggregation.knapsack.dual import Multipliers
 from rrisk.problems.aggregation.knapsack.queues import UNIT, Rows, cheapest, matched, tail, totals
+from rrisk.problems.aggregation.models import COST_ROUNDING
 from rrisk.problems.aggregation.plans import Plan
 
 _MANY_ROWS = 60_000
@@ -76,7 +77,7 @@ class Repair:
         members = replace(members, aims=np.full(len(members.aims), threshold))
         members = members.cut(np.arange(len(members.masses)), members.masses * ~self._is_short(members))
         members = self._swept(members)
-        if (excess := self.cost(members) * (1 + 2e-11) - radius) > 0:
+        if (excess := self.cost(members) - radius) > radius * COST_ROUNDING / 2:
             costs = self.atoms.move_costs(members.sources, members.atoms)
             order = np.argsort(-costs)[: np.count_nonzero(costs)]
             before = np.cumsum(costs[order] * members.masses[order]) - costs[order] * members.masses[order]
@@ -115,8 +116,8 @@ class Repair:
 
     def share_within(self, members: Rows, radius: float) -> float:
         """How much of the members the radius pays for, with room for rounding."""
-        cost = self.cost(members) * (1 + 1e-11)
-        return radius / cost if cost > radius else 1.0
+        cost = self.cost(members)
+        return radius / cost * (1 - 1e-11) if cost > radius * (1 + COST_ROUNDING / 2) else 1.0
 
     def plan(self, members: Rows, radius: float) -> Plan:
         """The whole model: as much of the members as the radius pays for, and the others with the atoms left."""

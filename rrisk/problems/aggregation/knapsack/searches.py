@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from rrisk.functions.costs import Cost
 from rrisk.functions.penalties import Ball, TransportPenalty
 from rrisk.problems.aggregation.discrete import DiscreteProblem
 from rrisk.problems.aggregation.frontier import Line
@@ -13,11 +12,6 @@ from rrisk.problems.aggregation.knapsack.means import MeanSearch
 from rrisk.problems.aggregation.knapsack.quantiles import QuantileSearch
 from rrisk.problems.aggregation.knapsack.side import Side
 from rrisk.problems.aggregation.models import Attained, Found
-
-
-def is_l1(cost: Cost) -> bool:
-    """Whether a cost from `checked_cost` is a weighted L1 distance, of values or of ranks."""
-    return cost.separable and cost.exponent == 1
 
 
 class KnapsackSearch:

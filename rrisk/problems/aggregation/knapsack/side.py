@@ -5,9 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from rrisk.core.checks import Array
 from rrisk.functions.penalties import Ball, TransportPenalty
 from rrisk.functions.tails import tail_mean
-from rrisk.problems.aggregation.discrete import SIGNS, DiscreteProblem
+from rrisk.problems.aggregation.discrete import MASS_ROUNDING, SIGNS, DiscreteProblem
 from rrisk.problems.aggregation.knapsack.atoms import Atoms
 from rrisk.problems.aggregation.knapsack.curve import Curve, curve_above
 from rrisk.problems.aggregation.knapsack.generation import Effort, Generation
@@ -53,6 +54,26 @@ class Side:
         spans_all = (curve.sums[0], curve.sums[-1]) == self.atoms.sum_range
         linear = self.form.kinks is not None and spans_all and len(curve.sums) == 2
         return bool(varying <= 1 or len(curve.sums) == 1 or (linear and self.discrete.measure == "mean"))
+
+    @cached_property
+    def needed_mass(self) -> float:
+        """For VaR: the figure reaches a sum if that sum has more than this probability."""
+        assert self.discrete.mass is not None
+        allowed = self.discrete.mass * (1 + MASS_ROUNDING)
+        return allowed if self.name == "worst" else 1 - allowed
+
+    @cached_property
+    def ceiling(self) -> float:
+        """For VaR: a quantile is at most the mean beyond it, which is largest with all terms in step."""
+        atoms = self.atoms
+        means = [tail_mean(atoms.terms[span], atoms.masses[span], self.needed_mass) for span in atoms.spans]
+        return -float(atoms.rounded_up(-sum(means) - 1e-12 * sum(map(abs, means))))
+
+    def quantile(self, sums: Array, masses: Array) -> float:
+        """For VaR: the largest of these sums that is reached with more than the needed mass."""
+        order = np.argsort(-sums)
+        place = np.searchsorted(np.cumsum(masses[order], dtype=np.longdouble), self.needed_mass, side="right")
+        return float(sums[order[min(int(place), len(order) - 1)]])
 
     def generation(self, curve: Curve, mass: float | None = None) -> Generation:
         """A search for the mean of the curve, or for its ES on a tail of `mass`."""
