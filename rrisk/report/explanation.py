@@ -162,11 +162,11 @@ def capitalised(text: str) -> str:
     return text[:1].upper() + text[1:]
 
 
-def joined(words: Sequence[str], most: int = 6) -> str:
+def joined(words: Sequence[str], most: int = 6, conjunction: str = "and") -> str:
     """A, B and C."""
     if len(words) > most:
         words = [*words[: most - 1], f"{len(words) - most + 1} more"]
-    return f"{', '.join(words[:-1])} and {words[-1]}" if len(words) > 1 else "".join(words)
+    return f"{', '.join(words[:-1])} {conjunction} {words[-1]}" if len(words) > 1 else "".join(words)
 
 
 def _brackets(result: Result, points: Sequence[Point], explanation: Explanation) -> list[str]:

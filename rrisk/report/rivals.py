@@ -9,9 +9,9 @@ import pandas as pd
 
 from rrisk.core.result import Point, Result
 from rrisk.report.charts import COLOURS, PALETTE, Dots, Level, Mark, Shape
-from rrisk.report.explanation import Section, joined, rounded, rounded_up
+from rrisk.report.explanation import Section, joined, rounded, rounded_down, rounded_up
 
-_TITLE = "Rival models (a radius of at least the distance covers the model)"
+_TITLE = "Rival models (a radius covers one if it reaches the upper end of its distance)"
 _SHAPES: tuple[Shape, ...] = ("square", "triangle", "diamond")
 
 
@@ -22,7 +22,7 @@ def rival_tables(result: Result, figure_name: str) -> dict[str, pd.DataFrame]:
     rows = [
         {
             "model": rival.rival,
-            "distance": ("" if rival.exact else "at most ") + rounded_up(rival.distance, 3),
+            "distance": _distance(rival.distance_lower, rival.distance),
             "sampling floor": rounded(rival.sampling_floor, 3),
             figure_name: rounded(rival.figure, 5),
             "on its own marginals": rounded(getattr(rival, "own_marginals", None), 5),
@@ -43,13 +43,17 @@ def rival_sections(result: Result, figure_name: str, remarks: str) -> list[Secti
     radii = [_allowed(point) for point in result.points if math.isfinite(_allowed(point))]
     if radii:
         covered = [str(rival.rival) for rival in rivals.itertuples() if _holds(max(radii), rival)]
-        verdict = f"covers {joined(covered)}" if covered else "is not shown to cover any of these models"
-        sentences.append(f"A radius of {rounded(max(radii))} {verdict}.")
+        missed = [str(rival.rival) for rival in rivals.itertuples() if _coverage(result.points, rival) == "no"]
+        if covered:
+            sentences.append(f"A radius of {rounded(max(radii))} covers {joined(covered)}.")
+        if missed:
+            subject = "It" if covered else f"A radius of {rounded(max(radii))}"
+            sentences.append(f"{subject} does not cover {joined(missed, conjunction='or')}.")
     sentences.append(remarks)
     sentences.append(
-        "A distance is the cost of an explicit way to move the reference there, so a radius that large is certain to "
-        "cover the rival. The worst case may be far more extreme than a rival, since it spends the whole radius on the "
-        "figure."
+        "The upper end of a distance is the cost of an explicit way to move the reference there, so a radius that "
+        "large is certain to cover the rival. The worst case may be far more extreme than a rival, since it spends the "
+        "whole radius on the figure."
     )
     if rivals["sampling_floor"].notna().any():
         sentences.append(
@@ -71,6 +75,16 @@ def rival_marks(rivals: pd.DataFrame, unit: float = 1.0) -> list[Mark]:
     return marks
 
 
+def _distance(lower: float, upper: float) -> str:
+    if lower >= upper * (1 - 1e-9):
+        return rounded_up(upper, 3)
+    return (
+        f"{rounded_down(lower, 3)} to {rounded_up(upper, 3)}"
+        if lower > 1e-6 * upper
+        else f"at most {rounded_up(upper, 3)}"
+    )
+
+
 def _allowed(point: Point) -> float:
     """The distance that the point's ball allows, or NaN under a penalty."""
     return point.at.get("radius", math.nan) * point.at.get("h", 1.0)
@@ -82,13 +96,14 @@ def _holds(radius: float, rival: Any) -> bool:
 
 def _coverage(points: Sequence[Point], rival: Any) -> str:
     """Whether a radius that was asked for holds the rival. It says "no" only where that is proven."""
-    radii = sorted(_allowed(point) for point in points if "radius" in point.at)
+    radii = sorted(_allowed(point) for point in points if math.isfinite(_allowed(point)))
     if not radii:
         return "-"
     if covering := [radius for radius in radii if _holds(radius, rival)]:
         return f"at radius {covering[0]:.4g}"
     widest = [point for point in points if _allowed(point) == radii[-1]]
-    return "no" if rival.exact or any(_passes(rival.figure, point) for point in widest) else "not shown"
+    beyond = rival.distance_lower > radii[-1] * (1 + 1e-9)
+    return "no" if beyond or any(_passes(rival.figure, point) for point in widest) else "not shown"
 
 
 def _passes(figure: float, point: Point) -> bool:

@@ -45,7 +45,7 @@ def _question(result: Result) -> str:
     sides = {point.side for point in result.points}
     direction = " or ".join(word for side, word in (("worst", "high"), ("best", "low")) if side in sides)
     if "target" in at:
-        targets = joined([rounded(point.at["target"], 7) for point in result.points])
+        targets = joined([rounded(point.at["target"], 7) for point in result.points], conjunction="or")
         question = f"How wrong must the dependence between {risks} be, for {_figure(result)} to reach {targets}?"
     else:
         question = f"How {direction} can {_figure(result)} be, if the dependence between {risks} is only partly right?"
@@ -77,7 +77,10 @@ def _least_radius(result: Result, point: Point) -> str:
     if math.isinf(radius):
         return f"No model was found that reaches {target}, but one may exist. The best has {rounded(point.value)}."
     sentence = f"From {reference} under the reference model, {target} is reached at radius {rounded_up(radius)}"
-    return f"{sentence}, and at no radius below {rounded_down(ruled_out)}." if ruled_out > 0 else f"{sentence}."
+    sentence += f", and at no radius below {rounded_down(ruled_out)}." if ruled_out > 0 else "."
+    if (radii := point.extra.get("radius_data_interval")) is None:
+        return sentence
+    return f"{sentence} The data's own error gives it a 90% interval from {radii[0]:.2g} to {radii[1]:.2g}."
 
 
 def _about_rivals(result: Result) -> str:

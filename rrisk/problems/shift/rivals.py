@@ -22,17 +22,18 @@ def with_rivals(result: Result, rivals: Mapping[str, Sample], task: ShiftTask) -
     return replace(result, tables=result.tables.with_tables(rivals=table), warnings=(*result.warnings, *warnings))
 
 
-def _measured(rival: Sample, task: ShiftTask) -> dict[str, float | bool]:
+def _measured(rival: Sample, task: ShiftTask) -> dict[str, float]:
     rng = np.random.default_rng(0)
     scenarios = task.scenarios
     reference = Cloud(task.whitened(scenarios.x), scenarios.weights)
     other = Cloud(task.whitened(rival.values), rival.weights)
     distance, exact = _distance(reference, other, task.order, rng)
+    gap = float(np.linalg.norm(other.weights @ other.points - reference.weights @ reference.points))  # Of the means.
     pool = np.concatenate([reference.points, other.points])
     first, second = (Cloud(pool[rows], weights) for rows, weights in dealt_anew(reference.weights, other.weights, rng))
     return {
         "distance": distance,
-        "exact": exact,
+        "distance_lower": distance if exact else min(gap, distance),
         "sampling_floor": _distance(first, second, task.order, rng)[0],
         "figure": task.sign * float(rival.weights @ task.values(np.array(rival.values))),
     }

@@ -40,7 +40,10 @@ def test_a_table_is_measured_in_the_problems_own_cost(cost, metric):
     rival = np.random.default_rng(1).permuted(reference, axis=0)
     row = measured(reference, [rival], cost=cost).iloc[0]
     places = [stats.rankdata(x, axis=0) / 80 if cost.on_ranks else x / reference.std(0) for x in (reference, rival)]
-    assert row["exact"] and row["distance"] == pytest.approx(emd(*places, metric))
+    assert row["distance_lower"] == row["distance"] == pytest.approx(emd(*places, metric))
+    in_step = measured(reference, cost=cost).loc["comonotonicity"]
+    exact = emd(places[0], np.sort(places[0], axis=0), metric)
+    assert 0.05 * exact < in_step["distance_lower"] <= exact <= in_step["distance"] * (1 + 1e-9)
     assert row["figure"] == row["own_marginals"] == pytest.approx(np.sort(rival.sum(1))[-8:].mean())
 
 

@@ -15,7 +15,11 @@ def test_a_rival_is_at_its_wasserstein_distance_and_within_that_ball(dimension, 
     problem = rrisk.Shift(BasketCall(0), reference, radius=0, rivals={"other": rival}, **options)
     row = rrisk.solve(problem).tables["rivals"].iloc[0]
     costs = ot.dist(reference / reference.std(0), rival.values / reference.std(0), "euclidean") ** order
-    assert row["exact"] and row["distance"] == pytest.approx(ot.emd2([], rival.weights.copy(), costs) ** (1 / order))
+    assert (
+        row["distance_lower"]
+        == row["distance"]
+        == pytest.approx(ot.emd2([], rival.weights.copy(), costs) ** (1 / order))
+    )
     assert row["figure"] == pytest.approx(rival.weights @ rival.values.mean(1).clip(0))
     assert (
         rrisk.solve(rrisk.Shift(BasketCall(0), reference, radius=row["distance"], **options)).points[0].upper

@@ -21,6 +21,7 @@ from rrisk.problems.aggregation.discrete import DiscreteProblem
 from rrisk.problems.aggregation.problem import Aggregation
 from rrisk.problems.aggregation.rivals.arranging import Arrangement, Arranger
 from rrisk.problems.aggregation.rivals.models import STANDARD, Rival
+from rrisk.problems.aggregation.rivals.projections import least_distance
 
 _MOST_NUMBERS = 10_000_000  # In a standard rival. Beyond that, they are measured only on request.
 _SWEEPS = 64  # For the standard rivals, which every run pays for.
@@ -117,9 +118,11 @@ class Measurement:
         start = law.row_by_row() if not is_sample or self._has_same_rows(rival) else None
         coupling = self._coupled(self.reference, cloud, start)
         own = discrete.risk(discrete.loss.values(rival.values), rival.weights) if isinstance(rival, Sample) else None
+        distance = coupling.cost(self.reference, cloud, discrete.cost.of)
+        least = distance if coupling.optimal else least_distance(self.reference, cloud, discrete.cost)
         return {
-            "distance": coupling.cost(self.reference, cloud, discrete.cost.of),
-            "exact": coupling.optimal,
+            "distance": distance,
+            "distance_lower": min(least, distance),
             "sampling_floor": self._floor(rival, cloud) if is_sample and with_floor else None,
             "figure": law.risk(discrete),
             "own_marginals": own,

@@ -42,9 +42,9 @@ def radius_chart(result: Result) -> Chart:
     marks += bracket_marks(points, "radius", joined=False)
     if rivals is not None:
         marks += rival_marks(rivals)
-        remarks.append("A rival stands at its distance and its own figure.")
+        remarks.append("A rival stands at its own figure, and at the radius that is certain to cover it.")
     smallest = min([reach, *(point.at["radius"] for point in points if point.at["radius"] > 0)])
-    squeezed = reach > 25 * smallest
+    squeezed = reach > 12 * smallest
     x = Axis(
         "radius (square-root scale)" if squeezed else "radius", scale="sqrt" if squeezed else "linear", limits=(0, None)
     )
