@@ -5,14 +5,19 @@ sample, or for `tails` a closed form.
 """
 
 import argparse
+import os
+import subprocess
+import sys
+import tempfile
 from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 import rrisk
-from experiments.measure import show, target
+from experiments.measure import cpu_timed, problem_of, show, target
 from rrisk.core.verdict import place
 from rrisk.functions.measures import Entropic, ExpectedShortfall, Wang
 from rrisk.functions.payoffs import BasketCall, Call, Digital
@@ -142,7 +147,34 @@ def danish(file, samples):
             )
 
 
-PARTS = [*CASES, "target", "tails", "danish"]
+def cost(file):
+    """The CPU time spent on the data error, beside that of a whole command in a new process, and of a large solve."""
+    with tempfile.TemporaryDirectory() as folder:
+        job = ["problem=aggregation", f"data.file={file}", "data.columns=[Building,Contents,Profits]"]
+        job += ["problem.level=0.99", "problem.radius=0.05", f"output={folder}/run"]
+        before = os.times()
+        done = subprocess.run(
+            [sys.executable, "-X", "importtime", "-m", "rrisk", *job], capture_output=True, check=True
+        )
+        after = os.times()
+    whole = after.children_user + after.children_system - before.children_user - before.children_system
+    share = _seconds_added(problem_of(*job))[0] / whole
+    yield target("Added to the Danish command", "at most 25%", f"{share:.1%}", share <= 0.25)
+    loaded = b"scipy.stats" in done.stderr
+    yield target("It imports scipy.stats", "no", "yes" if loaded else "no", not loaded)
+    large = rrisk.Aggregation(np.random.default_rng(0).lognormal(size=(250_000, 6)), radius=np.geomspace(0.01, 1, 10))
+    added, without = _seconds_added(large)
+    yield target("Added to the solve alone, ten radii on 250,000 rows", "-", f"{added / without:.0%}", True)
+
+
+def _seconds_added(problem):
+    solve = partial(rrisk.solve, problem)
+    with patch("rrisk.problems.aggregation.result.with_data_error", lambda result, *_: result):
+        without = cpu_timed(solve, 5)[1]
+    return cpu_timed(solve, 5)[1] - without, without
+
+
+PARTS = [*CASES, "target", "tails", "danish", "cost"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -157,5 +189,7 @@ if __name__ == "__main__":
             show("A target", list(radii(given.samples)))
         elif part == "tails":
             show("Coverage by the tail's shape and size", list(tails(given.samples)))
+        elif given.danish and part == "cost":
+            show("Cost", list(cost(given.danish)))
         elif given.danish:
             show("The Danish claims", list(danish(given.danish, given.samples)))

@@ -12,6 +12,7 @@ import pytest
 
 import rrisk
 from rrisk.functions import costs, losses, measures, payoffs
+from rrisk.functions.reinsurance import Programme
 from rrisk.problems.cva import DefaultCurve
 from tests import brute_force
 from tests.problems.sharing.conic import conic_capital
@@ -120,6 +121,30 @@ def test_aggregation(seed):
     asked = {"level": case.level, "measure": measure, "side": side, "radius": radius}
     problem = rrisk.Aggregation(case.sample, loss=loss, cost=cost(weights=1 / case.unit), **asked)
     case.assert_held(rrisk.solve(problem, **BARELY_TRAINED).points[0], truth)
+
+
+@every_case
+def test_var_and_exceedance_in_a_ball(seed):
+    case = Case(seed, risks=2 + seed // 4 % 2)
+    low = case.retention
+    radius = case.rng.uniform(0.02, 0.6)
+    couplings = brute_force.Couplings(case.table, case.weights, costs.L1().of, radius)
+    loss = losses.Sum()
+    values = couplings.points.sum(1)
+    if seed % 3 == 1:
+        loss = Programme([{"risk": "X1", "retention": case.unit * low / 2, "limit": case.unit, "share": 0.5}])
+        values = values - 0.5 * (couplings.points[:, 0] - low / 2).clip(0, 1)
+    asked = (
+        {"measure": "var", "level": case.level} if seed % 2 else {"measure": "exceedance", "threshold": case.unit * low}
+    )
+    cost = costs.L1(weights=1 / case.unit)
+    for point in rrisk.solve(
+        rrisk.Aggregation(case.sample, loss=loss, cost=cost, radius=radius, side="both", **asked)
+    ).points:
+        if seed % 2:
+            case.assert_held(point, couplings.var(values, case.level, point.side))
+        else:
+            case.assert_held(point, couplings.mean(1.0 * (values > low), point.side), unit=1.0)
 
 
 @every_case
