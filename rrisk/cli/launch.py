@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import hydra
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
@@ -47,11 +48,22 @@ def command(arguments: list[str]) -> None:
     sys.argv = [sys.argv[0], *flags, *overrides]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors instead of printing them.
     with plain_config_errors(), _plain_launcher_errors():
-        hydra.main(config_path=str(BUILT_IN), config_name="config", version_base="1.3")(task)()
+        if flags or any(key_of(word).startswith("hydra") for word in overrides):
+            hydra.main(config_path=str(BUILT_IN), config_name="config", version_base="1.3")(task)()
+        else:
+            _run_single(overrides)
     if sweeping and not any(flag.partition("=")[0] in _FLAGS_WITH_VALUE for flag in flags):
         output = next(parsed(word) for word in reversed(overrides) if key_of(word) == "output")
         assert output is not None
         print(f"\nCompare the jobs with: {shlex.join(['rrisk', 'compare', os.path.expanduser(str(output.value()))])}")
+
+
+def _run_single(overrides: list[str]) -> None:
+    """As `hydra.main` would. That composes the config once more to see if it asks for a sweep, and ours never do."""
+    with hydra.initialize_config_dir(str(BUILT_IN), job_name="launch", version_base="1.3"):
+        runner = GlobalHydra.instance().hydra
+        assert runner is not None
+        runner.run("config", task, overrides)
 
 
 @contextmanager

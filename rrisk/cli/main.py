@@ -1,5 +1,7 @@
 """The `rrisk` command: pick the sub-command, and turn errors into a message and an exit code."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -50,6 +52,7 @@ example:
   rrisk problem=aggregation data.file=losses.csv problem.level=0.99 'problem.radius=[0.01,0.05]'
 """
 _GROUPS = ("solver", "network", "optimizer", "scheduler", "callbacks", "trainer", "logger")
+_ALLOCATIONS_A_COLLECTION = 20_000
 EXPECTED_ERRORS = (InputError, TrainingError, OSError, MemoryError)  # These get a message, and no traceback.
 _COMMANDS = {
     "compare": "compare",
@@ -80,10 +83,17 @@ def main() -> NoReturn:
         print(f"rrisk {__version__}")
         sys.exit(0)
     limit_threads()
+    _collect_less_often()
     module = "launch"
     if arguments and arguments[0] in _COMMANDS:
         module = _COMMANDS[arguments.pop(0)]
     run_and_exit(lambda: import_module(f"rrisk.cli.{module}").command(arguments))
+
+
+def _collect_less_often() -> None:
+    """Imports make many objects and little garbage. Searching them, again at exit, takes a sixth of a short run."""
+    gc.set_threshold(_ALLOCATIONS_A_COLLECTION)
+    atexit.register(gc.freeze)
 
 
 def _groups() -> str:
