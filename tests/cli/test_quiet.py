@@ -3,7 +3,7 @@ import os
 from tests.cli.jobs import RRISK, run
 
 OWN_CODE = """
-import logging, warnings
+import logging, warnings, matplotlib.font_manager
 from rrisk.functions.losses import Sum
 
 def total():
@@ -14,7 +14,7 @@ def total():
 
 
 def test_only_the_users_own_log_lines_reach_the_output(tmp_path, monkeypatch):
-    """Matplotlib logs as it builds a font cache, and warns of the glyphs that its font lacks."""
+    """Matplotlib logs as it builds a font cache."""
     monkeypatch.setenv("MPLCONFIGDIR", str(tmp_path / "fonts"))
     (tmp_path / "desk.py").write_text(OWN_CODE)
     (tmp_path / "x.csv").write_text("火災,B\n1.5,2\n3,7\n5,1\n", encoding="utf-8")

@@ -17,7 +17,7 @@ main()
 
 
 @pytest.mark.parametrize(
-    "question", [["problem=aggregation", "problem.level=0.9"], ["problem=cva", "problem.hazard=0.1"]]
+    "question", [["problem=aggregation", "problem.level=0.9"], ["problem=cva", "problem.spreads=0.01"]]
 )
 def test_an_exact_run_on_a_small_file_loads_no_slow_library(tmp_path, question):
     values = np.random.default_rng(0).gamma(2, size=(200, 3))

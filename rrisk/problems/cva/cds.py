@@ -6,7 +6,6 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 from scipy.special import exprel
 
 from rrisk.core.checks import Array
@@ -74,8 +73,21 @@ def bootstrap(
                 f"The spread of {spreads[index]:g} at {knot:g} years is too far {'below' if too_low else 'above'} the "
                 "earlier ones for any hazard to match it. Check the quotes and the recovery."
             )
-        hazards[index] = scipy.optimize.brentq(worth, 0.0, _LARGEST_HAZARD, args=(index, legs), xtol=1e-16, maxiter=500)
+        hazards[index] = _least_hazard(partial(worth, index=index, legs=legs))
     return hazards
+
+
+def _least_hazard(worth: Callable[[float], float]) -> float:
+    """Where the protection starts to be worth its premium. Bisection takes less time than importing SciPy's solvers."""
+    low = 0.0
+    high = _LARGEST_HAZARD
+    while high - low > 1e-16 + 1e-15 * high:
+        middle = (low + high) / 2
+        if worth(middle) < 0:
+            low = middle
+        else:
+            high = middle
+    return low
 
 
 def _intervals(rate: float, hazards: Array, widths: Array) -> tuple[Array, Array]:
