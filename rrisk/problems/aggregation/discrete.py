@@ -156,7 +156,14 @@ class DiscreteProblem:
         rows = self.quantile_rows(np.linspace(0, 1, 1026)[1:-1])
         in_step = self.loss.values(np.take_along_axis(self.values, rows.T, 0))
         spread = _deviation(self.losses, float(self.weights @ self.losses), self.weights)
-        return max(spread, float(in_step.std())) or 1.0
+        return max(spread, float(in_step.std())) or self._scale_off_the_reference()
+
+    def _scale_off_the_reference(self) -> float:
+        """For a loss that changes only on other combinations of the risks' values. It may still be in any unit."""
+        donors = np.random.default_rng(0).integers(len(self), size=(4096, self.dimension))
+        span = float(np.ptp(self.loss.values(np.take_along_axis(self.values, donors, 0))))
+        steepness = self.loss.steepness(*self.extremes)
+        return span or (0.0 if steepness is None else float(steepness @ self.deviations)) or 1.0
 
     @cached_property
     def largest_cost(self) -> float:
