@@ -47,6 +47,8 @@ def scale():
         result = rrisk.solve(rrisk.Aggregation(losses(size, 6), level=0.99, radius=0.05))
         names = ("scenarios", "rivals", "curve", "drivers")
         seconds = {name: cpu_timed(lambda name=name, result=result: result.tables[name])[1] for name in names}
+        listed = rrisk.Aggregation(losses(size, 6), level=0.99, radius=0.05, rivals=["student_t"])
+        seconds["a listed rival"] = cpu_timed(lambda listed=listed: rrisk.solve(listed).tables["rivals"])[1]
         rows.append({"size": size} | {name: f"{spent:.2f}" for name, spent in seconds.items()})
     show("CPU seconds to make each table, for six risks", rows)
 

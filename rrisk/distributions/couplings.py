@@ -159,10 +159,7 @@ def _equal_pieces(coupling: Coupling) -> tuple[Coupling, Coupling]:
 
 
 def _tree_coupling(first: Cloud, second: Cloud) -> Coupling:
-    """Match what can be matched within the smallest cells of a grid, and hand the rest on to cells twice as large.
-
-    Source: Backurs, Dong, Indyk, Razenshteyn and Wagner, Scalable nearest neighbor search for optimal transport (2020).
-    """
+    """Match what can be matched within the smallest cells of a grid, and hand the rest on to cells twice as large."""
     total = len(first) if _equally_likely(first, second) else 2**52
     units = np.append(_whole_units(first.weights, total), _whole_units(second.weights, total))
     codes = _grid_codes(np.concatenate([first.points, second.points]))

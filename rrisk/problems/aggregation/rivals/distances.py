@@ -23,7 +23,8 @@ from rrisk.problems.aggregation.rivals.arranging import Arrangement, Arranger
 from rrisk.problems.aggregation.rivals.models import STANDARD, Rival
 from rrisk.problems.aggregation.rivals.projections import least_distance
 
-_MOST_NUMBERS = 10_000_000  # In a standard rival. Beyond that, they are measured only on request.
+# A standard rival of more numbers than this is measured only on request, since it would take over a few seconds.
+_MOST_NUMBERS = {"independent": 2_000_000, "student_t": 2_000_000, "comonotone": 10_000_000}
 _SWEEPS = 64  # For the standard rivals, which every run pays for.
 _FALSE_ALARMS = 1e-3  # The chance that a sample of the reference's own marginals is said to have others.
 
@@ -53,13 +54,14 @@ class RivalTable:
     def _standard(self) -> dict[str, Rival]:
         if len(self.discrete.blocks) < 2:
             return {}
-        if self._numbers(self.discrete.weights) > _MOST_NUMBERS:
+        numbers = self._numbers(self.discrete.weights)
+        cheap = {name: kind for kind, name in STANDARD.items() if numbers <= _MOST_NUMBERS[kind]}
+        if len(cheap) < len(STANDARD):
             self.notes.append(
-                "The standard rival models were not measured, since the sample is large. For them, add "
+                "The sample is large, so not every standard rival model was measured. For all of them, add "
                 f"'problem.rivals=[{','.join(STANDARD)}]'."
             )
-            return {}
-        return {name: kind for kind, name in STANDARD.items()}
+        return dict(cheap)
 
     def _numbers(self, weights: Array) -> int:
         """The size of a rival on the reference's values. Unequal masses split its rows once for each block."""

@@ -44,7 +44,7 @@ def radius_chart(result: Result) -> Chart:
         marks += rival_marks(rivals)
         remarks.append("A rival stands at its own figure, and at the radius that is certain to cover it.")
     smallest = min([reach, *(point.at["radius"] for point in points if point.at["radius"] > 0)])
-    squeezed = reach > 12 * smallest
+    squeezed = reach > 12 * own_reach > 0 or reach > 50 * smallest
     x = Axis(
         "radius (square-root scale)" if squeezed else "radius", scale="sqrt" if squeezed else "linear", limits=(0, None)
     )
