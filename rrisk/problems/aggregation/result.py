@@ -79,7 +79,7 @@ def answer(problem: Aggregation, discrete: DiscreteProblem, brackets: Sequence[B
         title=_title(problem),
         points=points,
         warnings=(*discrete.warnings, *rare_event_warnings(discrete, points), *more.pop("warnings", ())),
-        notes=(*discrete.notes, *more.pop("notes", ())),
+        notes=(*discrete.notes, *_missing_proof(discrete, brackets), *more.pop("notes", ())),
         details=details,
         tables=Tables(tables),
         **more,
@@ -112,6 +112,19 @@ def measured_bracket(discrete: DiscreteProblem, side: str, at: Mapping[str, floa
         influence=lambda: influence,
         evidence=found.evidence,
     )
+
+
+def _missing_proof(discrete: DiscreteProblem, brackets: Sequence[Bracket]) -> list[str]:
+    """Why a dual side is not proven, if one is not."""
+    needs = {
+        "a loss that is a monotone function of a sum (see FunctionOfSum)": discrete.form is not None,
+        "the cost l1 or rank": discrete.cost.separable and discrete.cost.exponent == 1,
+        "no blocks": discrete.univariate,
+    }
+    unmet = [need for need, met in needs.items() if not met]
+    if not unmet or all(each.dual is not None and each.dual_basis == "proven" for each in brackets):
+        return []
+    return [f"Only the attained side is proven. A proof of the other would need {', and '.join(unmet)}."]
 
 
 def _title(problem: Aggregation) -> str:

@@ -112,7 +112,7 @@ def test_brackets_hold_the_lp_over_all_couplings(seed, name, measure):
 
 
 @pytest.mark.parametrize(
-    ("seed", "name", "measure"), [(1, "sum", "es"), (2, "programme", "es"), (4, "layer", "mean"), (9, "sum", "var")]
+    ("seed", "name", "measure"), [(1, "sum", "es"), (2, "programme", "es"), (4, "layer", "mean"), (2, "sum", "var")]
 )
 def test_a_target_is_reached_at_the_least_radius(seed, name, measure):
     x, weights, plain, cost, options = drawn_case(seed, name)

@@ -12,12 +12,12 @@ from rrisk.functions.checked import qualified
 from rrisk.functions.costs import checked_cost
 from rrisk.functions.losses import MaxAffine, Sum
 from rrisk.functions.reinsurance import Programme
-from rrisk.problems.aggregation.capital.reverse import Effort, ReverseStress, Search, target_warning
+from rrisk.problems.aggregation.capital.reverse import Effort, ReverseStress, Search, curve, target_warning
 from rrisk.problems.aggregation.discrete import SIGNS, DiscreteProblem
 from rrisk.problems.aggregation.exact.curve import closed_form_curve
 from rrisk.problems.aggregation.exact.cutting_planes import CuttingPlanes
 from rrisk.problems.aggregation.problem import Aggregation
-from rrisk.problems.aggregation.result import Bracket, answer, measured_bracket
+from rrisk.problems.aggregation.result import Bracket, answer
 from rrisk.problems.aggregation.sum_form import has_sum_form
 
 
@@ -72,13 +72,10 @@ def _brackets(discrete: DiscreteProblem, which: str, budgets: Sequence[Budget]) 
     brackets = []
     for side in sides(which):
         search = _search(discrete, side)
-        found = {}
-        for budget in sorted(set(budgets), key=lambda budget: tuple(budget.at.values())):
-            if isinstance(search, CuttingPlanes):
-                found[budget] = search.bracket(budget)
-            else:
-                found[budget] = measured_bracket(discrete, side, budget.at, search(discrete.penalty(budget)))
-        brackets += [found[budget] for budget in budgets]
+        if isinstance(search, CuttingPlanes):
+            brackets += map(search.bracket, budgets)
+        else:
+            brackets += curve(discrete, side, search, budgets)
     return brackets
 
 
