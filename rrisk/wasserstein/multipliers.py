@@ -28,13 +28,18 @@ def needs_search(task: Task) -> bool:
     return task.keep_mean or not task.penalty.is_cost
 
 
-def optimise(task: Task, respond: Responder, tolerance: float) -> Solution:
-    """The best admissible model that `respond` leads to, within `tolerance` of its margin."""
-    start = task.first_multipliers
+def optimise(task: Task, respond: Responder, tolerance: float, near: Multipliers | None = None) -> Solution:
+    """The best admissible model that `respond` leads to, within `tolerance` of its margin.
+
+    The multipliers may be known to be `near` those of a pilot.
+    """
+    start = near or task.first_multipliers
     if not needs_search(task):
         return Solution(respond(task.scenarios.x, start), start, respond)
     if len(task.scenarios.x) <= PILOT_ROWS:
         return _Search(task, respond, tolerance).run(start, reach=1.0)
+    if near is not None:
+        return _Search(task, respond, tolerance).run(near, reach=0.03)
     pilot = replace(task, scenarios=task.scenarios.pilot())
     rough = _Search(pilot, respond, max(tolerance, 1e-3)).run(start, reach=1.0)
     return _Search(task, respond, tolerance).run(rough.multipliers, reach=0.03)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,19 +14,26 @@ from torch import Tensor
 from rrisk.core.checks import Array
 from rrisk.core.result import Result
 from rrisk.problems.martingale import certificate
-from rrisk.problems.martingale.networks import AnchoredKernel, KernelNetwork, PublishedKernel
-from rrisk.problems.martingale.polishing import Polisher
+from rrisk.problems.martingale.learned import as_pairs, network_solution, proposal_of
+from rrisk.problems.martingale.networks import (
+    AnchoredKernel,
+    ChoosingKernel,
+    KernelNetwork,
+    PublishedKernel,
+    ScaledKernel,
+)
+from rrisk.problems.martingale.polishing import FLAT_SHARE, Polisher
 from rrisk.problems.martingale.preparation import tasks_of
 from rrisk.problems.martingale.problem import Martingale
 from rrisk.problems.martingale.result import answer
 from rrisk.problems.martingale.settings import PRESETS
-from rrisk.problems.martingale.task import Kernels, MartingaleTask
+from rrisk.problems.martingale.task import MartingaleTask
 from rrisk.search.planning import Search
+from rrisk.wasserstein.lessons import lesson_loss
 from rrisk.wasserstein.module import WassersteinModule
-from rrisk.wasserstein.multipliers import optimise, unpolished
-from rrisk.wasserstein.task import Solution
-
-TOLERANCE = 2e-4  # of the margin, in the search for the multiplier
+from rrisk.wasserstein.multipliers import optimise
+from rrisk.wasserstein.proposals import Proposal
+from rrisk.wasserstein.task import Multipliers, Responder, Solution
 
 
 class MartingaleKernel(WassersteinModule):
@@ -33,8 +41,8 @@ class MartingaleKernel(WassersteinModule):
 
     It maximises `E f(X + Y) - h Φ(W / √h)` over moves Y with a mean of zero given X, as in Kupper, Nendel and
     Sgarabottolo (2023), section 5.2. Any weights give a martingale, as the mean of the points is taken off. The user's
-    `network` maps features of the scenario to the odds, stretches and bends of up to d + 1 points; with
-    `solver="paper"`, it maps the scenario to one move and its odds.
+    `network` maps features of the scenario to the odds, stretches and bends of up to d + 1 points. Where two points do, it
+    gives four pairs and the odds of each, and learns from polished solutions first. With `solver="paper"`, it maps the scenario to one move and its odds.
 
     It logs `val_loss`, `attained` (by the network alone), `gap`, `transport_cost`, and `dual` where there is a dual
     side. `certify` polishes each scenario's kernel, unless `polish=False`. The other arguments are those of
@@ -63,19 +71,31 @@ class MartingaleKernel(WassersteinModule):
         if self.settings.published and len(problem.h) > 1:
             self.stage += f"-h{problem.h.index(task.at['h'])}"
         with self.seeded():
-            self.network = self._new_network(task)
+            kind = ChoosingKernel if _needs_only_pairs(task) else AnchoredKernel
+            self.network = self._new_network(PublishedKernel if self.settings.published else kind)
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The moves (n, k, d) of scenarios (n, d) in the user's units, and their probabilities (n, k)."""
-        return self.kernel(x, self.tasks[-1])
+        return self.network(x, self.tasks[-1].at["h"])
 
-    def kernel(self, x: Tensor, task: MartingaleTask) -> tuple[Tensor, Tensor]:
-        return self.network(x, task.at["h"])
+    def proposal(self, x: Array, task: MartingaleTask) -> Proposal:
+        return proposal_of(task, self.network, x)
 
-    def draw(self, rng: np.random.Generator, size: int) -> Array:
-        return self.problem.reference.draw(size, rng)[:, : self.tasks[0].dimension]
+    def polisher(self, task: MartingaleTask, search: Search) -> Responder:
+        return Polisher(task, search, bounded=False)
 
-    def objective(self, batch: Tensor) -> Tensor:
+    def answers(self, task: MartingaleTask, search: Search, x: Array, multipliers: Multipliers) -> tuple[Array, Array]:
+        model = self.polisher(task, search)(x, multipliers)
+        return as_pairs(task, x, model.moves), model.net_gains(multipliers)
+
+    def objective(self, batch: Any) -> Tensor:
+        network = self.network
+        if isinstance(network, ChoosingKernel):
+            losses = [
+                lesson_loss(lesson, rows, partial(network.choices, h=lesson.task.at["h"]), network.pairs, self.progress)
+                for lesson, rows in zip(self.lessons, batch, strict=True)
+            ]
+            return torch.stack(losses).mean()
         if len(self.tasks) == 1:
             return self.margin_loss(self.tasks[0], batch, *self(batch))
         # One call for all maturities costs little more than one for each.
@@ -85,49 +105,42 @@ class MartingaleKernel(WassersteinModule):
         return torch.stack([self.margin_loss(task, batch, *kernel) for task, *kernel in kernels]).mean()
 
     def benchmark(self, task: MartingaleTask) -> Solution:
-        sharp = certificate.is_sharp(task)
-        respond = task.responder(certificate.best_kernels) if sharp else Polisher(task, Search())
-        return certificate.with_dual(task, optimise(task, respond, 1e-3))
+        if certificate.is_sharp(task):
+            return certificate.with_dual(task, optimise(task, task.responder(certificate.best_kernels), 1e-3))
+        search, near = self.search_for(self.tasks[-1])
+        return certificate.with_dual(task, optimise(task, Polisher(task, search), 1e-3, near))
 
     def solution(self, task: MartingaleTask) -> Solution:
         """The network's model at this task's maturity, polished, with the bound that its hedge proves."""
-        factor = 1.0
-
-        def proposed(task: MartingaleTask, x: Array) -> tuple[Kernels, None]:
-            with torch.no_grad():
-                moves, chances = self.kernel(torch.tensor(x), task)
-            return Kernels(factor * moves.numpy(), chances.numpy()), None
-
-        def bounded(task: MartingaleTask, x: Array) -> tuple[Kernels, Array | None]:
-            kernels = proposed(task, x)[0]
-            return kernels, certificate.ceiling(task, x, kernels)
-
-        x = task.scenarios.x
-        alone = task.responder(proposed)(x, task.first_multipliers)
-        factor = task.shrinkage(float(task.scenarios.weights @ alone.moment))
-        if factor < 1:
-            alone = task.responder(proposed)(x, task.first_multipliers)
-        respond = task.responder(bounded)
-        if self.settings.polish:
-            solution = optimise(task, Polisher(task, Search(), lambda x: proposed(task, x)[0]), TOLERANCE)
-        else:
-            solution = unpolished(task, alone, respond)
-            ceiling = respond(x, solution.multipliers).ceiling
-            solution = replace(solution, model=solution.model._replace(ceiling=ceiling))
-        solution = replace(solution, extra={"network_margin": task.sign * task.margin(alone)})
-        return certificate.with_dual(task, solution)
+        search, near = self.search_for(task) if self.settings.polish else (None, None)
+        return certificate.with_dual(task, network_solution(task, self.network, search, near))
 
     def bracket(self) -> Result:
         return replace(answer(self.problem, self.tasks, self.solution), models={self.stage: self.network.saved()})
 
-    def _new_network(self, task: MartingaleTask) -> KernelNetwork:
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        if isinstance(self.network, ChoosingKernel) and "network.bends" in checkpoint["state_dict"]:
+            self.network = self._new_network(AnchoredKernel).to(self.device)  # That of an earlier release.
+
+    def _new_network(self, kind: type[PublishedKernel | ChoosingKernel | AnchoredKernel]) -> KernelNetwork:
+        task = self.tasks[0]
         shape = (task.dimension, task.kernel, task.nonnegative, self.settings.width, self.settings.depth)
-        if self.settings.published:
-            return PublishedKernel(*shape, network=self.network_factory)
-        network = AnchoredKernel(*shape, network=self.network_factory)
-        lengths = {each.at["h"]: _first_length(each) for each in self.tasks}
-        network.calibrate(task.scenarios.typical, task.anchors, lengths)
+        network = kind(*shape, network=self.network_factory)
+        if isinstance(network, ScaledKernel):
+            lengths = {
+                each.at["h"]: each.length if kind is ChoosingKernel else _first_length(each) for each in self.tasks
+            }
+            network.calibrate(task.scenarios.typical, task.anchors, lengths)
         return network
+
+
+def _needs_only_pairs(task: MartingaleTask) -> bool:
+    """Two points do on a line, for a payoff of one basket, and as a rule for one that is flat nearly everywhere."""
+    if task.kernel != "any" or task.dimension == 1:
+        return True
+    slopes = task.slopes(task.scenarios.typical)
+    return bool(np.mean(~slopes.any(1)) > FLAT_SHARE or np.linalg.matrix_rank(slopes) <= 1 < len(slopes))
 
 
 def _first_length(task: MartingaleTask) -> float:

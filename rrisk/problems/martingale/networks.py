@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,9 +11,11 @@ from torch import Tensor, nn
 
 from rrisk.core.checks import Array
 from rrisk.problems.martingale.task import kept_nonnegative
+from rrisk.search.sites import norm
 from rrisk.training.architectures import MLP, mlp
 from rrisk.training.networks import Network
 from rrisk.training.settings import NetworkFactory
+from rrisk.wasserstein.choices import Choices, Chooser
 
 LIVE_POINTS = 16  # only the likeliest points are kept, so that the cost grows with d and not with d²
 ODDS_SCALE = 4.0
@@ -23,8 +26,13 @@ class KernelNetwork(Network):
     """`network(x, h)` gives the moves (n, k, d) and their probabilities (n, k), in the units and precision of x."""
 
     def forward(self, x: Tensor, h: float | Tensor) -> tuple[Tensor, Tensor]:
-        moves, chances = self.propose(x, torch.as_tensor(h, dtype=x.dtype, device=x.device).expand(len(x)))
-        return kept_nonnegative(x, moves, chances) if self.spec["nonnegative"] else moves, chances
+        moves, chances, odds = self.offer(x, h)
+        return moves if odds is None else moves * (odds > 0)[:, None, None], chances
+
+    def offer(self, x: Tensor, h: float | Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The kernels if every scenario moves, and the log of each one's odds of moving, if it may stay."""
+        moves, chances = self.propose(x, _each_row(x, h))
+        return kept_nonnegative(x, moves, chances) if self.spec["nonnegative"] else moves, chances, None
 
     def propose(self, x: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
@@ -52,16 +60,74 @@ class PublishedKernel(KernelNetwork, kind="martingale.published"):
         return torch.stack([move, -logit.exp() * move], 1), torch.cat([logit, -logit], 1).sigmoid()
 
 
-class AnchoredKernel(KernelNetwork, kind="martingale.anchored"):
+class ScaledKernel(KernelNetwork):
+    """A network that takes its units from the data: a typical move's length follows a power law in the maturity."""
+
+    centre: Tensor
+    spread: Tensor
+    length_law: Tensor
+
+    def __init__(self, network: NetworkFactory | None, dimension: int, **spec: Any) -> None:
+        super().__init__(network, dimension=dimension, **spec)
+        for name, size in (("centre", dimension), ("spread", 1), ("length_law", 3)):
+            self.register_buffer(name, torch.ones(size, dtype=torch.float64))
+
+    @torch.no_grad()
+    def calibrate(self, x: Array, anchors: Array, lengths: dict[float, float]) -> None:
+        logs = np.log(list(lengths))
+        log_lengths = np.log(list(lengths.values()))
+        middle = logs.mean()
+        slope = np.polyfit(logs - middle, log_lengths, 1)[0] if len(logs) > 1 else 0.0
+        self.length_law.copy_(torch.tensor([middle, log_lengths.mean(), slope]))
+        self.centre.copy_(torch.tensor(x.mean(0)))
+        self.spread.fill_(math.sqrt(x.var(0).mean()) or max(lengths.values()))
+
+
+class ChoosingKernel(ScaledKernel, kind="martingale.choosing"):
+    """The likeliest of a `Chooser`'s two-point kernels. Each is a move forth, and a distance back along its line."""
+
+    def __init__(
+        self,
+        dimension: int,
+        kernel: str,
+        nonnegative: bool,
+        width: int,
+        depth: int,
+        network: NetworkFactory | None = None,
+    ) -> None:
+        super().__init__(network, dimension, kernel=kernel, nonnegative=nonnegative, width=width, depth=depth)
+        body = self.layers_for(dimension + 1, Chooser.outputs_for(dimension + 1), MLP(width, depth))
+        self.chooser = Chooser(body, dimension, dimension + 1, network is None).float()
+
+    def choices(self, x: Tensor, h: float | Tensor) -> Choices:
+        middle, log_length, slope = self.length_law
+        time = _each_row(x, h).log()[:, None] - middle
+        outputs, logits = self.chooser(torch.cat([(x - self.centre) / self.spread, time], 1).float())
+        outputs = torch.cat([outputs[..., :-1] * x.shape[1] ** -0.5, nn.functional.softplus(outputs[..., -1:])], 2)
+        return Choices((outputs * (log_length + slope * time).exp()[..., None]).to(x.dtype), logits.to(x.dtype))
+
+    def pairs(self, x: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
+        """The moves (n, k, 2, d) and their chances (n, k, 2), from the outputs (n, k, d + 1) of k heads."""
+        forth = outputs[..., :-1]
+        tiny = torch.finfo(torch.float32).tiny
+        ahead = norm(forth)[..., None] + tiny
+        back = ahead if self.spec["kernel"] == "coin_flip" else outputs[..., -1:] + tiny
+        moves = torch.stack([forth, -forth / ahead * back], 2)
+        chances = torch.cat([back, ahead], 2) / (back + ahead)
+        return kept_nonnegative(x[:, None], moves, chances) if self.spec["nonnegative"] else moves, chances
+
+    def offer(self, x: Tensor, h: float | Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        outputs, odds = self.choices(x, h).likeliest()
+        moves, chances = self.pairs(x, outputs[:, None])
+        return moves[:, 0], chances[:, 0], odds
+
+
+class AnchoredKernel(ScaledKernel, kind="martingale.anchored"):
     """Up to d + 1 points. Each has a direction of its own, which the scenario stretches and bends.
 
     One small network, shared by all points, adjusts each point's odds and length by how far the scenario lies in its
     direction, compared with the leading ones. It learns once what a plain network would learn for each pair of assets.
     """
-
-    centre: Tensor
-    spread: Tensor
-    length_law: Tensor
 
     def __init__(
         self,
@@ -78,19 +144,10 @@ class AnchoredKernel(KernelNetwork, kind="martingale.anchored"):
         self.ranking = mlp(3, 2, 16, 1, nn.SiLU) if self.points > 2 else nn.Identity()
         self.directions = nn.Parameter(torch.zeros(self.points, dimension))
         self.bends = nn.Parameter(torch.linspace(-1, 1, self.points))
-        for name, size in (("centre", dimension), ("spread", 1), ("length_law", 3)):
-            self.register_buffer(name, torch.ones(size, dtype=torch.float64))
 
     @torch.no_grad()
     def calibrate(self, x: Array, anchors: Array, lengths: dict[float, float]) -> None:
-        """Take the units from the data: a typical move's length follows a power law in the maturity."""
-        logs = np.log(list(lengths))
-        log_lengths = np.log(list(lengths.values()))
-        middle = logs.mean()
-        slope = np.polyfit(logs - middle, log_lengths, 1)[0] if len(logs) > 1 else 0.0
-        self.length_law.copy_(torch.tensor([middle, log_lengths.mean(), slope]))
-        self.centre.copy_(torch.tensor(x.mean(0)))
-        self.spread.fill_(math.sqrt(x.var(0).mean()) or max(lengths.values()))
+        super().calibrate(x, anchors, lengths)
         self.directions.copy_(torch.tensor(anchors[: self.points]))
         # The points start close to their anchors. A user's network keeps its weights, and `propose` damps it instead.
         for layers in [self.ranking] if self.factory else [self.ranking, self.body]:
@@ -122,3 +179,7 @@ class AnchoredKernel(KernelNetwork, kind="martingale.anchored"):
         chances = (logits * (self.spec["kernel"] != "coin_flip")).to(x.dtype).softmax(1)
         ends = ends.to(x.dtype) * (log_length + slope * time).exp().to(x.dtype)[..., None]
         return ends - chances[:, None] @ ends, chances
+
+
+def _each_row(x: Tensor, h: float | Tensor) -> Tensor:
+    return torch.as_tensor(h, dtype=x.dtype, device=x.device).expand(len(x))

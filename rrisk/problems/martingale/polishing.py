@@ -27,7 +27,8 @@ FLAT_SHARE = 0.9
 class Polisher:
     """A `Responder` that improves the kernels that `propose` gives for scenarios.
 
-    `lead` maps scenarios to moves that may end on higher ground, from which the `search` starts.
+    `lead` maps scenarios to moves that may end on higher ground, from which the `search` starts. If `bounded`,
+    a model has the ceilings that its hedges prove.
     """
 
     def __init__(
@@ -36,11 +37,13 @@ class Polisher:
         search: Search,
         propose: Callable[[Array], Kernels] | None = None,
         lead: Callable[[Tensor], Tensor] | None = None,
+        bounded: bool = True,
     ) -> None:
         self.task = task
         self.search = search
         self.propose = propose or self._coin_flips
         self.lead = lead
+        self.bounded = bounded
         self.plan: Sequence[Step] = ()
         self._plan_cost = math.nan
         self._sites_of = SitesOf(task)
@@ -49,7 +52,7 @@ class Polisher:
     def __call__(self, x: Array, multipliers: Multipliers) -> Model:
         def bounded(task: MartingaleTask, x: Array, *leads: Array) -> tuple[Kernels, Array | None]:
             kernels = self._after(steps, task, x, *leads)
-            return kernels, certificate.ceiling(task, x, kernels)
+            return kernels, certificate.ceiling(task, x, kernels) if self.bounded else None
 
         steps, leads = self._prepared(x, multipliers)
         return self.task.responder(bounded, *leads)(x, multipliers)

@@ -8,41 +8,67 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from rrisk.core.checks import Array
 from rrisk.problems.shift.networks import Field, Portfolio
 from rrisk.problems.shift.refine import polish, polisher
 from rrisk.problems.shift.sensitivity import best_scale
 from rrisk.problems.shift.task import ShiftTask
+from rrisk.search.planning import Search
+from rrisk.search.sites import rows_for
+from rrisk.training.ranks import split_rows, work_device
 from rrisk.wasserstein.multipliers import optimise, unpolished
+from rrisk.wasserstein.proposals import Proposal, fitted
 from rrisk.wasserstein.scenarios import Scenarios, chunks
-from rrisk.wasserstein.task import Moves, Solution
+from rrisk.wasserstein.task import Model, Moves, Multipliers, Solution
 
 TOLERANCE = 1e-4  # of the margin, in the search for the multipliers
 STRIKES = 64
 
 
-def field_solution(task: ShiftTask, field: Field, *, polished: bool, rescaled: bool = False) -> tuple[Solution, Field]:
-    """The solution, and the admissible copy of the field that it comes from.
+def field_solution(
+    task: ShiftTask, field: Field, search: Search | None, near: Multipliers | None = None, *, rescaled: bool = False
+) -> tuple[Solution, Field]:
+    """The solution, polished if there is a `search`, and the admissible copy of the field that it comes from.
 
-    The copy is centred if the mean is kept, then shrunk into the ball or `rescaled` to its best.
+    The copy is centred if the mean is kept, then fitted into the ball or `rescaled` to its best.
     """
-    x = task.scenarios.x
-    weights = task.scenarios.weights
-    moves = _moves(task, field, x)
-    mean = weights @ moves * task.keep_mean
-    moves = moves - mean
-    factor = best_scale(task, moves) if rescaled else task.shrinkage(float(weights @ task.moments(moves)))
-    field = copy.deepcopy(field)
-    field.adjust(mean @ task.frame.T, factor)
-    alone = task.model(x, Moves.of(factor * moves))
-    if polished:
-        solution = optimise(
-            task, polisher(task, None, lambda z: torch.tensor(_moves(task, field, z.numpy() @ task.frame.T))), TOLERANCE
-        )
+    field = copy.deepcopy(field).to(work_device())
+    proposal = proposal_of(task, field, task.scenarios.x)
+    fit, alone = fitted(task, proposal)
+    if rescaled:
+        fit = fit._replace(factor=best_scale(task, fit._replace(factor=1.0).moves(proposal)[:, 0]))
+        alone = task.model(task.scenarios.x, Moves.of(fit.moves(proposal)[:, 0]))
+    del proposal
+    field.adjust(fit.threshold, np.broadcast_to(fit.mean, task.dimension) @ task.frame.T, fit.factor)
+
+    @torch.no_grad()
+    def propose(z: Tensor) -> Tensor:
+        return _whitened(task, field, field.offer(task.framed(z))[0])
+
+    @torch.no_grad()
+    def respond(x: Array, _: Multipliers) -> Model:
+        return task.model(x, Moves.of(task.whitened(field(torch.tensor(x, device=field.frame.device)).cpu().numpy())))
+
+    if search is None:
+        solution = unpolished(task, alone, respond)
     else:
-        solution = unpolished(task, alone, lambda x, _: task.model(x, Moves.of(_moves(task, field, x))))
-    return replace(solution, extra={"network_margin": task.sign * task.margin(alone), "scale": factor}), field
+        solution = optimise(task, polisher(task, search, propose), max(TOLERANCE, search.negligible / 10), near)
+    extra = {"network_margin": task.sign * task.margin(alone), "scale": fit.factor}
+    return replace(solution, extra=extra), copy.deepcopy(field).cpu()
+
+
+def proposal_of(task: ShiftTask, field: Field, x: Array) -> Proposal:
+    @torch.no_grad()
+    def offered(x: Array) -> tuple[Array, ...]:
+        blocks = torch.tensor(x, device=field.frame.device).split(rows_for(task.dimension + 16))
+        moves, odds = zip(*map(field.offer, blocks), strict=True)
+        parts = [_whitened(task, field, torch.cat(moves))] + ([] if odds[0] is None else [torch.cat(odds)])
+        return tuple(part.cpu().numpy() for part in parts)
+
+    moves, *odds = split_rows(offered, x)
+    return Proposal(moves[:, None], np.ones((len(x), 1)), *odds)
 
 
 def first_portfolio(task: ShiftTask, instrument: str, strikes: tuple[float, ...] | None) -> Portfolio:
@@ -61,7 +87,7 @@ def first_portfolio(task: ShiftTask, instrument: str, strikes: tuple[float, ...]
 
 def portfolio_solution(task: ShiftTask, *portfolios: Portfolio) -> tuple[Solution, Field]:
     """The best of the portfolios, with its holdings."""
-    candidates = [field_solution(task, portfolio, polished=False, rescaled=True) for portfolio in portfolios]
+    candidates = [field_solution(task, portfolio, None, rescaled=True) for portfolio in portfolios]
     solution, best = max(candidates, key=lambda candidate: task.margin(candidate[0].model))
     assert isinstance(best, Portfolio)
     return replace(solution, extra={}, tables={"portfolio": _holdings(best, task.scenarios)}), best
@@ -86,7 +112,6 @@ def _holdings(portfolio: Portfolio, scenarios: Scenarios) -> pd.DataFrame:
     )
 
 
-@torch.no_grad()
-def _moves(task: ShiftTask, field: Field, x: Array) -> Array:
-    parts = [field(torch.tensor(x[rows])).numpy() for rows in chunks(len(x), 64 + task.dimension)]
-    return task.whitened(np.concatenate(parts))
+def _whitened(task: ShiftTask, field: Field, moves: Tensor) -> Tensor:
+    """From the units of the field's norm to those of the task's, which differ on a new standardised reference."""
+    return moves @ (field.frame.T @ moves.new_tensor(np.linalg.inv(task.frame).T))

@@ -6,7 +6,6 @@ import copy
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,28 +13,29 @@ from rrisk.core.checks import Array
 from rrisk.core.errors import InputError
 from rrisk.core.result import Result, SavedModel
 from rrisk.problems.shift.certificate import Route
-from rrisk.problems.shift.learned import field_solution, first_portfolio, portfolio_solution
-from rrisk.problems.shift.networks import Field, NetworkField, Portfolio
+from rrisk.problems.shift.learned import field_solution, first_portfolio, portfolio_solution, proposal_of
+from rrisk.problems.shift.networks import ChoosingField, Field, NetworkField, Portfolio
 from rrisk.problems.shift.preparation import tasks_of
 from rrisk.problems.shift.problem import Shift
 from rrisk.problems.shift.refine import polisher
 from rrisk.problems.shift.result import answer
 from rrisk.problems.shift.settings import PRESETS
 from rrisk.problems.shift.task import ShiftTask
+from rrisk.search.planning import Search
+from rrisk.wasserstein.lessons import lesson_loss
 from rrisk.wasserstein.module import WassersteinModule
 from rrisk.wasserstein.multipliers import optimise
-from rrisk.wasserstein.task import Solution
-
-JITTER = 0.5  # times the typical move
-JITTERED_SHARE = 0.6  # of the steps
+from rrisk.wasserstein.proposals import Proposal
+from rrisk.wasserstein.searching import SitesOf
+from rrisk.wasserstein.task import Multipliers, Responder, Solution
 
 
 class MongeShift(WassersteinModule):
     """Learns the field θ of a `Shift` problem with one h, one radius (or penalty) and one side.
 
     It maximises `E f(X + θ(X)) - h Φ(‖θ‖ / h)`, with the norm of L_p under the reference, as in Nendel and Sgarabottolo
-    (2024), section 4. The user's `network` maps the d standardised coordinates to the d of the move, in units of a
-    typical move. With `field="calls"` or `"digitals"` the module trains that portfolio instead.
+    (2024), section 4. The user's `network` maps the standardised coordinates to four moves and the odds of each, and of
+    staying. It learns from polished solutions first, and then from the payoff. With `field="calls"` or `"digitals"` the module trains that portfolio instead.
 
     It logs `val_loss`, `attained` (by the network alone), `gap`, `transport_cost`, and `dual` where there is a dual
     side. `certify` polishes each scenario's move, unless `polish=False`. The other arguments are those of `RiskModule`.
@@ -73,26 +73,26 @@ class MongeShift(WassersteinModule):
         """The moves (n, d) of scenarios (n, d) in the user's units, before `certify` makes them admissible."""
         return self.field(x)
 
-    def kernel(self, x: Tensor, task: ShiftTask) -> tuple[Tensor, Tensor]:
-        return self.field.moves(x)[:, None], x.new_ones(len(x), 1)
+    def proposal(self, x: Array, task: ShiftTask) -> Proposal:
+        return proposal_of(task, self.field, x)
 
-    def draw(self, rng: np.random.Generator, size: int) -> tuple[Array, Array]:
-        """Scenarios, and normal draws of their shape."""
-        x = self.problem.reference.draw(size, rng)
-        if self.problem.noise is not None:
-            x = np.c_[x, np.zeros(size)]
-        return x, rng.standard_normal(x.shape)
+    def polisher(self, task: ShiftTask, search: Search) -> Responder:
+        return polisher(task, search)
 
-    def objective(self, batch: tuple[Tensor, Tensor]) -> Tensor:
-        """Early on, the payoff is read at a jittered point, so that a scenario feels a slope beyond a flat part."""
-        task = self.tasks[0]
-        x, normals = batch
-        left = 1 - self.global_step / (JITTERED_SHARE * self.planned_steps) if self.training and self._jitters else 0.0
-        jitter = JITTER * task.length * max(left, 0.0) ** 2 / task.dimension**0.5
-        return self.margin_loss(task, x, *self.kernel(x, task), jitter * normals[:, None] if jitter else None)
+    def answers(self, task: ShiftTask, search: Search, x: Array, multipliers: Multipliers) -> tuple[Array, Array]:
+        sites = SitesOf(task)(x, multipliers)
+        best = search.best(sites)
+        moves = torch.where(best.any(1, keepdim=True), best, search.held(sites).boldest)
+        return moves.cpu().numpy(), sites.net(moves).cpu().numpy()
+
+    def objective(self, batch: Any) -> Tensor:
+        if isinstance(self.field, ChoosingField):
+            return lesson_loss(self.lessons[0], batch[0], self.field.choices, _single_moves, self.progress)
+        return self.margin_loss(self.tasks[0], batch, self.field.moves(batch)[:, None], batch.new_ones(len(batch), 1))
 
     def benchmark(self, task: ShiftTask) -> Solution:
-        solution = optimise(task, self.route.respond if self.route.exists else polisher(task), 1e-3)
+        search, near = (None, None) if self.route.exists else self.search_for(self.tasks[0])
+        solution = optimise(task, self.route.respond if self.route.exists else polisher(task, search), 1e-3, near)
         return replace(solution, dual=self.route.dual(task, solution.multipliers))
 
     def solution(self, models: dict[str, SavedModel]) -> Solution:
@@ -101,7 +101,8 @@ class MongeShift(WassersteinModule):
         if isinstance(self.field, Portfolio):
             solution, field = portfolio_solution(task, self.field, *self._untrained)
         else:
-            solution, field = field_solution(task, self.field, polished=self.settings.polish)
+            search, near = self.search_for(task) if self.settings.polish else (None, None)
+            solution, field = field_solution(task, self.field, search, near)
             del solution.extra["scale"]
         models[self.stage] = field.saved()
         return self.route.with_dual(solution)
@@ -110,9 +111,10 @@ class MongeShift(WassersteinModule):
         models: dict[str, SavedModel] = {}
         return replace(answer(self.problem, self.tasks, lambda _: self.solution(models)), models=models)
 
-    @property
-    def _jitters(self) -> bool:
-        return not self.settings.published and self.problem.field == "free"
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        if isinstance(self.field, ChoosingField) and "field.threshold" not in checkpoint["state_dict"]:
+            self.field = self._plain_field(self.tasks[0]).to(self.device)  # That of an earlier release.
 
     def _new_field(self, task: ShiftTask) -> Field:
         settings = self.settings
@@ -120,8 +122,16 @@ class MongeShift(WassersteinModule):
             if self.network_factory is not None:
                 raise InputError(f"field={self.problem.field} is a portfolio, and takes no network. Use field=free.")
             return first_portfolio(task, self.problem.field.removesuffix("s"), self.problem.strikes)
-        shape = (settings.width, settings.depth, settings.published)
-        field = NetworkField(task.dimension, task.side, task.at, *shape, network=self.network_factory)
-        if not settings.published:
-            field.calibrate(task.scenarios.typical, task.length)
+        if settings.published:
+            return self._plain_field(task)
+        field = ChoosingField(task.dimension, task.side, task.at, settings.width, settings.depth, self.network_factory)
+        field.calibrate(task.scenarios.typical, task.length)
         return field
+
+    def _plain_field(self, task: ShiftTask) -> Field:
+        shape = (self.settings.width, self.settings.depth, self.settings.published)
+        return NetworkField(task.dimension, task.side, task.at, *shape, network=self.network_factory)
+
+
+def _single_moves(_: Tensor, moves: Tensor) -> tuple[Tensor, Tensor]:
+    return moves[:, :, None], torch.ones_like(moves[..., :1])

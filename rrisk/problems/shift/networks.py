@@ -12,6 +12,7 @@ from rrisk.core.checks import Array
 from rrisk.training.architectures import MLP
 from rrisk.training.networks import Network
 from rrisk.training.settings import NetworkFactory
+from rrisk.wasserstein.choices import Choices, Chooser
 
 
 class Field(Network):
@@ -33,18 +34,22 @@ class Field(Network):
     def moves(self, x: Tensor) -> Tensor:
         return self.length * self.shape(x) - self.offset
 
+    def offer(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The moves if every scenario moves, and the log of each one's odds of moving, if it may stay."""
+        return self.moves(x), None
+
     def forward(self, x: Tensor) -> Tensor:
         return (self.moves(x.double()) @ self.frame.T).to(x.dtype)
 
     @torch.no_grad()
-    def adjust(self, mean: Array, factor: float) -> None:
-        """Take `mean`, in the user's units, off every move, then multiply it by `factor`."""
-        self.offset.add_(torch.linalg.solve(self.frame, torch.tensor(mean))).mul_(factor)
+    def adjust(self, threshold: float, mean: Array, factor: float) -> None:
+        """Offer moves at odds above the `threshold`, less the `mean` in the user's units, and times `factor`."""
+        self.offset.add_(self.offset.new_tensor(np.linalg.solve(self.frame.cpu().numpy(), mean))).mul_(factor)
         self.length.mul_(factor)
 
 
 class NetworkField(Field, kind="shift.network"):
-    """A feed-forward network. The `published` one has ReLU units and sees the scenarios as they are."""
+    """A feed-forward network. The `published` one has ReLU units; the other is what earlier releases trained."""
 
     centre: Tensor
     spread: Tensor
@@ -64,18 +69,58 @@ class NetworkField(Field, kind="shift.network"):
         self.register_buffer("centre", torch.zeros(dimension, dtype=torch.float64))
         self.register_buffer("spread", torch.ones(dimension, dtype=torch.float64))
 
+    def shape(self, x: Tensor) -> Tensor:
+        return self.layers(((x - self.centre) / self.spread).float()).double()
+
+
+class ChoosingField(Field, kind="shift.choosing"):
+    """The likeliest of a `Chooser`'s moves, where its odds against staying pass the `threshold`."""
+
+    centre: Tensor
+    spread: Tensor
+    threshold: Tensor
+
+    def __init__(
+        self,
+        dimension: int,
+        side: str,
+        at: dict[str, float],
+        width: int,
+        depth: int,
+        network: NetworkFactory | None = None,
+    ) -> None:
+        super().__init__(dimension, side=side, at=at, width=width, depth=depth, network=network)
+        body = self.layers_for(dimension, Chooser.outputs_for(dimension), MLP(width, depth))
+        self.chooser = Chooser(body, dimension, dimension, network is None).float()
+        self.register_buffer("centre", torch.zeros(dimension, dtype=torch.float64))
+        self.register_buffer("spread", torch.ones(dimension, dtype=torch.float64))
+        self.register_buffer("threshold", torch.zeros((), dtype=torch.float64))
+
+    @property
+    def layers(self) -> nn.Module:
+        return self.chooser.body
+
     @torch.no_grad()
     def calibrate(self, x: Array, length: float) -> None:
         self.centre.copy_(torch.tensor(x.mean(0)))
         self.spread.copy_(torch.tensor(np.where(np.ptp(x, axis=0) > 0, x.std(0), np.abs(x[0]) + (x[0] == 0))))
-        self.length.fill_(length)
-        # Steep first units can form the jumps that the best field has where scenarios start to move.
-        if self.factory is None:
-            for parameter in list(self.layers.parameters())[:2]:
-                parameter.mul_(4)
+        self.length.fill_(length / x.shape[1] ** 0.5)
 
-    def shape(self, x: Tensor) -> Tensor:
-        return self.layers(((x - self.centre) / self.spread).float()).double()
+    def choices(self, x: Tensor) -> Choices:
+        outputs, logits = self.chooser(((x - self.centre) / self.spread).float())
+        return Choices(self.length * outputs.double(), logits.double())
+
+    def offer(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self.choices(x).likeliest()
+
+    def moves(self, x: Tensor) -> Tensor:
+        moves, odds = self.offer(x)
+        return moves * (odds > self.threshold)[:, None] - self.offset
+
+    def adjust(self, threshold: float, mean: Array, factor: float) -> None:
+        self.threshold.fill_(threshold)
+        self.offset.zero_()  # It is no part of what this field offers.
+        super().adjust(threshold, mean, factor)
 
 
 class Portfolio(Field, kind="shift.portfolio"):
@@ -90,7 +135,7 @@ class Portfolio(Field, kind="shift.portfolio"):
 
     def knots(self) -> Array:
         """Where the levels are taken: for calls at the strikes and one step beyond, for digitals between them."""
-        strikes = self.strikes.numpy()
+        strikes = self.strikes.cpu().numpy()
         step = np.diff(strikes).mean() if len(strikes) > 1 else abs(strikes[0]) / 10 or 1.0
         edges = np.r_[strikes[0] - step, strikes, strikes[-1] + step]
         return edges[1:] if self.spec["instrument"] == "call" else (edges[1:] + edges[:-1]) / 2

@@ -19,9 +19,11 @@ from rrisk.problems.shift.result import answer
 from rrisk.problems.shift.sensitivity import best_scale, steepest_ascent
 from rrisk.problems.shift.settings import PRESETS, ShiftSettings
 from rrisk.problems.shift.task import ShiftTask
+from rrisk.search.planning import Search
 from rrisk.training.networks import rebuild
 from rrisk.training.session import Session
 from rrisk.wasserstein.multipliers import optimise, unpolished
+from rrisk.wasserstein.searching import negligible_share
 from rrisk.wasserstein.task import Moves, Solution
 
 __all__ = ["PRESETS", "solve"]
@@ -44,7 +46,8 @@ def solve(problem: Shift, settings: ShiftSettings, session: Session) -> Result:
             saved: Any = rebuild(_nearest(problem.saved.values(), task), network)
             saved.spec = {**saved.spec, "at": task.at}
             rescaled = problem.field == "rescaled"
-            solution, field = field_solution(task, saved, polished=settings.polish and not rescaled, rescaled=rescaled)
+            search = Search(negligible_share(task)) if settings.polish and not rescaled else None
+            solution, field = field_solution(task, saved, search, rescaled=rescaled)
             models[task.name] = field.saved()
         elif problem.field != "free" or not (few or problem.moments):
             module = session.module(MongeShift, problem, _task=task)
