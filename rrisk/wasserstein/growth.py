@@ -20,9 +20,10 @@ def outgrows(task: Task, penalty: WassersteinPenalty) -> bool:
     """Whether a tiny mass, sent far away or to a pole, is seen to gain without limit under this penalty."""
     if task.payoff.growth is not None and task.payoff.growth < penalty.order:
         return False
-    centre = torch.from_numpy(task.scenarios.weights @ task.scenarios.x)
+    mean = task.scenarios.weights @ task.scenarios.x
 
     def after(moves: Tensor) -> Tensor:
+        centre = moves.new_tensor(mean)
         if task.nonnegative:
             moves = moves.clamp(-centre, centre if task.is_symmetric else None)
         there = task.signed(centre, moves)

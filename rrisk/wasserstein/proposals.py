@@ -12,7 +12,7 @@ from rrisk.wasserstein.task import Model, Moves, Task
 
 
 class Proposal(NamedTuple):
-    """`moves` (n, k, d) with `chances` (n, k). A network that may also stay gives the log of its `odds` (n,) against."""
+    """`moves` (n, k, d) with `chances` (n, k). A network that may stay gives the log of its `odds` of moving."""
 
     moves: Array
     chances: Array

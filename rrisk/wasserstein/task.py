@@ -15,7 +15,7 @@ from torch import Tensor
 from rrisk.core.checks import Array
 from rrisk.functions.base import Loss
 from rrisk.functions.penalties import Ball, WassersteinPenalty
-from rrisk.training.ranks import split_rows
+from rrisk.training.ranks import split_rows, work_device
 from rrisk.wasserstein.scenarios import Scenarios, chunks
 
 FARTHEST = 1e6  # No move is longer than this many typical ones.
@@ -221,11 +221,17 @@ class Task:
         """The signed payoff. Where it is undefined nothing may move, so it counts as -inf."""
 
         def payoffs(flat: Array) -> Array:
-            return np.concatenate([self.payoff.values(flat[rows]) for rows in chunks(len(flat), 16)])
+            return np.concatenate([self._payoffs(flat[rows]) for rows in chunks(len(flat), 16)])
 
         flat = points.reshape(-1, self.dimension)
         found = self.sign * (payoffs(flat) if len(flat) < SPLIT_ROWS else split_rows(payoffs, flat))
         return np.where(np.isnan(found), -math.inf, found).reshape(points.shape[:-1])
+
+    def _payoffs(self, points: Array) -> Array:
+        if work_device() == "cpu":
+            return self.payoff.values(points)
+        with torch.no_grad():
+            return self.payoff(torch.tensor(points, device=work_device())).cpu().numpy()
 
     def moments(self, moves: Array) -> Array:
         return np.einsum("...d,...d->...", moves, moves) ** (self.order / 2)
@@ -259,13 +265,14 @@ class Task:
 def values_and_slopes(function: Callable[[Tensor], Tensor], points: Array) -> tuple[Array, Array]:
     """The function at each point, with -inf where it is undefined, and its gradient, with 0 where it has none."""
     with torch.enable_grad():
-        leaf = torch.tensor(points, requires_grad=True)
+        leaf = torch.tensor(points, device=work_device()).requires_grad_()
         values = function(leaf)
         if values.requires_grad:
             slopes = torch.autograd.grad(values.sum(), leaf, materialize_grads=True)[0]
         else:
             slopes = torch.zeros_like(leaf)
-    return values.detach().nan_to_num(-math.inf, math.inf, -math.inf).numpy(), slopes.nan_to_num(0, 0, 0).numpy()
+    values = values.detach().nan_to_num(-math.inf, math.inf, -math.inf)
+    return values.cpu().numpy(), slopes.nan_to_num(0, 0, 0).cpu().numpy()
 
 
 def length(vectors: Array) -> Array:

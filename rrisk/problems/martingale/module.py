@@ -40,9 +40,9 @@ class MartingaleKernel(WassersteinModule):
     """Learns the kernel of a `Martingale` problem with one h, one number of assets and one side.
 
     It maximises `E f(X + Y) - h Φ(W / √h)` over moves Y with a mean of zero given X, as in Kupper, Nendel and
-    Sgarabottolo (2023), section 5.2. Any weights give a martingale, as the mean of the points is taken off. The user's
-    `network` maps features of the scenario to the odds, stretches and bends of up to d + 1 points. Where two points do, it
-    gives four pairs and the odds of each, and learns from polished solutions first. With `solver="paper"`, it maps the scenario to one move and its odds.
+    Sgarabottolo (2023), section 5.2. Any weights give a martingale. The user's `network` maps features of the scenario
+    to the odds, stretches and bends of up to d + 1 points. Where two points do, it gives four pairs and the odds of
+    each, and learns from polished solutions first. With `solver="paper"`, it gives one move and its odds.
 
     It logs `val_loss`, `attained` (by the network alone), `gap`, `transport_cost`, and `dual` where there is a dual
     side. `certify` polishes each scenario's kernel, unless `polish=False`. The other arguments are those of

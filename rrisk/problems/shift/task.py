@@ -77,4 +77,4 @@ class ShiftTask(Task):
 
     def slopes(self, x: Array, moves: Array) -> tuple[Array, Array]:
         """The signed payoff after the moves, and its gradient in them."""
-        return values_and_slopes(lambda varied: self.signed(torch.tensor(x), varied), moves)
+        return values_and_slopes(lambda varied: self.signed(varied.new_tensor(x), varied), moves)
