@@ -1,5 +1,7 @@
 """The Gaussian copula between a ranking of the paths and the default date."""
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 from scipy.special import ndtr, ndtri, owens_t
 
@@ -9,22 +11,34 @@ _RESOLVED = 1e-14  # a difference of distribution functions loses any mass below
 _ROWS_AT_ONCE = 8192
 
 
-def gaussian_copula(scores: Array, weights: Array, curve: Array, correlation: float) -> Array:
-    """The joint law, paths by dates. With a positive correlation, paths of high score default early."""
-    order = np.argsort(-np.sign(correlation) * scores, kind="stable")
-    path_edges, date_edges = (np.clip(np.append(0, np.cumsum(each)), 0, 1) for each in (weights[order], curve))
+def gaussian_copulas(scores: Array, weights: Array, curve: Array, correlations: Iterable[float]) -> Iterator[Array]:
+    """The joint law, paths by dates, for each correlation. With a positive one, paths of high score default early."""
+    are_even = weights.min() == weights.max()
+    last = None
+    for correlation in correlations:
+        order = np.argsort(-np.sign(correlation) * scores, kind="stable")
+        if not (are_even and abs(correlation) == last):  # The opposite correlation only reverses the ranks.
+            by_rank = _ranked_law(weights[order], curve, abs(correlation))
+        last = abs(correlation)
+        yield by_rank[np.argsort(order)]
+
+
+def _ranked_law(weights: Array, curve: Array, correlation: float) -> Array:
+    """For paths in the order in which they tend to default."""
+    path_edges, date_edges = (np.clip(np.append(0, np.cumsum(each)), 0, 1) for each in (weights, curve))
     path_edges[-1] = date_edges[-1] = 1
-    law = np.empty((len(scores), len(curve)))
-    for start in range(0, len(scores), _ROWS_AT_ONCE):
-        rows = order[start : start + _ROWS_AT_ONCE]
+    law = np.empty((len(weights), len(curve)))
+    for start in range(0, len(weights), _ROWS_AT_ONCE):
+        rows = slice(start, start + _ROWS_AT_ONCE)
         edges = path_edges[start : start + _ROWS_AT_ONCE + 1, None]
-        if abs(correlation) == 1:
+        if correlation == 1:
             law[rows] = np.maximum(np.minimum(edges[1:], date_edges[1:]) - np.maximum(edges[:-1], date_edges[:-1]), 0)
             continue
-        masses = np.diff(np.diff(_copula(edges, date_edges, abs(correlation)), axis=0), axis=1)
-        tails = weights[rows, None] * _given_path((edges[1:] + edges[:-1]) / 2, date_edges, abs(correlation))
+        masses = np.diff(np.diff(_copula(edges, date_edges, correlation), axis=0), axis=1)
+        tails = weights[rows, None] * _given_path((edges[1:] + edges[:-1]) / 2, date_edges, correlation)
         law[rows] = np.where(masses > _RESOLVED, masses, np.minimum(tails, _RESOLVED))
-    return law * (curve > 0)
+    law[:, curve <= 0] = 0
+    return law
 
 
 def _score(level: Array) -> Array:

@@ -17,7 +17,7 @@ from rrisk.problems.cva.exposures import LossGrid
 from rrisk.problems.cva.problem import CVA
 from rrisk.problems.cva.questions import CURVE, Answer, Question, asked, at_theta, stress_of, theta_of
 from rrisk.problems.cva.standard_error import standard_error
-from rrisk.problems.cva.table import Table, copula_law
+from rrisk.problems.cva.table import Table, copula_laws
 
 MOST_LAW_ROWS = 2_000_000
 _MOST_COPULA_CELLS = 5_000_000
@@ -172,6 +172,7 @@ def _constraints(table: Table, chosen: list[tuple[int, Answer]]) -> pd.DataFrame
 
 def _curve(problem: CVA, table: Table, answers: Mapping[Question, Answer], seed: int) -> pd.DataFrame:
     """The stress curve, and the Gaussian copula whose correlation equals each stress."""
+    copula_cvas = _copula_cvas(problem, table, seed)
     rows = []
     for stress in CURVE:
         theta = theta_of(stress, table.scale)
@@ -181,15 +182,21 @@ def _curve(problem: CVA, table: Table, answers: Mapping[Question, Answer], seed:
             {"stress": stress, "theta": theta, "cva": bracket["value"]}
             | {end: bracket[end] if bracket[f"{end}_basis"] == "proven" else None for end in ("lower", "upper")}
             | {"share_of_independent": _share(problem, table, bracket["value"]), "entropy": answers[question].entropy}
-            | {"gaussian_copula": _copula_cva(problem, table, seed, stress)}
+            | {"gaussian_copula": copula_cvas[stress]}
         )
     return pd.DataFrame(rows, dtype=float)
 
 
-def _copula_cva(problem: CVA, table: Table, seed: int, correlation: float) -> float:
+def _copula_cvas(problem: CVA, table: Table, seed: int) -> dict[float, float]:
     if table.paths * len(table.live) > _MOST_COPULA_CELLS:
-        return math.nan
-    law = copula_law(problem, seed, correlation)
+        return dict.fromkeys(CURVE, math.nan)
+    correlations = sorted(CURVE, key=abs)
+    return dict(
+        zip(correlations, map(partial(_cva_under, table), copula_laws(problem, seed, correlations)), strict=True)
+    )
+
+
+def _cva_under(table: Table, law: np.ndarray) -> float:
     start = 0
     cva = 0.0
     for block in table.blocks():

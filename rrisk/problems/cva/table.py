@@ -9,7 +9,7 @@ import numpy as np
 
 from rrisk.core.checks import Array, require_memory
 from rrisk.core.errors import InputError
-from rrisk.problems.cva.copula import gaussian_copula
+from rrisk.problems.cva.copula import gaussian_copulas
 from rrisk.problems.cva.exposures import EXPOSURE, LossGrid, Variables
 from rrisk.problems.cva.problem import CVA
 
@@ -186,16 +186,16 @@ def losses_and_features(
     return losses, features / feature_scales[:, None, None]
 
 
-def copula_law(problem: CVA, seed: int, correlation: float) -> Array:
-    """The Gaussian copula's joint law of paths and outcomes. Paths are ranked by their mean exposure over time."""
+def copula_laws(problem: CVA, seed: int, correlations: Iterable[float]) -> Iterator[Array]:
+    """Gaussian copulas' joint laws of paths and outcomes. Paths are ranked by their mean exposure over time."""
     source = problem.source
     if isinstance(problem.exposures, LossGrid):
         scores = -problem.exposures.x
     else:
         widths = np.diff(problem.times, prepend=0)
         scores = np.concatenate([np.maximum(batch[EXPOSURE], 0) @ widths for _, batch in source.batches(seed)])
-    law = gaussian_copula(scores, source.shares(slice(0, source.count)), problem.curve, correlation)
-    return law if problem.own_default is None else law @ problem.outcome_given_date
+    for law in gaussian_copulas(scores, source.shares(slice(0, source.count)), problem.curve, correlations):
+        yield law if problem.own_default is None else law @ problem.outcome_given_date
 
 
 def _log(values: Array) -> Array:
@@ -208,7 +208,7 @@ def _log_reference(problem: CVA, seed: int) -> Array | None:
     if problem.reference is None:
         return None
     reference = problem.reference
-    law = copula_law(problem, seed, reference) if isinstance(reference, float) else np.asarray(reference)
+    law = next(copula_laws(problem, seed, [reference])) if isinstance(reference, float) else np.asarray(reference)
     probabilities = problem.outcomes["probability"].to_numpy()
     weights = problem.source.shares(slice(0, len(law)))
     live = probabilities > NEGLIGIBLE

@@ -6,7 +6,7 @@ from scipy.special import rel_entr
 
 import rrisk
 from rrisk.problems.cva import DefaultCurve
-from rrisk.problems.cva.copula import gaussian_copula
+from rrisk.problems.cva.copula import gaussian_copulas
 from rrisk.problems.cva.examples import FXForward, gaussian_pair
 from tests.problems.cva.peers import dense_law, flat_curve, losses_of
 
@@ -122,7 +122,7 @@ def test_the_copula_equals_a_simulation_of_it(correlation):
     path = np.array([1, 2, 0])[np.searchsorted([0.2, 0.5], stats.norm.cdf(market))]
     simulated = np.zeros((3, 4))
     np.add.at(simulated, (path, np.searchsorted(np.cumsum(curve)[:-1], stats.norm.cdf(credit))), 1 / len(path))
-    law = gaussian_copula(np.array([0.0, 9, 4]), weights, curve, correlation)
+    (law,) = gaussian_copulas(np.array([0.0, 9, 4]), weights, curve, [correlation])
     assert law == pytest.approx(simulated, abs=3e-3)
     assert [*law.sum(1), *law.sum(0)] == pytest.approx([*weights, *curve], abs=1e-14)
 
@@ -143,3 +143,11 @@ def test_the_fx_forward_is_a_martingale_whose_worst_case_is_over_six_times_the_i
         assert np.abs((gains * test_function).mean(0) / gains.std(0)).max() < 4 / np.sqrt(len(values))
     (worst,) = rrisk.solve(rrisk.CVA(forward, paths=40_000, hazard=0.04, theta=INF)).points
     assert worst.extra["share_of_independent"] == pytest.approx(6.06, abs=0.1)
+
+
+@pytest.mark.parametrize("weights", [[0.25] * 4, [0.1, 0.2, 0.3, 0.4]])
+def test_copulas_in_a_row_equal_each_alone(weights):
+    given = (np.array([3.0, 9, 4, 4]), np.array(weights), np.array([0.1, 0.3, 0.6]))
+    correlations = [0, -0.5, 0.5, 0.9, -1, 1]
+    for correlation, law in zip(correlations, gaussian_copulas(*given, correlations), strict=True):
+        assert np.array_equal(law, next(gaussian_copulas(*given, [correlation])))
