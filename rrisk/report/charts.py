@@ -111,13 +111,14 @@ class Panel:
 
 @dataclass(frozen=True, eq=False)
 class Chart:
-    """Panels side by side, on common scales. It stands wherever a `Plot` does."""
+    """Panels side by side, on `common_scales` or each on its own. It stands wherever a `Plot` does."""
 
     name: str
     title: str
     panels: Sequence[Panel]
     shows_data: bool = False
     caption: str = ""
+    common_scales: bool = True
 
     @cached_property
     def figure(self) -> Figure:

@@ -86,14 +86,16 @@ def _is_reference(point: Point) -> bool:
 
 
 def furthest_points(result: Result) -> list[int]:
-    """The number of the highest worst case and of the lowest best case."""
+    """The number of the highest worst case and of the lowest best case, at a finite radius if there is one."""
     found = []
     for side, sign in (("worst", 1), ("best", -1)):
-        own = [
-            (sign * p.value, index) for index, p in enumerate(result.points) if p.side == side and p.value is not None
+        ranked = [
+            (point.at.get("radius") not in (0, math.inf), sign * point.value, index)
+            for index, point in enumerate(result.points)
+            if point.side == side and point.value is not None
         ]
-        if own:
-            found.append(max(own)[1])
+        if ranked:
+            found.append(max(ranked)[-1])
     return found
 
 
@@ -217,7 +219,7 @@ def _sampling_errors(points: Sequence[Point], explanation: Explanation) -> list[
         sentence = f"{capitalised(explanation.named(point))} has a standard error of {rounded(point.data_stderr, 2)}"
         if point.data_interval is not None:
             sentence += f", and a 90% interval {_span(point.data_interval)}"
-        if point.margin_data_interval is not None and len(from_data) == 1:
+        if point.margin_data_interval is not None and len(from_data) == 1 and not _is_reference(point):
             sentence += f"; its difference from the reference has one {_span(point.margin_data_interval)}"
         sentences.append(f"{sentence}.")
     if from_data:

@@ -14,7 +14,7 @@ from rrisk.core.result import Point, Result
 from rrisk.report.charts import COLOURS, Band, Chart, Dots, Level, Line, Mark, Shape, finite
 from rrisk.report.curves import bracket_marks, reference_marks
 from rrisk.report.plots import Plot
-from rrisk.report.scales import Scale, fitted_scales
+from rrisk.report.scales import Scale, chart_scales
 
 __all__ = ["COLOURS", "Plot", "chart_figure", "draw_brackets", "history_plot", "literal", "new_figure", "png"]
 
@@ -55,9 +55,8 @@ def png(figure: Figure) -> bytes:
 def chart_figure(chart: Chart) -> Figure:
     count = len(chart.panels)
     size = (max(7.5, 3.9 * count), 1.4 + chart.panels[0].pixels / 96)
-    figure, grid = new_figure(1, count, size, sharex=True, sharey=True, squeeze=False)
-    x, y = fitted_scales(chart.panels)
-    for axes, panel in zip(grid.flat, chart.panels, strict=True):
+    figure, grid = new_figure(1, count, size, sharex=chart.common_scales, sharey=chart.common_scales, squeeze=False)
+    for axes, panel, (x, y) in zip(grid.flat, chart.panels, chart_scales(chart), strict=True):
         draw_marks(axes, panel.marks)
         axes.set(title=literal(panel.title), xlabel=literal(panel.x.label), ylabel=literal(panel.y.label))
         _set_scale(axes, "x", x)

@@ -20,9 +20,11 @@ def provenance(record: Mapping[str, Any], folder: Path) -> list[str]:
         parts.append(markup.paragraph("The run read no file: its settings describe the whole model."))
     parts.append(markup.paragraph(f"This repeats the run, from its working folder ({record.get('working_folder')}):"))
     parts.append(markup.command(repeating_command(record, folder)))
-    parts.append(markup.paragraph("This rechecks the stored result, with code that shares nothing with the solvers:"))
+    parts.append(markup.paragraph("This rechecks the stored bounds apart from the solvers, and says what it cannot:"))
     parts.append(markup.command(shlex.join(["rrisk", "verify", str(folder)])))
-    settings = [f"{key}={_spelled(value)}" for key, value in record.get("settings", {}).items() if value is not None]
+    stored = {key: value for key, value in record.get("settings", {}).items() if value is not None}
+    unused = ("copula.", "reference.") if "data.file" in stored else ()  # The file takes the place of these defaults.
+    settings = [f"{key}={_spelled(value)}" for key, value in stored.items() if not key.startswith(unused)]
     versions = [f"{name} {version}" for name, version in record.get("versions", {}).items() if version]
     parts.append(markup.paragraph(f"Settings: {'; '.join(settings)}.", "small"))
     parts.append(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from rrisk.core.checks import Array
-from rrisk.report.charts import Axis, Band, Dots, Level, Line, Mark, Panel, finite
+from rrisk.report.charts import Axis, Band, Chart, Dots, Level, Line, Mark, Panel, finite
 
 _ROOM = 0.04  # Around the data, as a share of its range.
 _MOST_CHARACTERS = 36  # In all the labels of an axis, so that they fit on a telephone.
@@ -46,6 +46,13 @@ class Scale:
                 places.append(place)
                 last = share
         return places
+
+
+def chart_scales(chart: Chart) -> list[tuple[Scale, Scale]]:
+    """For each panel."""
+    if chart.common_scales:
+        return [fitted_scales(chart.panels)] * len(chart.panels)
+    return [fitted_scales([panel]) for panel in chart.panels]
 
 
 def fitted_scales(panels: Sequence[Panel]) -> tuple[Scale, Scale]:

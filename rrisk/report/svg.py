@@ -6,7 +6,7 @@ import numpy as np
 
 from rrisk.core.checks import Array
 from rrisk.report.charts import Band, Chart, Dots, Level, Line, Mark, Panel
-from rrisk.report.scales import Scale, fitted_scales
+from rrisk.report.scales import Scale, chart_scales
 
 STYLE = """
 .panels { display: flex; flex-wrap: wrap; gap: 0 1.2rem } .panel { flex: 1 1 15rem; min-width: 0; font-size: 12.5px }
@@ -19,7 +19,7 @@ STYLE = """
 .legend li { list-style: none } .legend svg { margin-right: .35rem; vertical-align: -2px }
 """
 _GRID = 10_000  # Lines are drawn on a square of this many units, stretched over the panel.
-_MOST_SHAPES = 100  # More dots than this are drawn as one path.
+_MOST_SHAPES = 100  # More circles than this are drawn as one path.
 _DASHES = {"solid": "", "dashed": ' stroke-dasharray="6 4"', "dotted": ' stroke-dasharray="2 3"'}
 # Outlines within a square of side 2.
 _SHAPES = {
@@ -35,8 +35,8 @@ _SHAPES = {
 
 
 def chart_html(chart: Chart) -> str:
-    x, y = fitted_scales(chart.panels)
-    panels = "".join(_panel(panel, x, y, panel.title or chart.title) for panel in chart.panels)
+    scales = zip(chart.panels, chart_scales(chart), strict=True)
+    panels = "".join(_panel(panel, x, y, panel.title or chart.title) for panel, (x, y) in scales)
     labelled: dict[str, Mark] = {}
     for panel in chart.panels:
         for mark in panel.marks:
@@ -96,7 +96,7 @@ def _mark(mark: Mark, x: Scale, y: Scale) -> str:
 def _dots(dots: Dots, across: Array, down: Array) -> str:
     inside = (np.abs(across - 0.5) <= 0.501) & (np.abs(down - 0.5) <= 0.501)
     places = np.column_stack([across, down])[inside]
-    if len(places) <= _MOST_SHAPES:
+    if len(places) <= _MOST_SHAPES or dots.shape != "circle":
         return "".join(f'<svg x="{x:.2%}" y="{y:.2%}" overflow="visible">{_shape(dots)}</svg>' for x, y in places)
     distinct = np.unique((places * 500).round().astype(int) @ [1000, 1])  # Finer than that, dots hide each other.
     path = "".join(f"M{code // 1000 * _GRID // 500} {code % 1000 * _GRID // 500}h1" for code in distinct.tolist())

@@ -149,8 +149,8 @@ def _with_gross(discrete: DiscreteProblem, brackets: Sequence[Bracket]) -> list[
 
 
 def _furthest(brackets: Sequence[Bracket]) -> dict[int, Callable[[], Plan]]:
-    """Each side's furthest model, by the number of its point."""
-    ranked = sorted(enumerate(brackets), key=lambda pair: pair[1].attained)
+    """Each side's furthest model, by the number of its point. One at a finite radius goes before any dependence."""
+    ranked = sorted(enumerate(brackets), key=lambda pair: (0 < pair[1].at.get("radius", 1) < np.inf, pair[1].attained))
     return {index: brackets[index].plan for index in {each.side: index for index, each in ranked}.values()}
 
 

@@ -2,10 +2,9 @@
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 
 from rrisk.core.result import Result
-from rrisk.report.figures import COLOURS, Plot, literal, new_figure
+from rrisk.report.charts import COLOURS, PALETTE, Axis, Band, Chart, Line, Mark, Panel
 
 MOST_AGENTS = 10  # The colours repeat after ten.
 RAREST_SHOWN = 1e-4  # A law's quantiles reach so far out that the whole range would hide the body.
@@ -19,35 +18,38 @@ def summary_tables(result: Result) -> dict[str, pd.DataFrame]:
     return tables
 
 
-def plots(result: Result) -> list[Plot]:
+def plots(result: Result) -> list[Chart]:
     shares = result.tables["shares"]
     if len(shares) < 2:
         return []
     return [_shares_plot(result, shares), _pricing_plot(shares)]
 
 
-def _shares_plot(result: Result, table: pd.DataFrame) -> Plot:
+def _shares_plot(result: Result, table: pd.DataFrame) -> Chart:
     last_layer = result.tables["layers"]["attachment"].max()
     needed = (table["exceedance"] >= RAREST_SHOWN) | (table["loss"] <= last_layer)
     table = table.iloc[: needed.sum() + 1]
     loss = table["loss"].to_numpy()
     shares = _largest(table[list(result.tables["agents"]["agent"])])
-    figure, (amounts, fractions) = new_figure(1, 2, (10, 4.4))
-    for name in shares:
-        amounts.plot(loss, shares[name], label=literal(name))
-    if "ensemble_spread" in result.tables:
-        spread = result.tables["ensemble_spread"].iloc[: len(table)]
-        for line, name in zip(amounts.lines, shares, strict=True):
+    spread = result.tables["ensemble_spread"].iloc[: len(table)] if "ensemble_spread" in result.tables else None
+    steps = np.repeat(loss, 2)[1:-1]
+    below = np.zeros(len(steps))
+    amounts: list[Mark] = []
+    fractions = []
+    for (name, share), colour in zip(shares.items(), PALETTE, strict=False):
+        amounts.append(Line(loss, share, colour=colour, label=str(name)))
+        if spread is not None:
             band = 3 * spread.get(name, 0.0)
-            amounts.fill_between(loss, shares[name] - band, shares[name] + band, color=line.get_color(), alpha=0.2)
-        amounts.set_title("Bands: 3 standard deviations over the ensemble", fontsize="medium")
-    slopes = np.diff(shares.to_numpy(), axis=0) / np.diff(loss)[:, None]
-    fractions.stackplot(loss, np.vstack([slopes, slopes[-1]]).T, step="post", linewidth=0)
-    amounts.set(xlabel="loss", ylabel="share of the loss")
-    fractions.set(xlabel="loss", ylabel="fraction of each further unit", ylim=(0, 1))
-    _widen_body(fractions, table)
-    amounts.legend(frameon=False, fontsize="small")
-    return Plot("shares", "Who bears what", figure, shows_data=True)
+            amounts.append(Band(loss, share - band, share + band, colour=colour))
+        above = below + np.repeat(np.diff(share) / np.diff(loss), 2)
+        fractions.append(Band(steps, below, above, colour=colour, opacity=0.85))
+        below = above
+    panels = [
+        Panel(amounts, Axis("loss"), Axis("share of the loss")),
+        Panel(fractions, _loss_axis(table), Axis("fraction of each further unit", limits=(0, 1))),
+    ]
+    caption = "" if spread is None else "The bands are 3 standard deviations over the ensemble."
+    return Chart("shares", "Who bears what", panels, shows_data=True, caption=caption, common_scales=False)
 
 
 def _largest(shares: pd.DataFrame) -> pd.DataFrame:
@@ -59,23 +61,20 @@ def _largest(shares: pd.DataFrame) -> pd.DataFrame:
     return shares[kept].assign(**{f"{others.shape[1]} others": others.sum(axis=1)})
 
 
-def _pricing_plot(table: pd.DataFrame) -> Plot:
+def _pricing_plot(table: pd.DataFrame) -> Chart:
     table = table.iloc[: (table["exceedance"] >= RAREST_SHOWN).sum() + 1]
-    figure, axes = new_figure()
-    for column, label, colour in (("exceedance", "real-world", "reference"), ("pricing_exceedance", "pricing", "best")):
-        axes.step(
-            table["loss"], table[column].where(table[column] > 0), where="post", color=COLOURS[colour], label=label
-        )
-    axes.set(xlabel="loss", ylabel="probability of a larger loss", yscale="log")
-    _widen_body(axes, table)
-    axes.legend(frameon=False)
-    return Plot("pricing", "The pricing measure: what one unit of each layer costs", figure, shows_data=True)
+    marks = [
+        Line(table["loss"], table["exceedance"], steps=True, colour=COLOURS["reference"], label="real-world"),
+        Line(table["loss"], table["pricing_exceedance"], steps=True, colour=COLOURS["best"], label="pricing"),
+    ]
+    panel = Panel(marks, _loss_axis(table), Axis("probability of a larger loss", scale="log"))
+    return Chart("pricing", "The pricing measure: what one unit of each layer costs", [panel], shows_data=True)
 
 
-def _widen_body(axes: Axes, table: pd.DataFrame) -> None:
-    """A logarithmic axis where a heavy tail would squeeze nine losses in ten against the left edge."""
+def _loss_axis(table: pd.DataFrame) -> Axis:
+    """Stretched where a heavy tail would squeeze nine losses in ten against the left edge."""
     loss = table["loss"]
     body = loss[table["exceedance"] <= 0.1].min()
     if loss.iloc[0] >= 0 and 0 < 20 * body < loss.iloc[-1]:
-        axes.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(body)))
-    axes.set_xlim(loss.iloc[0], loss.iloc[-1])
+        return Axis("loss (square-root scale)", scale="sqrt")
+    return Axis("loss")
