@@ -17,6 +17,7 @@ from rrisk.cli.building import build_problem, training_callbacks, training_parts
 from rrisk.cli.config import plain
 from rrisk.cli.config_folders import USER_FOLDER_VARIABLE
 from rrisk.cli.overrides import key_of, plain_config_errors
+from rrisk.cli.report import without_failing_tables
 from rrisk.cli.report import write_report as _write_report
 from rrisk.cli.tracking import tracker
 from rrisk.cli.validation import check_config
@@ -141,6 +142,7 @@ def _lead(job: Job, problem: Problem, announce: Callable[[Path], object] = lambd
                 raise
             if config["compare_exact"] and result.solver != "exact":
                 result = _beside_exact(result, problem, config["seed"])
+            result = without_failing_tables(result)
             save(result, path, avoid=folder.record["other_files"])
             tracking.finish(result, _show(result, path))
 

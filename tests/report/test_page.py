@@ -79,6 +79,13 @@ def test_the_command_repeats_the_run(cli):
     assert "holds no result.json" in cli("report", ".", ok=False).stderr
 
 
+def test_a_table_that_fails_costs_neither_the_result_nor_the_report(cli, monkeypatch):
+    monkeypatch.setattr("rrisk.problems.aggregation.rivals.distances.Measurement.of", lambda *_, **__: 1 / 0)
+    np.save("losses.npy", np.random.default_rng(0).lognormal(size=(300, 2)))
+    assert "the table rivals could not be made" in cli("data.file=losses.npy", "output=run").stderr
+    assert "rivals" not in rrisk.load("run").tables and commands_of("run")
+
+
 def test_the_exact_command_loads_nothing_slow(tmp_path):
     np.save(tmp_path / "losses.npy", np.random.default_rng(0).lognormal(size=(300, 2)))
     command = [sys.executable, "-X", "importtime", "-m", "rrisk", f"data.file={tmp_path}/losses.npy"]
