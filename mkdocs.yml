@@ -60,6 +60,7 @@ nav:
       - files.md
       - tables.md
       - experiments.md
+      - devices.md
       - report.md
       - verify.md
       - configuration.md

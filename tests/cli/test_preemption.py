@@ -9,7 +9,7 @@ import rrisk
 from rrisk.cli.preemption import giving_up_as_exit
 from rrisk.training.supervisor import Supervisor
 
-JOB = ("problem.scenarios=128", "solver.steps=12", "solver.batch_size=64", "checkpoint_seconds=0", "progress=false")
+JOB = ("problem.scenarios=64", "solver.steps=12", "solver.batch_size=64", "checkpoint_seconds=0", "compare_exact=false")
 
 
 @pytest.fixture
@@ -37,8 +37,9 @@ def test_a_requeued_job_resumes(cli, after_first_checkpoint, monkeypatch, place)
     assert "had finished" in cli(*JOB, *place).stdout
     (folder,) = Path("outputs").iterdir()
     assert rrisk.load(folder).history["step"].tolist() == [2, 4, 6, 8, 10, 12]
-    monkeypatch.setenv("SLURM_JOB_ID", "42")
-    assert "Report:" in cli(*JOB, *place).stdout
+    monkeypatch.setenv("SLURM_JOB_ID", "42")  # Another job starts afresh.
+    after_first_checkpoint.append(signal.SIGTERM)
+    assert "Resuming" not in cli(*JOB, *place, ok=False).stderr
 
 
 def test_a_job_that_submitit_gives_up_says_how_to_go_on(cli, after_first_checkpoint, monkeypatch, request):

@@ -1,5 +1,7 @@
 """Precisions, strategies and launchers each work, or are refused clearly."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -38,6 +40,14 @@ def test_mps_is_refused(monkeypatch):
     monkeypatch.setattr(SingleDeviceStrategy, "root_device", property(lambda self: torch.device("mps")))
     with pytest.raises(rrisk.InputError, match=r"MPS has no float64.*accelerator='cpu'"):
         rrisk.solve(TWO_FITS, "neural", **SHORT)
+
+
+def test_a_trainer_that_would_load_a_stray_checkpoint_is_refused(monkeypatch):
+    trainer = Trainer(**QUIET)
+    Path("hpc_ckpt_1.ckpt").touch()
+    monkeypatch.setenv("SLURM_NTASKS", "1")
+    with pytest.raises(rrisk.InputError, match=r"hpc_ckpt_1\.ckpt.*default_root_dir"):
+        rrisk.solve(TWO_FITS, "neural", trainer=trainer, **SHORT)
 
 
 def test_a_strategy_object_serves_every_fit_and_run():
