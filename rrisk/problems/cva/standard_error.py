@@ -36,11 +36,13 @@ class PathVariance:
             self._origin = float(np.median(influence[:99]))
         influence = (influence - self._origin) / self._unit
         self._mean += float(weights @ influence)
-        squares = weights**2
-        for sums, terms in zip(self._power_sums.values(), (squares, squares**2), strict=True):
-            for power in range(len(sums)):
-                sums[power] += terms.sum()
-                terms *= influence
+        terms = weights * influence
+        # The products of these give weight² and weight⁴ times each power of the influence.
+        bare = weights * weights
+        mixed = weights * terms
+        square = terms * terms
+        self._power_sums[2] += [weights @ weights, weights @ terms, terms @ terms]
+        self._power_sums[4] += [bare @ bare, bare @ mixed, mixed @ mixed, mixed @ square, square @ square]
 
     def total(self) -> float:
         return self._central(2) * self._correction * self._unit**2

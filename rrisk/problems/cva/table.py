@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import tee
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -136,11 +137,13 @@ def build(problem: CVA, seed: int, in_memory: bool = True) -> Table:
     if not in_memory:
         table = _measured(problem, unscaled, probabilities)
         return replace(table, blocks=partial(stream, table.feature_scales))
-    blocks = list(unscaled(room_for_blocks(len(probabilities), problem.source.count)))
-    table = _measured(problem, lambda: blocks, probabilities)
+    # Each block is surveyed as it is made, while it is in the cache.
+    surveyed, kept = tee(unscaled(room_for_blocks(len(probabilities), problem.source.count)))
+    table = _measured(problem, lambda: surveyed, probabilities)
+    blocks = list(kept)
     for block in blocks:
         block.features[:] /= table.feature_scales[:, None, None]
-    return table
+    return replace(table, blocks=lambda: blocks)
 
 
 def room_for_blocks(outcomes: int, paths: int) -> Callable[[slice], Array]:
@@ -243,8 +246,9 @@ class _Survey:
                 raise InputError("The exposures or a constraint's values pass 1e100. Check them for placeholders.")
             if index == 0:  # Squares about a typical value lose no digits to a large mean.
                 origin[:] = figures[:, :, np.argmax(block.weights)]
-            self.means += figures @ block.weights
-            self.sizes += sizes @ block.weights
+            means = figures @ block.weights
+            self.means += means
+            self.sizes += means if sizes is figures else sizes @ block.weights
             deviations = figures - origin[:, :, None]
             squares += np.square(deviations, out=deviations) @ block.weights
             self.exposed_paths += int(np.count_nonzero((live @ sizes[0]) * block.weights))
@@ -256,9 +260,10 @@ class _Survey:
                     self._probes[variable] = np.append(probe, cells[cells > 0])
         self.variances = np.maximum(squares - (self.means - origin) ** 2, 0)
 
-    def quantiles(self, level: float) -> Array:
-        """Of each variable's absolute values other than 0."""
-        return np.array([np.quantile(probe, level, method="lower") if len(probe) else 0.0 for probe in self._probes])
+    def quantiles(self, levels: list[float]) -> Array:
+        """By level and variable, of the absolute values other than 0."""
+        ordered = (np.sort(probe) if len(probe) else np.zeros(1) for probe in self._probes)
+        return np.column_stack([each[np.multiply(levels, len(each) - 1).astype(int)] for each in ordered])
 
 
 def _measured(problem: CVA, blocks: Callable[[], Iterable[Block]], probabilities: Array) -> Table:
@@ -271,12 +276,13 @@ def _measured(problem: CVA, blocks: Callable[[], Iterable[Block]], probabilities
     scales[1:] = np.maximum(scales[1:], 1e-6 * survey.sizes[1:].max(1))
     scales[scales == 0] = 1.0
     sizes = survey.sizes @ probabilities
-    small_loss = float(survey.quantiles(0.1)[0])
+    deciles, medians, quartiles = survey.quantiles([0.1, 0.5, 0.75])
+    small_loss = float(deciles[0])
 
     estimated = np.array([each.target is None for each in problem.constraints], dtype=bool)
     targets = np.where(estimated, reference[1:], [each.target or 0.0 for each in problem.constraints])
     tolerances = np.array([each.tolerance for each in problem.constraints])
-    usual = survey.quantiles(0.5)[1:] * ((survey.sizes[1:] > 0) @ probabilities) + np.abs(targets) + tolerances
+    usual = medians[1:] * ((survey.sizes[1:] > 0) @ probabilities) + np.abs(targets) + tolerances
     for name, size, usual_size in zip(problem.variables, sizes[1:], usual, strict=True):
         if size > 1e7 * usual_size > 0:
             raise InputError(
@@ -295,7 +301,7 @@ def _measured(problem: CVA, blocks: Callable[[], Iterable[Block]], probabilities
         scale=float(scales[0]),
         loss_limits=(survey.low, survey.high),
         small_loss=small_loss,
-        large_loss=float(survey.quantiles(0.75)[0]),
+        large_loss=float(quartiles[0]),
         small_cva=float(min(small_loss * at_default.sum(), sizes[0])),
         exposed_paths=survey.exposed_paths,
         names=tuple(problem.variables),
