@@ -65,8 +65,8 @@ class Function:
             profile = profile_of(self.pieces[0][0], [], [1], self.pieces[1])
         if self.of_sum is not None or profile is None or profile.slopes.min() < 0 < profile.slopes.max():
             return self.of_sum
-        sides = [profile.limit(profile.knots, side) for side in ("left", "right")]
-        if not np.allclose(*sides, rtol=0, atol=1e-13 * np.abs(profile.intercepts).max()):
+        left, right = (profile.limit(profile.knots, side) for side in ("left", "right"))
+        if not np.allclose(left, right, rtol=0, atol=1e-13 * np.abs(profile.intercepts).max()):
             return None
         outer = partial(profile.limit, side="left")
         return SumForm(lambda x: x * profile.direction, outer, profile.knots, bool(profile.slopes.min() < 0))

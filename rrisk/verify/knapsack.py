@@ -99,7 +99,7 @@ class Knapsack:
         """A first bound for all scenarios at once, from a few θ. Each maximum over y_i is then a running maximum."""
         rates = [self.multiplier * np.ptp(risk.places) / np.ptp(risk.terms) for risk in self.risks]
         rates += [np.ptp(risk.outlays) / np.ptp(risk.terms) for risk in self.risks]
-        usual = np.median([rate for rate in rates if 0 < rate < np.inf] or [0.0])
+        usual = np.median([float(rate) for rate in rates if 0 < rate < np.inf] or [0.0])
         stretches = self._stretches()
         bounds = np.full((len(stretches), len(floors)), np.inf)
         for theta in (0.0, *(usual * np.geomspace(1 / 32, 32, 31))):

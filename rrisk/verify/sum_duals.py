@@ -12,6 +12,7 @@ a_i(y_i) - a_i(x_i). Hence
 """
 
 from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -77,14 +78,16 @@ def best_es(audit: Audit, ball: Ball, sign: int, dual: Record, budget: Budget) -
     thresholds = [own["shortfall_threshold"] for own in dual["duals"]]
     lowest = min(-form.outer(ends)[1], thresholds[0])
     bounds = [thresholds[-1]]
+
+    def negated_integrand(threshold: float, sums: Array) -> Array:
+        return -threshold - (-form.outer(sums) - threshold).clip(0) / ball.mass
+
     for (start, stop), own in zip(pairwise([lowest, *thresholds]), dual["duals"], strict=True):
         kinks = form.kinks
         if kinks is not None:  # The loss crosses τ at one more.
             corners = np.unique(np.append(kinks, ends).clip(*ends))
             kinks = np.append(kinks, np.interp(-stop, form.outer(corners), corners))
-        negated = SumForm(
-            form.terms, lambda sums, tau=stop: -tau - (-form.outer(sums) - tau).clip(0) / ball.mass, kinks
-        )
+        negated = SumForm(form.terms, partial(negated_integrand, stop), kinks)
         least = -_line(audit, ball, negated, own, 1.0, ball.unit).bound(budget)
         bounds.append(max(least - abs(stop - start), start))
     return -min(bounds)
