@@ -29,7 +29,7 @@ REAL = {
     "Danish VaR": f"{DANISH} problem.measure=var problem.side=both",
     "Danish programme": f"{DANISH} {PROGRAMME}",
     "Danish best ES": f"{DANISH} problem.side=best",
-    "Danish marginals": "problem=marginals_only data.file={data}/danish_fire.csv problem.measure=[var,es] problem.side=both",
+    "Danish marginals": "problem=marginals_only data.file={data}/danish_fire.csv problem.measure=[var,es]",
     "SPX digital": "problem=quotes data.file={data}/spx_near_term.dat payoff=digital payoff.strike=1950",
     "ORE cube": "problem=cva data.file={data}/ore/swap_1000_netcube.csv.gz problem.hazard=0.02 problem.eta=0.01",
 }
@@ -85,7 +85,8 @@ def aggregation(rng, file, unit):
 def marginals_only(rng, file, unit):
     keys = table(rng, file, rng.integers(1, 5), unit)[0]
     points = rng.choice(["null", "null", "100"])
-    return f"{keys} problem.measure=[var,es] problem.side=both problem.level={rng.choice([0.2, 0.8, 0.99])} problem.points={points}"
+    level = rng.choice([0.2, 0.8, 0.99])
+    return f"{keys} problem.measure=[var,es] problem.side=both problem.level={level} problem.points={points}"
 
 
 def _moves(rng, file, unit):
@@ -98,7 +99,8 @@ def _moves(rng, file, unit):
         f"problem.weight={unit ** (1 - order)}",
         f"problem.power=4 problem.weight={unit**-3}",
     ]
-    return f"{keys} payoff={rng.choice(payoffs)} payoff.strike={unit} problem.order={order} problem.side=both {rng.choice(penalty)}"
+    payoff = f"payoff={rng.choice(payoffs)} payoff.strike={unit}"
+    return f"{keys} {payoff} problem.order={order} problem.side=both {rng.choice(penalty)}"
 
 
 def shift(rng, file, unit):

@@ -15,7 +15,7 @@ def command(arguments: list[str]) -> None:
     parser = argparse.ArgumentParser(prog="rrisk verify")
     parser.add_argument("folder", metavar="DIR", type=Path)
     parser.add_argument("--input", metavar="FILE", action="append", default=[])
-    parser.add_argument("--loss", "--payoff", metavar="MODULE.NAME")
+    parser.add_argument("--loss", "--payoff", metavar="MODULE.NAME", action="append", default=[])
     parser.add_argument("--config-dir", metavar="DIR", type=Path)
     # A moved file may also be given as it was to the run.
     options = parser.parse_args(
@@ -23,7 +23,8 @@ def command(arguments: list[str]) -> None:
     )
     path = options.folder.expanduser()
     folders = run_folders(path.parent if path.name == "result.json" else path)
-    loss = None if options.loss is None else _named(options.loss, options.config_dir)
+    named = {name: _named(name, options.config_dir) for name in options.loss}
+    loss = next(iter(named.values())) if len(named) == 1 else named
     codes: list[int] = []
     for folder in folders:
         audit = verify(folder, inputs=options.input, loss=loss)

@@ -28,13 +28,7 @@ class Agent:
 def agents_of(run: Run, audit: Audit) -> list[Agent]:
     entries = run.settings.get("problem.agents") or list(_by_name(run.group("problem.agents")).values())
     audit.say(GIVEN, f"the agents that were asked for are {entries}")
-    own = {str(entry.get("function", entry.get("spectrum"))) for entry in entries if _is_own(entry)}
-    if own and (len(own) > 1 or run.own_code.get("loss") is None):
-        raise CannotRecheck(
-            f"it used the user's own {', '.join(map(repr, sorted(own)))}, and nothing is run on a folder's word. If "
-            "there is one such function and you trust it, name it: --loss MODULE.NAME --config-dir DIR"
-        )
-    return [_agent(entry, run.own_code.get("loss")) for entry in entries]
+    return [_agent(entry, run.own(audit, str(entry["function"])) if _is_own(entry) else None) for entry in entries]
 
 
 def _by_name(keys: Record) -> dict[str, Record]:

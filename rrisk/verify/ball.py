@@ -138,13 +138,11 @@ def require_applies(applies: object) -> None:
 
 def ball_of(run: Run, audit: Audit) -> Ball:
     details = run.result["details"]
-    if run.settings["data.file"] is None:
+    if (sample := inputs.given_scenarios(run, audit)) is None:
         table = run.table("reference")
         sample = inputs.Scenarios(table.iloc[:, 1:].to_numpy(float), table["weight"].to_numpy(), details["risks"])
         audit.say(GIVEN, f"the reference is the {len(table):,} drawn scenarios in reference.csv, and not their model")
         audit.require(np.abs(sample.weights * len(table) - 1) < 1e-12, "they are equally likely")
-    else:
-        sample = inputs.scenarios(run, audit, run.group("data"))
     rows = np.flatnonzero(sample.weights)
     values = sample.values[rows]
     weights = sample.weights[rows]
@@ -190,7 +188,7 @@ def _cost_weights(run: Run, audit: Audit, values: Array, weights: Array, names: 
         asked = [by_name[name] for name in names]
     elif cost.get("weights") is not None or _COSTS[cost["_target_"]] == "Rank":
         asked = cost.get("weights") or 1.0
-    elif run.settings["data.file"] is None:
+    elif "reference" in run.result["tables"]:
         audit.say(GIVEN, f"{shown}: 1 / the standard deviations of the reference's model")
         asked = np.abs(stated)
     else:

@@ -1,4 +1,4 @@
-"""Prove ceilings for a payoff that is known by its values and its Lipschitz constant, in one or two dimensions.
+"""Prove ceilings in one or two dimensions, from a payoff's values and its Lipschitz constant or curvature.
 
 The moves that could pay are covered with boxes, and a box is halved until its bound is below the scenario's ceiling.
 In a box the payoff is at most a slack above its interpolation between the corners, and the cost is at least its tangent
@@ -31,13 +31,16 @@ def search(
     """The ceilings where they hold for all moves within the `limits`, and infinity where a move passes one."""
     payoff = question.payoff
     order = question.penalty.order
-    if payoff.lipschitz is None or question.x.shape[1] > 2:
+    is_concave = order == 2 and (question.bend < 2 * cost).all()
+    if (payoff.lipschitz is None and not is_concave) or question.x.shape[1] > 2:
         raise CannotRecheck("the payoff has no shape or Lipschitz constant from which its ceilings follow")
     stretch = np.linalg.norm(question.frame, 2)
-    steepness = payoff.lipschitz * stretch
+    steepness = math.inf if payoff.lipschitz is None else payoff.lipschitz * stretch
     pull = np.linalg.norm(tilt, axis=1)
     # No longer move gains anything.
-    if order > 1:
+    if payoff.lipschitz is None:
+        reach = np.linalg.norm(question.slopes(question.x) - tilt, axis=1) / (cost - question.bend / 2)
+    elif order > 1:
         reach = ((steepness + pull) / cost) ** (1 / (order - 1))
     else:
         reach = np.where(cost > pull, np.ptp(payoff.extremes) / (cost - pull), math.inf)

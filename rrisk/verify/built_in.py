@@ -1,7 +1,7 @@
 """The built-in losses and payoffs, written again."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -56,6 +56,8 @@ class Function:
     convex_in_prices: bool = False
     bounded: bool = False
     of_sum: SumForm | None = None
+    factors: Sequence["Function"] = ()  # One for each coordinate, if it is their sum.
+    gradient: Callable[[Array], Array] | None = None
 
     @property
     def sum_form(self) -> SumForm | None:
@@ -135,19 +137,31 @@ def _variance(means: Array) -> Function:
     def steepness(low: Array, high: Array) -> Array:
         return np.full(len(low), 2 * max(abs(low.sum() - means.sum()), abs(high.sum() - means.sum())))
 
-    return Function(lambda x: (x.sum(1) - means.sum()) ** 2, steepness=steepness, curvature=(0, 2 * len(means)))
+    return Function(
+        lambda x: (x.sum(1) - means.sum()) ** 2,
+        steepness=steepness,
+        curvature=(2 * (len(means) == 1), 2 * len(means)),
+        gradient=lambda x: np.outer(2 * (x.sum(1) - means.sum()), np.ones(len(means))),
+    )
 
 
 def _domes(means: Array, heights: Any, radii: Any, centres: Any) -> Function:
+    def rooms(x: Array) -> Array:
+        return np.maximum(1 - ((x[:, None] - np.array(centres)) ** 2).sum(2) / np.square(radii), 1e-9)
+
     def values(x: Array) -> Array:
-        room = 1 - ((x[:, None] - np.array(centres)) ** 2).sum(2) / np.square(radii)
-        return np.exp(1 - 1 / np.maximum(room, 1e-9)) @ np.array(heights)
+        return np.exp(1 - 1 / rooms(x)) @ np.array(heights)
+
+    def gradient(x: Array) -> Array:
+        rates = -2 * np.exp(1 - 1 / rooms(x)) * heights / (rooms(x) * radii) ** 2
+        return np.einsum("nk,nkd->nd", rates, x[:, None] - np.array(centres))
 
     # A dome of height and radius 1 has slopes up to 2.1704, and its Hessian has eigenvalues from -4.16 to 21.07.
     lipschitz = 2.1704 * float(np.sum(np.abs(heights) / radii))
     bends = np.outer(heights / np.square(radii), [-4.16, 21.07])
     return Function(
         values,
+        gradient=gradient,
         lipschitz=lipschitz,
         steepness=lambda low, high: np.full(len(low), lipschitz),
         extremes=(np.minimum(heights, 0).sum(), np.maximum(heights, 0).sum()),

@@ -4,7 +4,7 @@ import hashlib
 import json
 import math
 import shlex
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from importlib import import_module
 from os import PathLike
 from pathlib import Path
@@ -18,14 +18,18 @@ FAMILIES = ("aggregation", "marginals_only", "shift", "martingale", "quotes", "s
 
 
 def verify(
-    folder: str | PathLike[str], *, inputs: Sequence[str | PathLike[str]] = (), loss: Callable[..., Any] | None = None
+    folder: str | PathLike[str],
+    *,
+    inputs: Sequence[str | PathLike[str]] = (),
+    loss: Callable[..., Any] | Mapping[str, Callable[..., Any]] | None = None,
 ) -> Audit:
     """Recheck both sides of a stored run, from its model and its dual solution, against its input files.
 
     Args:
         folder: The folder of one finished run. Nothing in it is executed.
         inputs: Where input files are now, if they have moved.
-        loss: Your own loss or payoff, if the run used one: the function, or the class.
+        loss: Your own loss or payoff, if the run used one: the function, or the class. Give several in a mapping, by
+            the dotted names that the run knew them by.
 
     Raises:
         InputError: There is no finished run, or an input file cannot be found.
@@ -35,7 +39,7 @@ def verify(
     record = _read(path / "run.json")
     audit = Audit(f"{path}: {result.get('title')}")
     files = _locate(record, [Path(given).expanduser() for given in inputs])
-    run = Run(path, _with_infinities(result), record.get("settings", {}), files, {"loss": loss})
+    run = Run(path, _with_infinities(result), record.get("settings", {}), files, loss)
     with audit.attempt("the run"):
         for name, file in files.items():
             recorded = record["inputs"][name]

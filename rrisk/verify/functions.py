@@ -1,15 +1,16 @@
-"""The run's loss or payoff. Its `_target_` only picks a built-in formula by name, and is never imported."""
+"""The run's loss or payoff. Its `_target_` only picks a formula by name, and is never imported."""
 
-import inspect
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from rrisk.verify.audit import GIVEN, Audit, CannotRecheck
-from rrisk.verify.built_in import BUILT_IN, Function, SumForm, max_affine, profile_of
-from rrisk.verify.programmes import BY_NAMES
+from rrisk.verify import own_code
+from rrisk.verify.audit import GIVEN, Audit
+from rrisk.verify.built_in import BUILT_IN, Function, SumForm
+from rrisk.verify.programmes import BY_NAMES, of_sum
 from rrisk.verify.run import Array, Record, Run
 
 
@@ -18,78 +19,65 @@ def function_of(
 ) -> Function:
     """The function for a reference with these scenarios. A variance is centred on their mean."""
     keys = run.group("payoff" if default == "loss" else "loss") or run.group(default)
+    arguments = ", ".join(f"{key}={value}" for key, value in keys.items() if value is not None and key != "_target_")
+    audit.say(GIVEN, f"the {default} that was asked for is {keys['_target_'].rpartition('.')[2]}({arguments})")
+    return _described(run, audit, keys, points, weights, list(names) or list(map(str, range(points.shape[1]))))
+
+
+def _described(run: Run, audit: Audit, keys: Record, points: Array, weights: Array, names: list[str]) -> Function:
+    keys = dict(keys)
     target = keys.pop("_target_")
     name = target.removeprefix("rrisk.functions.") if target.startswith("rrisk.functions.") else None
-    names = list(names) or [str(position) for position in range(points.shape[1])]
-    if name in BUILT_IN or name in BY_NAMES:
-        arguments = ", ".join(f"{key}={value}" for key, value in keys.items() if value is not None)
-        audit.say(GIVEN, f"the {default} that was asked for is {target.rpartition('.')[2]}({arguments})")
-        return BY_NAMES[name](names, keys) if name in BY_NAMES else BUILT_IN[name](weights @ points, **keys)
-    used = keys.get("function", target)
-    named = run.own_code.get("loss")
-    if named is None:
-        raise CannotRecheck(
-            f"it used the user's own {used!r}, and nothing is run on a folder's word. If you trust that code, name "
-            "it: --loss MODULE.NAME --config-dir DIR"
-        )
-    audit.say(GIVEN, f"the {default} is the code that you named, in place of the run's {used!r}")
-    own = named(**keys) if inspect.isclass(named) else named  # The arguments are plain values.
-    if hasattr(own, "named"):
-        own = own.named(names)
-    if hasattr(own, "fitted"):
-        own = own.fitted(weights @ points)
-    values = _values_of(own)
-    declared = _by_keys(name, keys, points.shape[1]) if "function" in keys else _by_methods(own, points, values(points))
-    if declared:
-        audit.say(GIVEN, f"what it declares holds everywhere: {', '.join(declared)}")
-    return Function(values, **declared)
+    if name in BUILT_IN:
+        return BUILT_IN[name](weights @ points, **keys)
+    if name in BY_NAMES:
+        return BY_NAMES[name](names, keys)
+    if name in ("losses.Custom", "payoffs.Custom"):
+        return _custom(run.own(audit, keys["function"]), name, keys, len(names))
+    if name == "books.FactorSum":
+        return _book(run, audit, keys, points, weights)
+    if name == "sums.FunctionOfSum":
+        return _function_of_sum(run, audit, keys, names)
+    function = own_code.built(run.own(audit, target), target, keys, points, weights, names)
+    audit.say(GIVEN, "whatever that code declares about its shape holds everywhere")
+    return function
 
 
-def _values_of(own: Any) -> Any:
-    import torch
-
-    def values(points: Array) -> Array:
-        try:
-            with torch.no_grad():
-                return own(torch.tensor(points)).double().numpy().reshape(len(points))
-        except NotImplementedError:  # A Loss may define `values` alone.
-            return np.asarray(own.values(points.copy()), dtype=float)
-        except RuntimeError as error:
-            raise CannotRecheck(f"the code that you named failed: {error}") from None
-
-    return values
-
-
-def _by_keys(name: str | None, keys: Record, dimension: int) -> Record:
+def _custom(own: Any, name: str | None, keys: Record, dimension: int) -> Function:
     """`loss=custom` bounds each partial derivative, and `payoff=custom` the gradient's length."""
-    if (constant := keys.get("lipschitz")) is None:
-        return {}
-    factor = math.sqrt(dimension) if name == "losses.Custom" else 1.0
-    return {"lipschitz": constant * factor, "steepness": lambda low, high: np.full(dimension, constant)}
+    function = own_code.plain(own)
+    if (constant := keys.get("lipschitz")) is not None:
+        lipschitz = constant * (math.sqrt(dimension) if name == "losses.Custom" else 1)
+        function = replace(function, lipschitz=lipschitz, steepness=lambda low, high: np.full(dimension, constant))
+    if (bend := keys.get("curvature")) is not None:
+        function = replace(function, curvature=(bend[0], bend[1]) if isinstance(bend, list) else (-bend, bend))
+    return function
 
 
-def _by_methods(own: Any, points: Array, found: Array) -> Record:
-    """What a subclass of Loss declares, without a shape that is not true at the reference's points."""
-    if not hasattr(own, "pieces"):
-        return {}
+def _book(run: Run, audit: Audit, keys: Record, points: Array, weights: Array) -> Function:
+    size = points.shape[1]
+    given = keys.get("terms") or {key.removeprefix("terms."): value for key, value in keys.items() if "." in key}
+    entries = given if isinstance(given, list) else [given] * size
+    constants = np.broadcast_to(np.array(keys.get("lipschitz"), dtype=object), size)
+    terms = []
+    for entry, constant, column in zip(entries, constants, points.T, strict=True):
+        if isinstance(entry, str):
+            entry = {"_target_": "rrisk.functions.payoffs.Custom", "function": entry, "lipschitz": constant}
+        terms.append(_described(run, audit, entry, column[:, None], weights, ["0"]))
+    return Function(lambda x: np.sum([term.values(x[:, [i]]) for i, term in enumerate(terms)], 0), factors=terms)
 
-    def agrees(declared: Array) -> bool:
-        return np.allclose(declared, found, rtol=1e-6, atol=1e-6 * np.abs(found).max())
 
-    dimension = points.shape[1]
-    declared: Record = {name: getattr(own, name)() for name in ("extremes", "curvature")}
-    declared |= {"convex_in_prices": own.convex_in_prices or None, "bounded": own.growth == 0 or None}
-    if own.steepness(points.min(0), points.max(0)) is not None:
-        declared["steepness"] = own.steepness
-        anywhere = np.linalg.norm(own.steepness(np.full(dimension, -math.inf), np.full(dimension, math.inf)))
-        declared["lipschitz"] = own.lipschitz(dimension) or (anywhere if np.isfinite(anywhere) else None)
-    if (pieces := own.pieces(dimension)) is not None and agrees(max_affine(*pieces).values(points)):
-        declared["pieces"] = max_affine(*pieces).pieces
-    if (profile := own.profile(dimension)) is not None:
-        profile = profile_of(profile.direction, profile.knots, profile.slopes, profile.intercepts)
-        if any(agrees(profile.limit(points @ profile.direction, side)) for side in ("left", "right")):
-            declared["profile"] = profile
-    if hasattr(own, "outer") and agrees(own.outer(own.terms(points.copy()).sum(1))):
-        kinks = own.kinks()
-        declared["of_sum"] = SumForm(own.terms, own.outer, None if kinks is None else np.array(kinks, dtype=float))
-    return {name: value for name, value in declared.items() if value is not None}
+def _function_of_sum(run: Run, audit: Audit, keys: Record, names: list[str]) -> Function:
+    def named(name: str | None) -> Any:
+        return (lambda values: values) if name is None else own_code.entry_by_entry(run.own(audit, name))
+
+    given = keys.get("terms")
+    entries = given if isinstance(given, list) else [keys.get(f"terms.{name}", given) for name in names]
+    terms = [named(entry) for entry in entries]
+    outer = keys.get("outer")
+    audit.say(GIVEN, "its outer function is monotone")
+
+    def by_risk(x: Array) -> Array:
+        return np.column_stack([term(column) for term, column in zip(terms, x.T, strict=True)])
+
+    return of_sum(SumForm(by_risk, named(outer), np.zeros(0) if outer is None else None))

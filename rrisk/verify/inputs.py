@@ -36,6 +36,18 @@ def scenarios(run: Run, audit: Audit, keys: Record, ragged: bool = False) -> Sce
     return Scenarios(np.asarray(found.values, dtype=float), weights / weights.sum(), list(found.names))
 
 
+def given_scenarios(run: Run, audit: Audit) -> Scenarios | None:
+    """A reference that was given as a file or as `reference=atoms`; None for a model."""
+    if run.settings["data.file"] is not None:
+        return scenarios(run, audit, run.group("data"))
+    if run.settings.get("reference.kind") != "atoms" or run.group("marginals") or run.group("marginal"):
+        return None
+    points = np.array(run.settings["reference.points"], dtype=float)
+    weights = np.array(run.settings["reference.weights"] or np.ones(len(points)))
+    values = points.reshape(len(points), -1)
+    return Scenarios(values, weights / weights.sum(), [f"x{index + 1}" for index in range(values.shape[1])])
+
+
 def option_chain(run: Run, audit: Audit) -> tuple[pd.DataFrame, list[str]]:
     """A row for each option, with its asset, kind, strike, bid and ask; and the assets in the payoff's order."""
     keys = run.group("problem")

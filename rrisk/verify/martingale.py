@@ -40,33 +40,43 @@ def _check_model(audit: Audit, question: Question, kernel: str, nonnegative: boo
 
 def _dual_margin(audit: Audit, question: Question, kernel: str, nonnegative: bool, dual: Record, unit: float) -> float:
     payoff = question.payoff
-    order = question.penalty.order
     if dual["kind"] == "still":
         convex = payoff.pieces is not None or (payoff.convex_in_prices and nonnegative)
         still = question.penalty.radius == 0 or (convex and question.sign < 0)
         audit.require(still, "nothing may move, or by Jensen's inequality no move lowers this convex payoff")
         return 0.0
+    if dual["kind"] == "curvature":  # A move of mean zero gains at most M E|u|² / 2, and from the order 2, E|u|² <= W².
+        audit.require(question.penalty.order >= 2, "the distance bounds the moves' variance")
+        return question.penalty.conjugate(max(question.bend, 0) / 2, 2)
     if dual["kind"] != "ceilings":
         raise CannotRecheck(f"this release does not know the proof {dual['kind']!r}")
     cost = np.full(len(question.x), float(dual["multiplier"]))
-    hedges = 0 * question.x if dual["hedges"] is None else dual["hedges"]
-    suprema = []
-    if payoff.profile is not None:
+    rounding = TOLERANCE * unit / 2
+    if dual.get("proof") == "separable":
+        ceilings = dual["factor_ceilings"] + rounding / question.x.shape[1]
+        parts = zip(question.lines(), dual["factor_hedges"], ceilings.T, strict=True)
+        lines = [_suprema(line, cost, hedges, "any", nonnegative, own) for line, hedges, own in parts]
+        suprema = [np.sum([np.min(line, axis=0) for line in lines], axis=0)]
+    else:
+        suprema = _suprema(question, cost, dual["hedges"], kernel, nonnegative, dual["ceilings"] + rounding)
+    return from_ceilings(audit, question, dual, suprema, unit)
+
+
+def _suprema(
+    question: Question, cost: Array, hedges: Array | None, kernel: str, nonnegative: bool, ceilings: Array
+) -> list[Array]:
+    """By each formula that the payoff has, or else by a search that proves the `ceilings`."""
+    held = 0 * question.x if hedges is None else hedges
+    order = question.penalty.order
+    found = []
+    if question.payoff.profile is not None:
         line = transforms.segments(question, nonnegative)
         flips = kernel == "coin_flip"
-        suprema.append(
-            _flips_on_line(line, cost, order) if flips else transforms.along_segments(line, cost, order, hedges)
-        )
-    if payoff.pieces is not None and question.sign > 0:
-        restricted = kernel != "any" and dual["hedges"] is None
-        suprema.append(
-            _pairs(question, cost, kernel) if restricted else transforms.highest_piece(question, cost, hedges)
-        )
-    if not suprema:
-        suprema.append(
-            _by_lipschitz(question, cost, hedges, kernel, nonnegative, dual["ceilings"] + TOLERANCE * unit / 2)
-        )
-    return from_ceilings(audit, question, dual, suprema, unit)
+        found.append(_flips_on_line(line, cost, order) if flips else transforms.along_segments(line, cost, order, held))
+    if question.payoff.pieces is not None and question.sign > 0:
+        restricted = kernel != "any" and hedges is None
+        found.append(_pairs(question, cost, kernel) if restricted else transforms.highest_piece(question, cost, held))
+    return found or [_by_lipschitz(question, cost, held, kernel, nonnegative, ceilings)]
 
 
 def _flips_on_line(line: transforms.Segments, cost: Array, order: float) -> Array:

@@ -6,7 +6,7 @@ and, for each scenario, a ceiling on the gain less λ |u| ** order of any admiss
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -54,6 +54,30 @@ class Question:
     def signed(self, points: Array) -> Array:
         return self.sign * self.payoff.values(points)
 
+    def lines(self) -> list["Question"]:
+        """For a sum over factors at the order 2, the cost is one too: so a move's net gain is the sum of the lines'."""
+        if not self.payoff.factors:
+            raise CannotRecheck("the payoff is not known to be a sum over factors")
+        if self.penalty.order != 2 or not np.array_equal(self.frame, np.diag(self.frame.diagonal())):
+            raise ValueError("this cost is not a sum over the factors")
+        return [
+            replace(self, x=self.x[:, [i]], payoff=factor, frame=self.frame[i, i, None, None])
+            for i, factor in enumerate(self.payoff.factors)
+        ]
+
+    def slopes(self, points: Array) -> Array:
+        """The gradient of the signed payoff, in the units of moves."""
+        if self.payoff.gradient is None:
+            raise CannotRecheck("the payoff's gradient is not known")
+        return self.sign * self.payoff.gradient(points) @ self.frame
+
+    @property
+    def bend(self) -> float:
+        """No eigenvalue of the signed payoff's Hessian is larger, in the units of moves."""
+        largest = max(self.sign * end for end in self.payoff.curvature)
+        stretches = np.linalg.svd(self.frame, compute_uv=False)
+        return largest * float(stretches.max() if largest > 0 else stretches.min()) ** 2
+
 
 @dataclass(frozen=True)
 class Model:
@@ -86,24 +110,17 @@ def reference_of(run: Run, audit: Audit, index: int, columns: int | None = None)
     x = table.iloc[:, 2:].to_numpy()
     weights = table["weight"].to_numpy(float)
     rows = table["source_row"].to_numpy()
-    if run.settings["data.file"] is not None:
-        sample = inputs.scenarios(run, audit, run.group("data"))
-        given = sample.values, sample.weights
-    elif run.settings.get("reference.kind") == "atoms" and not run.group("marginals") and not run.group("marginal"):
-        points = np.array(run.settings["reference.points"], dtype=float)
-        shares = np.array(run.settings["reference.weights"] or np.ones(len(points)))
-        given = points.reshape(len(points), -1), shares / shares.sum()
-    else:
+    if (given := inputs.given_scenarios(run, audit)) is None:
         audit.say(GIVEN, f"the reference is the {len(table):,} scenarios in reference.csv, and not their model")
         audit.require((weights >= 0).all() and abs(weights.sum() - 1) <= 1e-10, "their weights add up to 1")
         return x[:, :columns].astype(float), weights, rows
-    kept = np.flatnonzero(given[1])
-    values = given[0][kept, :columns]
-    same = np.array_equal(rows, kept) and np.allclose(weights, given[1][kept], rtol=1e-12, atol=0)
+    kept = np.flatnonzero(given.weights)
+    values = given.values[kept, :columns]
+    same = np.array_equal(rows, kept) and np.allclose(weights, given.weights[kept], rtol=1e-12, atol=0)
     audit.require(
         same and np.allclose(x[:, : values.shape[1]].astype(float), values, 1e-13, 0), "reference.csv holds the input"
     )
-    return values, given[1][kept], kept
+    return values, given.weights[kept], kept
 
 
 def check_point(

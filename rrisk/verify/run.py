@@ -1,7 +1,7 @@
 """A run folder as plain data. Nothing in it is imported, unpickled or instantiated."""
 
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from rrisk.core.errors import InputError
 from rrisk.io.stored_tables import inside, read_stored
-from rrisk.verify.audit import Audit, CannotRecheck
+from rrisk.verify.audit import GIVEN, Audit, CannotRecheck
 
 Array = NDArray[np.float64]
 Record = dict[str, Any]
@@ -22,14 +22,15 @@ Record = dict[str, Any]
 class Run:
     """`result` is `result.json`. `settings` is the question as it was asked, from `run.json`, by dotted key.
 
-    `files` says where each input file is now. `own_code` has what the auditor named, by its role, such as "loss".
+    `files` says where each input file is now. `own_code` is what the auditor named: one function, or several by name.
     """
 
     folder: Path
     result: Record
     settings: Record
     files: dict[str, Path] = field(default_factory=dict)
-    own_code: dict[str, Any] = field(default_factory=dict)
+    own_code: Any = None
+    _replaced: set[str] = field(default_factory=set)
     _tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     _arrays: dict[str, Record] = field(default_factory=dict)
 
@@ -42,6 +43,18 @@ class Run:
         if str(name) not in self.files:
             raise CannotRecheck(f"the run recorded no hash of {name}")
         return str(self.files[str(name)])
+
+    def own(self, audit: Audit, name: str) -> Any:
+        """The code that the auditor named in place of the run's own `name`."""
+        self._replaced.add(name)
+        named = self.own_code if isinstance(self.own_code, Mapping) else {name: self.own_code}
+        if named.get(name) is None or (len(self._replaced) > 1 and named is not self.own_code):
+            raise CannotRecheck(
+                f"it used the user's own {name!r}, and nothing is run on a folder's word. If you trust that code, name "
+                "it: --loss MODULE.NAME --config-dir DIR. Give --loss for each function that the run used"
+            )
+        audit.say(GIVEN, f"the code that you named is the run's {name!r}, and has the properties declared for it")
+        return named[name]
 
     def table(self, name: str, point: int | None = None) -> pd.DataFrame:
         if name not in self.result["tables"]:

@@ -77,7 +77,6 @@ def _check_model(audit: Audit, question: Question, keep_mean: bool, bounds: list
 def _dual_margin(
     audit: Audit, question: Question, keep_mean: bool, bounds: list[list[Any]], dual: Record, unit: float
 ) -> float:
-    payoff = question.payoff
     penalty = question.penalty
     if dual["kind"] == "still":
         audit.require(penalty.radius == 0, "nothing may move")
@@ -100,16 +99,28 @@ def _dual_margin(
             cost += prices * question.frame[0, 0] ** penalty.order
         else:
             tilt += sign * prices[:, None] * question.frame[0]
-    suprema = []
-    if payoff.profile is not None:
-        suprema.append(transforms.along_segments(transforms.segments(question), cost, penalty.order, tilt))
-    if payoff.pieces is not None and question.sign > 0:
-        suprema.append(transforms.highest_piece(question, cost, tilt))
-    if "mixtures" in dual:
-        suprema.append(transforms.mixed_pieces(question, cost, tilt, dual["mixtures"]))
-    if not suprema:
-        suprema.append(boxes.search(question, cost, tilt, dual["ceilings"] - allowance + TOLERANCE * unit / 2))
+    rounding = TOLERANCE * unit / 2
+    if dual.get("proof") == "curvature":
+        suprema = [transforms.under_parabola(question, cost, tilt, dual["moves"])]
+    elif dual.get("proof") == "separable":
+        ceilings = dual["factor_ceilings"] + rounding / tilt.shape[1]
+        lines = [_suprema(line, cost, tilt[:, [i]], ceilings[:, i]) for i, line in enumerate(question.lines())]
+        suprema = [np.sum([np.min(line, axis=0) for line in lines], axis=0)]
+    elif "mixtures" in dual:
+        suprema = [transforms.mixed_pieces(question, cost, tilt, dual["mixtures"])]
+    else:
+        suprema = _suprema(question, cost, tilt, dual["ceilings"] - allowance + rounding)
     return from_ceilings(audit, question, dual, [own + allowance for own in suprema], unit)
+
+
+def _suprema(question: Question, cost: Array, tilt: Array, ceilings: Array) -> list[Array]:
+    """By each formula that the payoff has, or else by a search that proves the `ceilings`."""
+    found = []
+    if question.payoff.profile is not None:
+        found.append(transforms.along_segments(transforms.segments(question), cost, question.penalty.order, tilt))
+    if question.payoff.pieces is not None and question.sign > 0:
+        found.append(transforms.highest_piece(question, cost, tilt))
+    return found or [boxes.search(question, cost, tilt, ceilings)]
 
 
 def _steepness(question: Question) -> float:

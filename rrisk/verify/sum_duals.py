@@ -38,7 +38,9 @@ def fixed(audit: Audit, ball: Ball, sign: int, dual: Record) -> Line:
     form = _payment(ball, sign)
     terms = form.terms(ball.values)
     ends = np.array([terms.min(0).sum(), terms.max(0).sum()])
-    linear = form.kinks is not None and not ((ends[0] < form.kinks) & (form.kinks < ends[1])).any()
+    kinks = ends if form.kinks is None else form.kinks.clip(*ends)
+    bent = np.abs(form.outer(kinks) - np.interp(kinks, ends, form.outer(ends))) > 1e-13 * np.abs(form.outer(ends)).max()
+    linear = form.kinks is not None and not bent.any()
     is_fixed = np.count_nonzero(np.ptp(terms, axis=0)) <= 1 or np.ptp(form.outer(ends)) == 0
     audit.require(is_fixed or (linear and ball.measure == "mean"), "the marginals alone fix the figure")
     return Line(0.0, sign * ball.figure(ball.values, ball.weights))

@@ -76,3 +76,24 @@ def mixed_pieces(question: Question, cost: Array, tilt: Array, shares: Array) ->
     return best_gain(np.linalg.norm(shares @ slopes + tilt, axis=1), cost, question.penalty.order) - (
         shares * levels
     ).sum(1)
+
+
+def under_parabola(question: Question, cost: Array, tilt: Array, moves: Array) -> Array:
+    """With a Hessian of at most M, the payoff at a move v is below its tangent at any u, plus M |v - u|² / 2."""
+    bend = question.bend
+    order = question.penalty.order
+    ends = question.x + moves @ question.frame.T
+    slopes = question.slopes(ends)
+    level = question.signed(ends) - question.signed(question.x) - ((slopes - bend * moves / 2) * moves).sum(1)
+    pull = np.linalg.norm(slopes - bend * moves - tilt, axis=1)
+    if order <= 2:
+        return np.where((order == 2) & (2 * cost > bend), level + pull**2 / (4 * cost - 2 * bend), math.inf)
+    # The slope of pull t + M t² / 2 - cost t ** order changes its sign once.
+    low = 0 * pull
+    high = (2 * pull / cost) ** (1 / (order - 1)) + (max(bend, 0) / cost) ** (1 / (order - 2))
+    for _ in range(80):
+        middle = (low + high) / 2
+        rising = pull + bend * middle > order * cost * middle ** (order - 1)
+        low = np.where(rising, middle, low)
+        high = np.where(rising, high, middle)
+    return level + pull * high + np.maximum(bend * low**2, bend * high**2) / 2 - cost * low**order

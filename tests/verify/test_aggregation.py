@@ -6,6 +6,7 @@ from rrisk.verify.knapsack import Knapsack, Risk, curve_at
 from tests.verify import changes
 
 TABLE = "problem=aggregation data.file=losses.csv data.weights=p problem.level=0.8"
+NEURAL = "solver=neural solver.steps=2 solver.batch_size=16"
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e12])
@@ -42,6 +43,21 @@ def test_a_target(run, losses):
     folder = run(f"{TABLE} problem.measure=exceedance problem.threshold=3 problem.target=[0.4,1]")
     changes.assert_verified(folder)
     changes.assert_figures_are_checked(folder, names=["radius_lower"], share=1e-2)
+
+
+@pytest.mark.parametrize(
+    "question",
+    [
+        "loss=maximum cost=lp problem.penalty.power=2",
+        "data.columns=[Fire,Wind] loss=variance cost=euclidean problem.radius=[0,0.1]",
+    ],
+)
+def test_learned_potentials(run, losses, question):
+    losses(rows=16)
+    folder = run(f"{TABLE} {NEURAL} {question}")
+    changes.assert_verified(folder)
+    changes.assert_figures_are_checked(folder, point=-1, names=["upper"])
+    changes.assert_dual_is_checked(folder, "potentials", point=-1)
 
 
 def test_a_drawn_reference_is_stored(run):

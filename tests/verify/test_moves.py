@@ -8,6 +8,10 @@ from rrisk.verify import verify
 from tests.verify import changes
 
 BUMP = "payoff=one_city payoff.centres=[[1]] payoff.radii=[0.3]"
+BOOK = (
+    "payoff=factor_sum 'payoff.terms=[{_target_: rrisk.functions.payoffs.Call}, "
+    "{_target_: rrisk.functions.payoffs.Digital}]'"
+)
 
 
 def prices(tmp_path, assets, unit=1.0):
@@ -41,6 +45,9 @@ def test_every_change_is_caught(run, tmp_path, family, unit):
         (3, "problem=martingale payoff=min_put problem.kernel=two_point"),
         (3, "problem=martingale payoff=max_call solver=neural solver.steps=2 solver.polish=false"),
         (1, f"problem=martingale {BUMP} problem.nonnegative=true"),
+        (2, f"problem=shift {BOOK}"),
+        (2, f"problem=martingale {BOOK} problem.order=2"),
+        (3, "problem=shift loss=variance problem.weight=9 solver=neural solver.steps=1"),
     ],
 )
 def test_each_proof_refutes_a_ceiling_that_is_too_low(run, tmp_path, assets, question):

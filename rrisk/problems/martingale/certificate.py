@@ -38,8 +38,9 @@ def _from_ceilings(task: MartingaleTask, solution: Solution, proven: bool) -> Du
 def _by_factor(task: MartingaleTask, solution: Solution) -> Dual | None:
     if not splits(task.payoff, task.dimension, task.order):
         return None
-    ceilings = books.by_factor(task, task.scenarios.x, solution.multipliers)[1]
-    dual = task.dual(ceilings.sum(1), solution.multipliers).with_evidence(proof="separable", factor_ceilings=ceilings)
+    _, ceilings, hedges = books.by_factor(task, task.scenarios.x, solution.multipliers)
+    dual = task.dual(ceilings.sum(1), solution.multipliers)
+    dual = dual.with_evidence(proof="separable", factor_ceilings=ceilings, factor_hedges=hedges)
     return dual._replace(proven=books.is_proven(task), sharp=task.kernel == "any")
 
 

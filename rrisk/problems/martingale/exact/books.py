@@ -6,6 +6,7 @@ a fine lattice serves all scenarios.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +21,8 @@ from rrisk.wasserstein.scenarios import chunks
 from rrisk.wasserstein.task import Model, Moves, Multipliers
 
 NODES = 2**17
+# A column for each factor, or the function that gives it: only `rrisk verify` needs them.
+Hedges = list[Array | Callable[[], Array | None]]
 
 
 def is_proven(task: MartingaleTask) -> bool:
@@ -28,7 +31,7 @@ def is_proven(task: MartingaleTask) -> bool:
 
 
 def respond(task: MartingaleTask, x: Array, multipliers: Multipliers) -> Model:
-    pairs, ceilings = by_factor(task, x, multipliers)
+    pairs, ceilings, _ = by_factor(task, x, multipliers)
     ends = np.stack([pair.moves[..., 0] for pair in pairs], 2)
     firsts = np.stack([pair.chances[:, 0] for pair in pairs], 1)
     blocks = chunks(len(x), (task.dimension + 1) * task.dimension)
@@ -38,29 +41,36 @@ def respond(task: MartingaleTask, x: Array, multipliers: Multipliers) -> Model:
     return Model(Moves.join(moves), change, np.concatenate([model.moment for model in models]), ceilings.sum(1))
 
 
-def by_factor(task: MartingaleTask, x: Array, multipliers: Multipliers) -> tuple[list[Kernels], Array]:
-    """Each factor's best two-point kernels, and the most (n, d) that any kernel gains on it."""
+def by_factor(task: MartingaleTask, x: Array, multipliers: Multipliers) -> tuple[list[Kernels], Array, Hedges]:
+    """Each factor's best two-point kernels, the most (n, d) that any kernel gains on it, and the hedges behind that."""
     whole = replace(task, multiplier=float(multipliers.cost), kernel="any")
     pairs = []
     ceilings = []
+    hedges: Hedges = []
     for factor in range(task.dimension):
         line = on_line(whole, factor, anchors=np.array([[1.0], [-1.0]]))
         column = x[:, factor, None]
         profile = line.payoff.profile(1)
-        offered, ceiling = _envelope(line, column) if profile is None else Segments(line, profile, column).best()
+        if profile is None:
+            offered, ceiling, hedge = _envelope(line, column)
+            hedges.append(hedge[:, None])
+        else:
+            segments = Segments(line, profile, column)
+            offered, ceiling = segments.best()
+            hedges.append(segments.best_hedge)
         pairs.append(line.better(column, Kernels.stay(column), np.zeros(len(x)), offered)[0])
         ceilings.append(ceiling)
-    return pairs, np.stack(ceilings, 1)
+    return pairs, np.stack(ceilings, 1), hedges
 
 
-def _envelope(task: MartingaleTask, x: Array) -> tuple[Kernels, Array]:
+def _envelope(task: MartingaleTask, x: Array) -> tuple[Kernels, Array, Array]:
     """Against a hedge of at most L, the gain falls beyond L / λ, and between nodes it rises by L h / 2 + λ h² / 4."""
     cost = task.multiplier
     lipschitz = task.payoff.lipschitz(1)
     radius = reach(task, x, np.ones((1, 1))) if lipschitz is None else 2 * lipschitz / cost
     if radius == 0:
         nothing = np.zeros(len(x))
-        return Kernels.between(nothing, nothing, np.ones(1)), nothing
+        return Kernels.between(nothing, nothing, np.ones(1)), nothing, nothing
     places = x[:, 0]
     nodes, step = _lattice(places, radius)
     if task.nonnegative:
@@ -84,7 +94,7 @@ def _envelope(task: MartingaleTask, x: Array) -> tuple[Kernels, Array]:
     top = corners[np.searchsorted(-hull.x[corners[:-1]], 2 * cost * (places - centre) - hedges)]
     moves = nodes[top] - places
     ceilings = values[top] - task.values(x) - hedges * moves - cost * moves**2 + slack
-    return Kernels.between(back, forth, np.ones(1)), ceilings.clip(0)
+    return Kernels.between(back, forth, np.ones(1)), ceilings.clip(0), hedges
 
 
 def _lattice(places: Array, radius: float) -> tuple[Array, float]:
