@@ -12,9 +12,8 @@ from rrisk.core.scenario_tables import risk_columns
 from rrisk.functions.budgets import Budget, Radius
 from rrisk.functions.checked import CheckedLoss, is_random, qualified
 from rrisk.functions.penalties import TransportPenalty
-from rrisk.problems.aggregation.black_box.generation import Generation
+from rrisk.problems.aggregation.black_box.generation import Generation, generation_applies
 from rrisk.problems.aggregation.black_box.payments import Payments
-from rrisk.problems.aggregation.certificate.affine import affine_pieces
 from rrisk.problems.aggregation.certificate.lines import general_lines, learned_lines
 from rrisk.problems.aggregation.discrete import SIGNS, DiscreteProblem
 from rrisk.problems.aggregation.duals.base import Dual
@@ -85,8 +84,7 @@ class LearnedBrackets:
         potentials = dual.potentials.table(discrete.values)
         dual.cpu()
         self._certify(side, potentials, multiplier, penalty)
-        self.searches[side].improve(coupling.targets, multiplier, penalty, self._ceiling(side, penalty))
-        generated = self._generated(side, penalty)
+        generated = self._searched(side, coupling.targets, multiplier, penalty)
         figures = coupling.diagnostics(discrete)
         figures["learned_cost"] = figures.pop("transport_cost")
         figures["lambda"] = multiplier if generated is None else generated.multiplier
@@ -154,27 +152,32 @@ class LearnedBrackets:
             return math.inf
         return min((line.bound(penalty) for line in self.lines[side]), default=math.inf)
 
-    def _generated(self, side: str, penalty: TransportPenalty) -> Estimate | None:
-        """Search by column generation, unless a proof leaves little to find. Returns its estimate if its model won."""
+    def _searched(self, side: str, targets: Array, multiplier: float, penalty: TransportPenalty) -> Estimate | None:
+        """Polish the learned coupling, generate columns, or both. Returns the estimate of the latter, if it won."""
         discrete = self.discrete
         search = self.searches[side]
+        payments = Payments(discrete, side) if generation_applies(discrete, side) else None
+        if payments is not None and payments.is_rare and (estimate := self._generated(side, payments, penalty)):
+            return estimate
+        search.improve(targets, multiplier, penalty, self._ceiling(side, penalty))
         polished = search.mix(penalty).score(penalty)
-        margin = polished - SIGNS[side] * discrete.reference
-        left = self._ceiling(side, penalty) - polished
-        is_concave = side == "worst" or discrete.mass is None
-        if abs(left) <= _LITTLE_LEFT * margin or not (is_concave and discrete.univariate) or is_random(discrete.loss):
+        little = _LITTLE_LEFT * (polished - SIGNS[side] * discrete.reference)
+        if payments is None or payments.is_rare or not payments.have_members:
             return None
-        if affine_pieces(discrete, side) is not None and not isinstance(discrete.loss, CheckedLoss):
-            return None  # Its slopes show the polishing the way.
-        payments = Payments(discrete, side)
-        found = Generation(payments, side, penalty, self.seed).run() if payments.flat or discrete.mass else None
+        if abs(self._ceiling(side, penalty) - polished) <= little:
+            return None
+        estimate = self._generated(side, payments, penalty)
+        return estimate if search.mix(penalty).score(penalty) > polished + little else None
+
+    def _generated(self, side: str, payments: Payments, penalty: TransportPenalty) -> Estimate | None:
+        found = Generation(payments, side, penalty, self.seed).run()
         if found is None:
             return None
         plans, estimate = found
         for plan in plans:
-            search.offer(plan)
+            self.searches[side].offer(plan)
         self._certify(side, estimate.potentials, estimate.multiplier, penalty)
-        return estimate if search.mix(penalty).score(penalty) > polished + _LITTLE_LEFT * margin else None
+        return estimate
 
     def _models(self, side: str) -> dict[Budget, Attained]:
         models: dict[Budget, Attained] = {}

@@ -105,7 +105,10 @@ class DualTransport(RiskModule):
         multiplier = self.dual.transport_multiplier()
         coupling = self.dual.coupling(few)
         dual = coupling.line.bound(self.dual.penalty)
-        attained = self._watched.quick_score(coupling.targets, multiplier, self.dual.penalty)
+        if self.dual.is_flat:  # Swaps would cost much, and find next to nothing.
+            attained = self._watched.repaired_score(coupling.targets, self.dual.penalty)
+        else:
+            attained = self._watched.quick_score(coupling.targets, multiplier, self.dual.penalty)
         shift = self.dual.discrete.reference - few.reference  # Takes out most of the error of so few scenarios.
         figures = {"dual": sign * dual + shift, "attained": sign * attained + shift, "lambda": multiplier}
         gap = (dual - attained) / (max(abs(figures["dual"]), abs(figures["attained"])) or 1.0)

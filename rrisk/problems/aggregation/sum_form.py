@@ -56,7 +56,7 @@ def has_sum_form(loss: Loss, dimension: int) -> bool:
         return False
     if isinstance(loss, FunctionOfSum):
         return True
-    return not overrides(loss, "profile", "pieces") and _from_declarations(loss, dimension) is not None
+    return not overrides(loss, "profile", "pieces", "factor_terms") and _from_declarations(loss, dimension) is not None
 
 
 def sum_form(given: Loss, checked: Loss, scenarios: Array) -> SumForm | None:
@@ -65,7 +65,8 @@ def sum_form(given: Loss, checked: Loss, scenarios: Array) -> SumForm | None:
     if not has_sum_form(given, dimension):
         return _from_declarations(checked, dimension) if isinstance(checked, CheckedLoss) else None
     if not isinstance(given, FunctionOfSum):
-        return _from_declarations(given, dimension)
+        form = _from_declarations(given, dimension)
+        return _examined(form, scenarios) if form is not None and given.factor_terms(dimension) else form
     kinks = given.kinks() if describes(given, "kinks", "outer") else None
 
     def terms(risks: Array) -> Array:
@@ -89,6 +90,12 @@ def require_rising(sums: Array, heights: Array) -> None:
 
 
 def _from_declarations(loss: Loss, dimension: int) -> SumForm | None:
+    if terms := loss.factor_terms(dimension):
+
+        def parts(risks: Array) -> Array:
+            return np.stack([term.values(risks[..., [risk]]) for risk, term in enumerate(terms)], -1)
+
+        return SumForm(parts, lambda sums: sums, np.empty(0))
     profile = loss.profile(dimension)
     pieces = loss.pieces(dimension)
     if profile is None and pieces is not None and len(pieces[0]) == 1:

@@ -8,9 +8,10 @@ from scipy import stats
 
 import rrisk
 from rrisk.distributions.markets import Normal
+from rrisk.functions.books import FactorSum
 from rrisk.functions.costs import L1
 from rrisk.functions.losses import Custom, Loss, StopLoss
-from rrisk.functions.payoffs import MaxCall
+from rrisk.functions.payoffs import Call, MaxCall
 from tests.problems.aggregation.checks import audit, l1, primal_lp, shortfall, small_case, total
 
 
@@ -106,3 +107,13 @@ def test_a_learned_model_names_its_scenarios():
     table = pd.DataFrame({"Year": np.arange(1960, 2020), "Fire": x[:, 0], "Flood": x[:, 1]})
     model = learn(rrisk.Aggregation(table, level=0.8), steps=5).tables["scenarios"]
     assert list(model["Year"].astype(int)) == list(1960 + model["source_row"])
+
+
+@pytest.mark.parametrize("level", [None, 0.6])
+def test_a_book_that_is_a_sum_over_factors_gets_two_proven_sides(level):
+    x, weights, _ = small_case(6, size=7)
+    book = FactorSum([Call(1), lambda y: y.sin(), lambda y: -(y - 1).abs()])
+    measure = {"measure": "mean"} if level is None else {"level": level}
+    point = rrisk.solve(rrisk.Aggregation(x, loss=book, cost=L1(weights=1), radius=0.2, **measure)).points[0]
+    truth = primal_lp(x, weights, book.values, l1(1.0), radius=0.2, level=level)
+    assert point.certified and point.lower - 1e-9 <= truth <= point.upper + 1e-9

@@ -8,12 +8,14 @@ import math
 import numpy as np
 
 from rrisk.core.checks import Array
+from rrisk.functions.checked import CheckedLoss, is_random
 from rrisk.functions.penalties import Ball, TransportPenalty
 from rrisk.problems.aggregation.black_box.master import GROUPS, Column, Master, Prices
 from rrisk.problems.aggregation.black_box.payments import Payments
 from rrisk.problems.aggregation.black_box.pricing import Moves, Pricing
 from rrisk.problems.aggregation.black_box.repair import Repair
-from rrisk.problems.aggregation.discrete import SIGNS
+from rrisk.problems.aggregation.certificate.affine import affine_pieces
+from rrisk.problems.aggregation.discrete import SIGNS, DiscreteProblem
 from rrisk.problems.aggregation.estimate import Estimate
 from rrisk.problems.aggregation.knapsack.atoms import Knots
 from rrisk.problems.aggregation.plans import Plan
@@ -21,11 +23,19 @@ from rrisk.problems.aggregation.plans import Plan
 _DRAWS = 2**16
 _POOL = 256
 _FEWEST_SEARCHERS = 768
+_FIELD = 2**14  # Beyond this many searchers, few more are given a second look.
 _MOST_ROUNDS = 30
 _STALLED = 5e-3  # Of the margin, in four rounds.
 _ROUND_WORK = 6e5  # Line searches x (risks + 12) in a round.
 _MOST_KNOTS = 700
 _CROWDED = 0.01  # Of the members' mass.
+
+
+def generation_applies(discrete: DiscreteProblem, side: str) -> bool:
+    """Not to a built-in loss with affine pieces, whose slopes show the polishing the way."""
+    is_concave = side == "worst" or discrete.mass is None
+    has_slopes = affine_pieces(discrete, side) is not None and not isinstance(discrete.loss, CheckedLoss)
+    return is_concave and discrete.univariate and not has_slopes and not is_random((discrete.asked or discrete).loss)
 
 
 class Generation:
@@ -65,7 +75,7 @@ class Generation:
             score, latest = master.solve()
             prices = prices.towards(latest, 0.5)
             scores.append(score)
-            if number >= 7 and np.ptp(scores[-5:]) <= _STALLED * abs(score - reference):
+            if number >= 5 and np.ptp(scores[-5:]) <= _STALLED * abs(score - reference):
                 break
         return self._plans(latest), self._estimate(prices)
 
@@ -113,7 +123,8 @@ class Generation:
         order = np.argsort(-worth, kind="stable")
         count = max(_FEWEST_SEARCHERS, int(1.5 * members.masses.sum() * len(order)))
         # Early moves are too rough to rank by, so the field narrows slowly, and is opened once more.
-        count = max(count, len(order) >> (number + 1), len(order) // 2 * (number == 6))
+        field = min(len(order), _FIELD + len(order) // 8) // 2
+        count = max(count, field if number == 4 else field >> number)
         others = order[count:]
         rows = np.append(order[:count], self.rng.choice(others, min(count // 3, len(others)), replace=False))
         shown = self.rng.choice(order[: max(np.count_nonzero(worth > 0), _POOL)], 2 * _POOL)

@@ -11,6 +11,7 @@ from rrisk.problems.aggregation.knapsack.atoms import Atoms
 from rrisk.training.ranks import split_rows, work_device
 
 _LEAST_FLAT_SHARE = 0.3
+_MOSTLY_FLAT_SHARE = 0.6
 _ROUNDING = 1e-7  # Of the loss's scale, wide enough for a loss that works in single precision.
 _CHUNK_VALUES = 2**19
 
@@ -18,7 +19,7 @@ _CHUNK_VALUES = 2**19
 class Payments:
     """The score of a model is `floor` plus the mean payment of its members, the scenarios that are chosen to pay.
 
-    For ES the members are the tail. For a mean they are those above the floor, which needs a loss that is `flat` on
+    For ES the members are the tail. For a mean they are those above the floor, which needs a loss that is flat on
     many scenarios, at least once a sum over the risks is taken off: fixed marginals fix the mean of such `terms`.
     """
 
@@ -33,15 +34,25 @@ class Payments:
         self.terms: Array | None = None
         self.base = 0.0
         own = self.factor * discrete.losses
-        if discrete.mass is None and not self._is_flat(own):
+        if discrete.mass is None and self._flat_share(own) < _LEAST_FLAT_SHARE:
             self.terms = self._terms()
             own = own - self.terms[self.atoms.own].sum(1)
-        self.flat = self._is_flat(own)
+        self.flat_share = self._flat_share(own)
         self.base = float(own.min())
         self.own = own - self.base
         self.floor = self.base * (discrete.mass or 1.0)
         if self.terms is not None:
             self.floor += float(self.atoms.masses @ self.terms)
+
+    @property
+    def have_members(self) -> bool:
+        return self.discrete.mass is not None or self.flat_share >= _LEAST_FLAT_SHARE
+
+    @property
+    def is_rare(self) -> bool:
+        """Whether swaps add nothing: most scenarios pay nothing, and the LP has the true cost of making room."""
+        cost = self.discrete.cost
+        return self.flat_share >= _MOSTLY_FLAT_SHARE and cost.separable and cost.exponent == 1
 
     def at(self, targets: np.ndarray) -> Array:
         """The payments at these atoms (rows, risks)."""
@@ -83,8 +94,8 @@ class Payments:
         race = paid[paying] ** 2 / rng.exponential(size=len(paying))
         return targets[np.union1d(rng.permutation(paying)[: most // 2], paying[np.argsort(-race)[: most // 2]])]
 
-    def _is_flat(self, payments: Array) -> bool:
-        return bool(self.discrete.weights @ (payments <= payments.min() + self.rounding) >= _LEAST_FLAT_SHARE)
+    def _flat_share(self, payments: Array) -> float:
+        return float(self.discrete.weights @ (payments <= payments.min() + self.rounding))
 
     def _terms(self) -> Array:
         """What each atom adds to the payment when the other risks are at their medians."""

@@ -41,6 +41,7 @@ class Dual(nn.Module):
     """φ*(λ) + Σ E h_i + E sup_y [integrand(y) - Σ h_i(y_i) - λ c(x, y)], or a relaxation of it."""
 
     potentials: Potentials
+    is_flat = False  # Whether the loss was seen to have next to no gradient.
     batch_share = 1  # The batch is `batch_size` over this.
 
     def __init__(self, discrete: DiscreteProblem, side: str, penalty: TransportPenalty, settings: DualSettings) -> None:

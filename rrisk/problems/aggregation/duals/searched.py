@@ -24,7 +24,6 @@ from rrisk.training.settings import NetworkFactory
 _POOL = 512  # A power of 2.
 _TRIES = 16  # For each scenario in each round.
 _MOST_ROUNDS = 8
-_ROUNDS_IF_FLAT = 2
 _TASK_VALUES = 8192
 _THOROUGH_UP_TO = 2**17  # Values in the sample. Beyond, the last search is no longer than those in training.
 
@@ -49,8 +48,9 @@ class SearchedDual(TransformDual):
         self._orders = [block_order(discrete.values, block) for block in discrete.blocks]
         self._levels = [np.cumsum(discrete.weights[order]) for order in self._orders]
         self._ranks = self._rank_table()
-        # Random tries seldom hit the paying part of a flat loss, which column generation finds after the fit.
-        self.rounds = min(2 + len(discrete.blocks), _ROUNDS_IF_FLAT if self.is_flat else _MOST_ROUNDS)
+        self.rounds = min(2 + len(discrete.blocks), _MOST_ROUNDS)
+        if self.is_flat and len(discrete.blocks) > 2:
+            self.rounds = 1  # Random tries seldom hit the part that pays, which column generation finds after the fit.
         self.batch_share = 8 * math.ceil(len(discrete.blocks) / 16)  # Each scenario is tried at many points.
 
     def draw(self, rng: np.random.Generator, size: int) -> tuple[np.ndarray, ...]:

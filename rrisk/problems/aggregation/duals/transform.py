@@ -8,14 +8,13 @@ from torch import Tensor, nn
 
 from rrisk.core.checks import Array
 from rrisk.functions.penalties import TransportPenalty
+from rrisk.problems.aggregation.certificate.affine import affine_pieces
 from rrisk.problems.aggregation.discrete import DiscreteProblem
 from rrisk.problems.aggregation.duals.base import Dual
 from rrisk.problems.aggregation.networks import KnotPotentials
 from rrisk.problems.aggregation.settings import DualSettings
 from rrisk.training.module import RiskModule
 from rrisk.training.settings import NetworkFactory
-
-_LEAST_SLOPING_SHARE = 0.01
 
 
 class TransformDual(Dual):
@@ -71,13 +70,15 @@ class TransformDual(Dual):
         discrete = self.discrete
         rows = discrete.quantile_rows(np.linspace(0.02, 0.98, 512)).T
         mixed = np.random.default_rng(0).permuted(rows, axis=0)
-        slopes = self.integrand.sign * discrete.loss.gradient(
-            np.take_along_axis(discrete.values, np.vstack([rows, mixed]), 0)
-        )
+        gradients = discrete.loss.gradient(np.take_along_axis(discrete.values, np.vstack([rows, mixed]), 0))
+        slopes = self.integrand.sign * gradients
         if discrete.mass is not None:
             slopes = np.vstack([slopes / discrete.mass, np.zeros(discrete.dimension)])
         low, high = slopes.min(0), slopes.max(0)
-        self.is_flat = bool(slopes.any(1).mean() < _LEAST_SLOPING_SHARE)
+        # Column generation takes over where it knows the true cost of making room. Elsewhere any slope helps.
+        is_l1 = discrete.univariate and discrete.cost.separable and discrete.cost.exponent == 1
+        least_share = 0.3 if is_l1 and self.side == "worst" and affine_pieces(discrete, self.side) is None else 0.01
+        self.is_flat = bool(gradients.any(1).mean() < least_share)
         floor = (
             0.05 * discrete.scale / np.where(discrete.deviations > 0, discrete.deviations, np.inf) / discrete.dimension
         )

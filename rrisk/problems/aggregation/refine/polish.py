@@ -103,7 +103,7 @@ class Polisher:
             focus = np.append(self.tail.rows, rng.choice(spare, len(self.tail.rows) // 2 + 1))
         threshold = 0.0 if self.tail is None else self.tail.threshold
         size = min(_PAIRS, len(state))
-        for _ in range(max(rounds, rounds * blocks // 8) * max(1, min(len(focus) // (2 * size), 16))):
+        for _ in range(max(rounds, rounds * min(blocks, 16) // 8) * max(1, min(len(focus) // (2 * size), 16))):
             block, first = int(rng.integers(blocks)), focus[rng.integers(len(focus), size=size)]
             near = state.positions[block, first] + rng.choice((-1, 1), size) * (len(state) ** rng.random(size) ** 0.5)
             second = state.queues[block, near.astype(int) % len(state)]

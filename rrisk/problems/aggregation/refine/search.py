@@ -108,7 +108,8 @@ class Search:
     def _polished(
         self, state: Arrangement, multiplier: float, cap: float = math.inf, enough: float = math.inf
     ) -> Vertex:
-        vertex = self._vertex(Polisher(state, self.side, multiplier, self.rng, cap).run(_EPOCHS, enough))
+        epochs = min(_EPOCHS, max(_EPOCHS * 8 // self.discrete.dimension, 4))  # Each costs more with more risks.
+        vertex = self._vertex(Polisher(state, self.side, multiplier, self.rng, cap).run(epochs, enough))
         self.frontier.add(vertex)
         if math.isfinite(cap):
             self._whole.append(vertex)
