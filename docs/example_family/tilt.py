@@ -69,4 +69,5 @@ def build(config):
     return Tilt(read_sample(config), config.problem.eta)
 
 
-rrisk.register(rrisk.Family("tilt", build=build, module=TiltDual))
+QUESTION = "How high can the mean loss be, if the scenarios' probabilities may stray by a relative entropy of η?"
+rrisk.register(rrisk.Family("tilt", build=build, module=TiltDual, question=QUESTION))

@@ -55,7 +55,7 @@ def explanation_of(result: Result) -> Explanation:
 
 
 def bare_explanation(result: Result, question: str | None = None) -> Explanation:
-    return Explanation(question or f"{result.title or result.problem}: what is this figure?", inputs="these inputs")
+    return Explanation(question or f"The figure asked for: {result.title or result.problem}.", inputs="these inputs")
 
 
 def opening(result: Result, explanation: Explanation) -> dict[str, list[str]]:

@@ -12,6 +12,7 @@ from rrisk.report.charts import COLOURS, PALETTE, Dots, Level, Mark, Shape
 from rrisk.report.explanation import Section, joined, rounded, rounded_down, rounded_up
 
 _TITLE = "Rival models (a radius covers one if it reaches the upper end of its distance)"
+_NEAR_THE_FLOOR = 1.1
 _SHAPES: tuple[Shape, ...] = ("square", "triangle", "diamond")
 
 
@@ -60,6 +61,8 @@ def rival_sections(result: Result, figure_name: str, remarks: str) -> list[Secti
             "Two samples of one law are not at distance zero. The sampling floor is how far apart they come out here: "
             "a distance near it is no more than chance would give."
         )
+    if near := rivals["rival"][rivals["distance"] < _NEAR_THE_FLOOR * rivals["sampling_floor"]].tolist():
+        sentences.append(f"That is so for {joined(near)}.")
     return [Section("Which models the radius covers", " ".join(sentences), tables=rival_tables(result, figure_name))]
 
 

@@ -2,6 +2,7 @@ import hashlib
 import html
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -77,6 +78,16 @@ def test_the_command_repeats_the_run(cli):
     cli("report", "run", "--output", "copy.html")
     assert Path("copy.html").read_text(encoding="utf-8") == page
     assert "holds no result.json" in cli("report", ".", ok=False).stderr
+
+
+def test_the_command_for_an_old_run_repeats_it(cli):
+    shutil.copytree(Path(__file__).parents[1] / "compatibility" / "format_1" / "quotes", "old")
+    shutil.copy(Path(__file__).parents[1] / "compatibility" / "format_1" / "chain.csv", ".")
+    cli("report", "old")
+    preparation, _, arguments = shlex.join(commands_of("old")[0]).replace("'&&'", "&&").rpartition(" && rrisk ")
+    subprocess.run(preparation, shell=True, check=True)
+    cli(*arguments.split())
+    assert rrisk.load("again").points[0].value == pytest.approx(rrisk.load("old").points[0].value)
 
 
 def test_a_table_that_fails_costs_neither_the_result_nor_the_report(cli, monkeypatch):

@@ -53,7 +53,9 @@ def _question(result: Result) -> str:
     if result.details.get("cost_in_deviations"):
         distance += ", in standard deviations"
     limit = "The radius limits" if "radius" in at else "A penalty, which is set against the figure, grows with"
-    return f"{question} Each risk keeps its own law. {limit} the distance from the reference model: {distance}."
+    blocks = [f" {joined(block)} keep their joint law too." for block in result.details.get("known_together", ())]
+    kept = "".join(["Each risk keeps its own law.", *blocks])
+    return f"{question} {kept} {limit} the distance from the reference model: {distance}."
 
 
 def _subject(result: Result, point: Point) -> str:

@@ -20,10 +20,11 @@ def supplemented(
     models = {index: (result.points[index].side, plan) for index, plan in plans.items()}
     breakdown = Breakdown(discrete, type(problem.loss) is Sum, models)
     in_deviations = problem.cost.weights is None and not problem.cost.on_ranks
+    together = [[discrete.names[risk] for risk in block] for block in discrete.blocks if len(block) > 1]
     return replace(
         result,
         tables=result.tables.with_tables(**rivals.sources(), **breakdown.sources()),
-        details={**result.details, "cost_in_deviations": in_deviations},
+        details={**result.details, "cost_in_deviations": in_deviations, "known_together": together},
         notes=(*result.notes, *rivals.notes),
         warnings=(*result.warnings, *rivals.warnings),
     )
