@@ -236,7 +236,7 @@ class Generation:
         assert self.master is not None
         curve = self.master.curve
         share = self.mass or 1.0
-        slack = 0.1 * max(tolerance, 0.2 * gap if math.isfinite(gap) else 0.0) * share / self._working_mass
+        slack = 0.2 * max(tolerance, 0.3 * gap if math.isfinite(gap) else 0.0) * share / self._working_mass
         bounds, values, targets = trial.respond(curve, self.atoms.own[self.working], slack, self._nodes)
         self.effort.work += 300 * len(self.working) * len(self.knots) * self._thoroughness**0.5
         estimate = self._estimate(trial, curve, penalty, self.working, bounds)
@@ -245,7 +245,7 @@ class Generation:
         # Where moving is cheap, all scenarios choose the same point. Pinning one knot for each group gives variety.
         pinned = self._rng.choice(self.knots.index, self.groups.max() + 1)[self.groups[self.working]]
         _, values, targets = trial.respond(
-            curve, self.atoms.own[self.working], slack, self._nodes // (4 * self._thoroughness), pinned
+            curve, self.atoms.own[self.working], 4 * slack, 4 + self.atoms.dimension, pinned
         )
         joining = values > trial.threshold
         return estimate, moves.joined(Moves.of_groups(self.groups, self.working[joining], targets[joining]))
