@@ -50,6 +50,7 @@ nav:
   - Questions:
       - brackets.md
       - aggregation.md
+      - capital.md
       - marginals-only.md
       - shift.md
       - martingale.md

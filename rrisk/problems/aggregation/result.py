@@ -106,12 +106,17 @@ def measured_bracket(discrete: DiscreteProblem, side: str, at: Mapping[str, floa
         dual=found.bound,
         dual_basis="proven",
         stderr=discrete.stderr(influence),
-        plan=lambda: model.plan,
+        plan=partial(_given, model.plan),
         tail_means=tail_means(discrete, model.plan.risks(discrete), model.plan.weights),
         extra=extra if found.multiplier is None else extra | {"lambda": found.multiplier},
-        influence=lambda: influence,
+        influence=partial(_given, influence),
         evidence=found.evidence,
     )
+
+
+def _given(value: Any) -> Any:
+    """In place of a lambda, so that a result can be pickled."""
+    return value
 
 
 def _missing_proof(discrete: DiscreteProblem, brackets: Sequence[Bracket]) -> list[str]:

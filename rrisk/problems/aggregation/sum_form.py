@@ -1,7 +1,8 @@
 """A loss as a monotone function of a sum, which is what the knapsack needs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -20,7 +21,7 @@ class SumForm:
     """The loss `outer(terms(risks).sum(1))`.
 
     Column i of `terms` depends on risk i alone, and `outer` never falls. `kinks` is None unless `outer` is continuous,
-    and linear between them.
+    and linear between them. The functions are no closures, as a result holds them and may be pickled.
     """
 
     terms: Callable[[Array], Array]
@@ -30,12 +31,12 @@ class SumForm:
     def mirrored(self) -> "SumForm":
         """The negated loss."""
         kinks = None if self.kinks is None else -self.kinks
-        return SumForm(lambda risks: -self.terms(risks), lambda sums: -self.outer(-sums), kinks)
+        return SumForm(partial(_signed, -1, self.terms, 1), partial(_signed, -1, self.outer, -1), kinks)
 
     def reversed(self) -> "SumForm":
         """The same loss as a function of the negated sum."""
         kinks = None if self.kinks is None else -self.kinks
-        return SumForm(lambda risks: -self.terms(risks), lambda sums: self.outer(-sums), kinks)
+        return SumForm(partial(_signed, -1, self.terms, 1), partial(_signed, 1, self.outer, -1), kinks)
 
     def least_sum_above(self, level: float, least: float, largest: float) -> float:
         """The least number from `least` to `largest` at which `outer` passes the level, or inf."""
@@ -68,15 +69,8 @@ def sum_form(given: Loss, checked: Loss, scenarios: Array) -> SumForm | None:
         form = _from_declarations(given, dimension)
         return _examined(form, scenarios) if form is not None and given.factor_terms(dimension) else form
     kinks = given.kinks() if describes(given, "kinks", "outer") else None
-
-    def terms(risks: Array) -> Array:
-        return np.asarray(given.terms(risks.copy()), dtype=float)
-
-    def outer(sums: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return require_finite(np.asarray(given.outer(sums.copy()), dtype=float), sums)
-
-    return _examined(SumForm(terms, outer, None if kinks is None else np.asarray(kinks, dtype=float)), scenarios)
+    kinks = None if kinks is None else np.asarray(kinks, dtype=float)
+    return _examined(SumForm(partial(_own_terms, given), partial(_own_outer, given), kinks), scenarios)
 
 
 def require_rising(sums: Array, heights: Array) -> None:
@@ -91,24 +85,38 @@ def require_rising(sums: Array, heights: Array) -> None:
 
 def _from_declarations(loss: Loss, dimension: int) -> SumForm | None:
     if terms := loss.factor_terms(dimension):
-
-        def parts(risks: Array) -> Array:
-            return np.stack([term.values(risks[..., [risk]]) for risk, term in enumerate(terms)], -1)
-
-        return SumForm(parts, lambda sums: sums, np.empty(0))
+        return SumForm(partial(_factor_terms, terms), np.positive, np.empty(0))
     profile = loss.profile(dimension)
     pieces = loss.pieces(dimension)
     if profile is None and pieces is not None and len(pieces[0]) == 1:
         profile = Profile.of(pieces[0][0], [], [1], pieces[1])
     if profile is None or not profile.continuous or profile.slopes.min() < 0 < profile.slopes.max():
         return None
-
-    def outer(sums: Array) -> Array:
-        segments = np.searchsorted(profile.knots, sums)
-        return profile.slopes[segments] * sums + profile.intercepts[segments]
-
-    form = SumForm(lambda risks: risks * profile.direction, outer, profile.knots[np.diff(profile.slopes) != 0])
+    kinks = profile.knots[np.diff(profile.slopes) != 0]
+    form = SumForm(partial(np.multiply, profile.direction), partial(_along, profile), kinks)
     return form.reversed() if profile.slopes.min() < 0 else form
+
+
+def _signed(outside: int, function: Callable[[Array], Array], inside: int, points: Array) -> Array:
+    return outside * function(inside * points)
+
+
+def _factor_terms(terms: Sequence[Loss], risks: Array) -> Array:
+    return np.stack([term.values(risks[..., [risk]]) for risk, term in enumerate(terms)], -1)
+
+
+def _along(profile: Profile, sums: Array) -> Array:
+    segments = np.searchsorted(profile.knots, sums)
+    return profile.slopes[segments] * sums + profile.intercepts[segments]
+
+
+def _own_terms(loss: FunctionOfSum, risks: Array) -> Array:
+    return np.asarray(loss.terms(risks.copy()), dtype=float)
+
+
+def _own_outer(loss: FunctionOfSum, sums: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return require_finite(np.asarray(loss.outer(sums.copy()), dtype=float), sums)
 
 
 def _examined(form: SumForm, scenarios: Array) -> SumForm:

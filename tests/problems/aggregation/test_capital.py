@@ -1,5 +1,6 @@
 """Programmes, losses of a sum, and the capital questions as a user meets them."""
 
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -86,6 +87,12 @@ def test_rounding_is_no_exceedance():
         0
     ]
     assert (point.reference, point.lower, point.upper) == (0, 0, 0)
+
+
+@pytest.mark.parametrize("options", [{}, {"measure": "var"}, {"loss": Layer(5, 2), "measure": "mean"}])
+def test_a_result_can_be_pickled(options):
+    result = rrisk.solve(rrisk.Aggregation(CLAIMS, radius=0.01, **options))
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(result)).tables["scenarios"], result.tables["scenarios"])
 
 
 def test_net_var_from_the_command_line(cli):

@@ -57,13 +57,14 @@ class BestShortfallSearch:
                 trials[threshold] = _Trial(least, -value, len(generation.knots), proof.solution)
             refined = False
             if influence is None or value > best.score + goal / 8:
-                model, repair = side.realised(generation, curve, penalty)
+                draft = side.repaired(generation, curve, penalty)
+                model = side.model(draft, penalty)
                 if influence is None or model.score > best.score:
                     influence, multiplier = proof.line.influence, proof.line.multiplier
                     losses = side.discrete.loss.values(model.plan.risks(side.discrete))
                     self.threshold = upper_tail(losses, model.plan.weights, self.mass).threshold
                 best = best.better(model)
-                refined = value - best.score > goal / 3 and generation.refine(repair)
+                refined = value - best.score > goal / 3 and generation.refine(draft.repair)
             bound, start, end = self._weakest(trials, -best.score)
             goal = self._goal(best.score)
             if -best.score - bound <= goal or generation.exhausted:

@@ -66,17 +66,22 @@ class Generation:
         self.master: Master | None = None
         self.centre: Multipliers | None = None
 
-    def optimise(self, curve: Curve, penalty: TransportPenalty, tolerance: Tolerance) -> tuple[float, Proof]:
+    def optimise(
+        self, curve: Curve, penalty: TransportPenalty, tolerance: Tolerance, best: Proof | None = None
+    ) -> tuple[float, Proof]:
         """The LP's value and the best proof, once they are within `tolerance(value)` or no move helps."""
-        proofs = []
         for _ in range(_MOST_GROWTHS):
             value, estimate = self.converge(curve, penalty, tolerance)
-            assert self.centre is not None
-            proofs.append(self.proof(self.centre, curve, penalty, tolerance(value)))
-            best = min(proofs, key=lambda proof: proof.line.bound(penalty))
-            close = best.line.bound(penalty) - max(value, estimate - 0.7 * tolerance(value)) <= tolerance(value)
-            if close or self.exhausted or not self.grow(proofs[-1], tolerance(value)):
+            if best is not None and best.line.bound(penalty) <= estimate + 0.1 * tolerance(value):
                 break
+            assert self.centre is not None
+            proof = self.proof(self.centre, curve, penalty, tolerance(value))
+            if best is None or proof.line.bound(penalty) < best.line.bound(penalty):
+                best = proof
+            close = best.line.bound(penalty) - max(value, estimate - 0.7 * tolerance(value)) <= tolerance(value)
+            if close or self.exhausted or not self.grow(proof, tolerance(value)):
+                break
+        assert best is not None
         return value, best
 
     def converge(self, curve: Curve, penalty: TransportPenalty, tolerance: Tolerance) -> tuple[float, float]:

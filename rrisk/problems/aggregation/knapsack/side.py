@@ -1,6 +1,7 @@
 """What the knapsack's searches share: one side of a problem, turned so that more is always better."""
 
 import math
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +18,15 @@ from rrisk.problems.aggregation.knapsack.repair import Repair
 from rrisk.problems.aggregation.models import Attained
 
 _LONG_WORK = 6e9
+
+
+@dataclass(frozen=True, eq=False)
+class Draft:
+    """Repaired members. `promise` is about their model's score, and far quicker to find."""
+
+    repair: Repair
+    members: Rows
+    promise: float
 
 
 class Side:
@@ -100,20 +110,22 @@ class Side:
         patience = self.effort.work / _LONG_WORK
         return min(usual * min(1 + patience, 1.6), max(self.widest * (1 + patience), usual / 30))
 
-    def realised(self, generation: Generation, curve: Curve, penalty: TransportPenalty) -> tuple[Attained, Repair]:
-        """The LP's present solution as a model."""
+    def repaired(self, generation: Generation, curve: Curve, penalty: TransportPenalty) -> Draft:
+        """The better of the repairs of the LP's present solution."""
         repair = Repair(self.atoms, curve, *generation.members())
         radius = penalty.radius if isinstance(penalty, Ball) else math.inf
         ways = [repair.reaching(float(curve.sums[0]), radius)] if curve.is_step else [repair.nearest(), repair.aiming()]
         paid = curve(self.atoms.sums)
         mass = generation.mass
         unmoved = float(self.atoms.weights @ paid) if mass is None else tail_mean(paid, self.atoms.weights, mass)
-
-        def promise(members: Rows) -> float:
-            """The members' score, which is quicker to find than the whole model's."""
+        drafts = []
+        for members in ways:
             payments = curve(self.atoms.true_terms[members.atoms].sum(1)) - curve.floor
             score = curve.floor + members.masses @ payments * UNIT / (mass or 1.0)
-            share = repair.share_within(members, radius)
-            return unmoved + share * (score - unmoved) - penalty(repair.cost(members))
+            promise = unmoved + repair.share_within(members, radius) * (score - unmoved) - penalty(repair.cost(members))
+            drafts.append(Draft(repair, members, float(promise)))
+        return max(drafts, key=lambda draft: draft.promise)
 
-        return Attained.of(self.discrete, self.name, penalty, repair.plan(max(ways, key=promise), radius)), repair
+    def model(self, draft: Draft, penalty: TransportPenalty) -> Attained:
+        radius = penalty.radius if isinstance(penalty, Ball) else math.inf
+        return Attained.of(self.discrete, self.name, penalty, draft.repair.plan(draft.members, radius))
