@@ -8,6 +8,7 @@ import numpy as np
 from rrisk.verify.audit import Audit, CannotRecheck
 from rrisk.verify.ball import Ball, Line, require_applies
 from rrisk.verify.cells import grid
+from rrisk.verify.lattice import lattice
 from rrisk.verify.laws import shortfall
 from rrisk.verify.run import Array, Record
 
@@ -115,6 +116,7 @@ LINES: dict[str, Callable[..., Line]] = {
     "closed_form": closed_form,
     "transforms": transforms,
     "grid": grid,
+    "lattice": lattice,
     "steepness": steepness,
     "anchor": anchor,
     "mean": anchor,

@@ -6,9 +6,10 @@ from scipy import optimize
 
 import rrisk
 from rrisk.functions.costs import L1, Euclidean, Lp, Rank
-from rrisk.functions.losses import Layer, MaxAffine, Maximum, Sum, Variance
+from rrisk.functions.losses import Layer, Loss, MaxAffine, Maximum, Sum, Variance
 from rrisk.functions.penalties import Ball
 from rrisk.problems.aggregation.certificate import grid as grid_proof
+from rrisk.problems.aggregation.certificate import lattice
 from rrisk.problems.aggregation.certificate.lines import general_lines, learned_lines
 from rrisk.problems.aggregation.discrete import DiscreteProblem
 from rrisk.problems.aggregation.refine.arrangement import Arrangement
@@ -94,3 +95,26 @@ def test_sorting_step_solves_its_assignment_problem(power):
     worth = np.outer(slopes, x[:, 0]) - 0.6 * np.abs(x[:, :1] - x[:, 0]) ** power
     found = slopes @ state.risks[:, 0] - 0.6 * state.costs().sum()
     assert found == pytest.approx(worth[optimize.linear_sum_assignment(worth, maximize=True)].sum())
+
+
+class Waves(Loss):
+    def __call__(self, risks):
+        return risks.sum(-1).sin()
+
+    def curvature(self):
+        return -3.0, 3.0
+
+
+@pytest.mark.parametrize("loss", [Variance(), Waves()])
+@pytest.mark.parametrize(("side", "level"), [("worst", None), ("worst", 0.6), ("best", None)])
+def test_a_declared_curvature_bounds_three_risks(loss, side, level, monkeypatch):
+    monkeypatch.setattr(lattice, "_MOST_NODES", 4)
+    sign = 1 if side == "worst" else -1
+    x, weights, rng = small_case(2, size=6)
+    measure = {"measure": "mean"} if level is None else {"level": level}
+    case = DiscreteProblem.of(rrisk.Aggregation(rrisk.Sample(x, weights), loss=loss, cost=L1(weights=1), **measure), 0)
+    # With no move allowed the bound is at its tightest, and rests on the allowance for curvature alone.
+    for radius, multiplier in ((0.2, 1.0), (0.0, 1e3)):
+        truth = sign * primal_lp(x, weights, case.loss.values, l1(1.0), radius=radius, level=level, sign=sign)
+        line = lattice.lattice_line(case, side, x * rng.normal(size=3), multiplier)
+        assert truth - 1e-9 <= line.intercept + multiplier * radius

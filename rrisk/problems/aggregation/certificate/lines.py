@@ -7,6 +7,7 @@ from rrisk.functions.penalties import TransportPenalty
 from rrisk.problems.aggregation.certificate.affine import affine_line, affine_pieces
 from rrisk.problems.aggregation.certificate.best_case import best_es_lines
 from rrisk.problems.aggregation.certificate.grid import grid_applies, grid_line
+from rrisk.problems.aggregation.certificate.lattice import lattice_applies, lattice_line
 from rrisk.problems.aggregation.discrete import DiscreteProblem
 from rrisk.problems.aggregation.frontier import Line
 
@@ -21,7 +22,10 @@ def learned_lines(
 ) -> list[Line]:
     """Those that follow from potentials, given at the scenarios as (scenarios, blocks). Any potentials will do."""
     if affine_pieces(discrete, side) is None:
-        lines = [grid_line(discrete, side, potentials, multiplier)] if grid_applies(discrete, side) else []
+        if lattice_applies(discrete, side):
+            lines = [lattice_line(discrete, side, potentials, multiplier)]
+        else:
+            lines = [grid_line(discrete, side, potentials, multiplier)] if grid_applies(discrete, side) else []
         if discrete.has_knapsack and (side == "worst" or discrete.mass is None):
             from rrisk.problems.aggregation.certificate.knapsack import knapsack_lines  # Numba is slow to load.
 
