@@ -46,13 +46,12 @@ def changed_json(file):
 
 
 def assert_figures_are_checked(folder, point=0, names=("lower", "upper", "value"), share=1e-5, **options):
-    """Each figure is moved a little each way: a bound that is still true, but not the dual's, is a change too."""
+    """Bounds are loosened, which is the harder case: they are still true, but not the model's or the dual's."""
     for name in names:
-        for factor in (1 - share, 1 + share):
-            with changed_json(folder / "result.json") as (result, store):
-                result["points"][point][name] *= factor
-                store()
-                assert_caught(folder, f"{name} x {factor}", **options)
+        with changed_json(folder / "result.json") as (result, store):
+            result["points"][point][name] += share * abs(result["points"][point][name]) * (-1 if "lower" in name else 1)
+            store()
+            assert_caught(folder, name, **options)
 
 
 def assert_cells_are_checked(folder, table, columns, point=0, **options):

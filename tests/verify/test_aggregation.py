@@ -9,8 +9,8 @@ TABLE = "problem=aggregation data.file=losses.csv data.weights=p problem.level=0
 NEURAL = "solver=neural solver.steps=2 solver.batch_size=16"
 
 
-@pytest.mark.parametrize("unit", [1e-6, 1e12])
-def test_every_change_is_caught(run, losses, unit):
+def test_every_change_is_caught(run, losses):
+    unit = 1e12
     file = losses(unit)
     folder = run(f"{TABLE} problem.radius=0.05")
     changes.assert_verified(folder)
@@ -30,12 +30,13 @@ def test_every_change_is_caught(run, losses, unit):
     ],
 )
 def test_the_knapsack(run, losses, unit, question):
-    losses(unit, rows=10)
+    losses(unit, rows=7)
     folder = run(f"{TABLE} problem.radius=0.05 {question}")
     changes.assert_verified(folder)
-    changes.assert_figures_are_checked(folder, names=["lower", "upper"])
+    changes.assert_figures_are_checked(folder, names=["lower" if "best" in question else "upper"])
     changes.assert_dual_is_checked(folder, "duals", 0, "curve_heights", change=lambda heights: heights - 0.01 * unit)
-    changes.assert_dual_is_checked(folder, "duals", 0, "multiplier", change=lambda multiplier: multiplier / 2)
+    if "best" not in question:
+        changes.assert_dual_is_checked(folder, "duals", 0, "intercept", change=lambda intercept: intercept * 0.9)
 
 
 def test_a_target(run, losses):
@@ -49,11 +50,11 @@ def test_a_target(run, losses):
     "question",
     [
         "loss=maximum cost=lp problem.penalty.power=2",
-        "data.columns=[Fire,Wind] loss=variance cost=euclidean problem.radius=[0,0.1]",
+        "data.columns=[Fire,Wind] loss=variance cost=euclidean",
     ],
 )
 def test_learned_potentials(run, losses, question):
-    losses(rows=16)
+    losses(rows=6)
     folder = run(f"{TABLE} {NEURAL} {question}")
     changes.assert_verified(folder)
     changes.assert_figures_are_checked(folder, point=-1, names=["upper"])

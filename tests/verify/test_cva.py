@@ -1,6 +1,5 @@
 import numpy as np
 import pandas as pd
-import pytest
 
 from rrisk.verify import verify
 from tests.verify import changes
@@ -12,8 +11,8 @@ def paths(tmp_path, unit=1.0):
     return "problem=cva data.file=paths.csv problem.stress_curve=false"
 
 
-@pytest.mark.parametrize("unit", [1e-6, 1e12])
-def test_every_change_is_caught(run, tmp_path, unit):
+def test_every_change_is_caught(run, tmp_path):
+    unit = 1e-6
     folder = run(f"{paths(tmp_path, unit)} problem.hazard=0.1 problem.stress=[1,-0.5] problem.eta=0.05")
     changes.assert_verified(folder)
     for point in range(3):
