@@ -29,8 +29,5 @@ def test_a_learned_allocation_among_every_kind_of_agent(run):
         "d: {kind: spectral, spectrum: [1, 2, 6]}, e: {kind: es_mixture, levels: [0, 0.9], weights: [0.6, 0.4]},"
         "f: {kind: mean_variance, aversion: 2}}"
     )
-    changes.assert_verified(
-        run(
-            f"problem=sharing marginal=beta problem.cells=100 'problem.agents={agents}' solver=neural solver.steps=2 solver.polish_steps=0"
-        )
-    )
+    solver = "solver=neural solver.steps=2 solver.polish_steps=0"
+    changes.assert_verified(run(f"problem=sharing marginal=beta problem.cells=100 'problem.agents={agents}' {solver}"))
