@@ -25,7 +25,7 @@ def doubt_columns(reading: Reading, amounts: Sequence[str]) -> None:
     """Warn of columns that were taken for risks, and are probably something else."""
     if reading.keys.columns is not None or len(amounts) < 2:
         return
-    found = _odd_names(reading, amounts) | _odd_values(reading, amounts)
+    found = _odd_prices(reading, amounts) | _odd_names(reading, amounts) | _odd_values(reading, amounts)
     rest = [name for name in amounts if name not in found]
     if found and rest:
         causes = "; ".join([f"{name} {found[name]}" for name in amounts if name in found][:6])
@@ -94,11 +94,34 @@ def _odd_names(reading: Reading, amounts: Sequence[str]) -> dict[str, str]:
     return found
 
 
+def _odd_prices(reading: Reading, amounts: Sequence[str]) -> dict[str, str]:
+    """Prices among gains, and among prices the other columns of a download, such as the volume."""
+    if reading.keys.values == "gains":
+        return dict.fromkeys(named(names_of.CLOSE, amounts), "is named like a price")
+    if reading.keys.values != "prices":
+        return {}
+    found = {}
+    for name, column in zip(amounts, _probe(reading, amounts).T, strict=True):
+        column = column[~np.isnan(column)]
+        sizes = np.maximum(np.abs(column[1:]), np.abs(column[:-1]))
+        jumps = len(column) >= 12 and np.mean(np.abs(np.diff(column)) > 0.1 * sizes) > 0.5
+        if re.sub(r"( \(\d+\)|\.\d+)$", "", name) in set(amounts) - {name}:
+            found[name] = "repeats the name of another"
+        elif is_named(name, names_of.VOLUME) or (jumps and reading.keys.risk is None):
+            found[name] = "does not look like a price"
+    return found
+
+
+def _probe(reading: Reading, amounts: Sequence[str]) -> Array:
+    table = reading.table
+    head = table.take(np.arange(_PROBE_ROWS)) if len(table) > _PROBE_ROWS else table
+    return head.numbers(amounts, allow_missing=True)
+
+
 def _odd_values(reading: Reading, amounts: Sequence[str]) -> dict[str, str]:
     """Flags, and in rows that are added up, codes such as a line's number."""
     table = reading.table
-    head = table.take(np.arange(_PROBE_ROWS)) if len(table) > _PROBE_ROWS else table
-    probe = dict(zip(amounts, np.nan_to_num(head.numbers(amounts, allow_missing=True)).T, strict=True))
+    probe = dict(zip(amounts, np.nan_to_num(_probe(reading, amounts)).T, strict=True))
     small = [name for name, values in probe.items() if is_whole(values) and np.abs(values).max() <= _LARGEST_CODE]
     if len(small) == len(amounts):  # Among default indicators or small counts, these are amounts like the others.
         return {}

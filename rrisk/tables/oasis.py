@@ -195,6 +195,10 @@ def period_groups(reading: Reading, oasis: OasisTable) -> Groups:
     identifiers[name] = pd.Series(np.tile(labels, size))
     weights = None if periods.weights is None else np.repeat(periods.weights, oasis.samples)
     reading.notes.append(f"A scenario is one of {size:,} periods and one of {oasis.samples:,} samples.")
+    if oasis.samples > 1:
+        reading.notes.append(
+            "The samples of a period share its events, so an error that takes rows as independent is too small."
+        )
     return Groups(periods.codes.astype(np.int64) * oasis.samples + codes, identifiers, weights)
 
 

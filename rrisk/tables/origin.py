@@ -51,15 +51,18 @@ def with_origin(result: Result, problem: object) -> Result:
     if sample is None or "data" in result.details:
         return result
     origin: Origin = sample.origin
-
-    def chunks(name: str) -> Iterator[pd.DataFrame]:
-        return map(origin.identified, result.tables.chunks(name))
-
+    tables = result.tables
+    if origin.identifiers is not None:
+        tables = Tables({name: partial(_identified_chunks, origin, result.tables, name) for name in tables})
     unsaid = [note for note in getattr(sample, "notes", ()) if note not in result.notes]
     return replace(
         result,
         notes=(*unsaid, *result.notes),
         warnings=(*getattr(sample, "warnings", ()), *result.warnings),
         details={**result.details, "data": dict(origin.mapping)} if origin.mapping else result.details,
-        tables=result.tables if origin.identifiers is None else Tables({n: partial(chunks, n) for n in result.tables}),
+        tables=tables,
     )
+
+
+def _identified_chunks(origin: Origin, tables: Tables, name: str) -> Iterator[pd.DataFrame]:
+    return map(origin.identified, tables.chunks(name))

@@ -23,6 +23,7 @@ _CUBE = {
     "depth": "valuation or close-out",
     "value": "the portfolio's value",
 }
+_SAVED_CUBE = {"id", "date", "sample", "depth", "value"}
 _QUOTED = {"bid", "ask", "call", "calls", "put", "puts", "mid", "premium"}
 _BARE_CHAIN = ("strike", "call bid", "call ask", "put bid", "put ask")
 _CVA = {"problem.hazard": 0.01, "problem.recovery": 0.4}
@@ -49,7 +50,7 @@ def named_kind(table: Source) -> OtherKind | None:
     """The kind that the columns' names show beyond doubt."""
     texts = {name: words(name) for name in table.columns}
     cube = {name: role for name in table.columns if (role := _CUBE.get(folded(name)))}
-    if len(cube) >= len(_CUBE) - 1:
+    if len(cube) >= len(_CUBE) - 1 or set(map(folded, table.columns)) == _SAVED_CUBE:
         return OtherKind("an ORE cube of exposures", "cva", _CVA, _CVA_REMARK, cube)
     parts = {word for name in texts.values() for word in name.split()}
     strikes = [name for name, text in texts.items() if {"strike", "strikes"} & set(text.split())]

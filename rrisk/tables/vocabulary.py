@@ -68,7 +68,8 @@ EXCEEDANCE = re.compile(r"(.* )?(exceed[ae]nce|exceed) ?(prob\w*|freq\w*|rate)?(
 
 GAINS = _with_word(r"pnl\w*|\w*pnl|pn l|p l|p and l|pandl|pl ?amount|profit (and |or )?loss|returns?|rendite|guv")
 SIGNED_GAINS = _with_word(r"pl|ret|rets|logret|profits?|gains?|income|earnings|result|gewinn|ergebnis")
-CLOSE = re.compile(r"(.* )?(close|closing price|px last|last price|price|nav|kurs|schlusskurs)")
+CLOSE = re.compile(r"(.* )?(close|close last|closing price|px last|last price|price|nav|kurs|schlusskurs)")
+VOLUME = _with_word(r"volume|vol|turnover|open interest|dividends?|stock splits")
 BAR = re.compile(r"open|high|low|volume|vol")
 NOT_A_LOSS = _with_word(
     r"limits?|sums? ?insured|insured (value|sum|amount)|tiv|tsi|exposures?|expvalue|deductible|attachment|retention"

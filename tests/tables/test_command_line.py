@@ -74,6 +74,7 @@ def test_inspect_names_the_family(cli, cases, name, family):
     ("text", "key"),
     [
         ("path,time,NPV|1,0.5,3|1,1,4|2,0.5,-1|2,1,2", "problem=cva"),
+        ("#id,date,sample,depth,value|0,0,0,0,1.5|0,1,0,0,3|0,1,1,0,4", "problem=cva"),
         ("Event,Probability,Loss|1,0.01,500|2,0.2,30|3,0.1,70", "data.rates=Probability"),
         ("Event,Probability,Loss|1,0.1,500|2,0.6,30|3,0.3,70", "data.weights=Probability"),
     ],
@@ -104,6 +105,16 @@ def test_every_family_keeps_the_mapping_and_the_identifiers(cli, no_report, case
         events = pd.read_csv(cases / "year_loss.csv").query("event in [4, 5, 6, 7, 8, 9, 20, 21, 30]")
         exported = result.tables["scenarios"]
         assert exported["sim"].tolist() == events["sim"].unique()[exported["source_row"]].tolist()
+
+
+def test_an_oasis_table_is_shared_without_keys(cli, no_report, cases):
+    cli(
+        "problem=sharing",
+        f"data.file={cases / 'period_loss.csv'}",
+        "problem.agents={a: {kind: es, level: 0.9}, b: {kind: es, level: 0.9}}",
+        "output=run",
+    )
+    assert rrisk.load("run").points[0].value == pytest.approx(3581.925)
 
 
 @pytest.mark.parametrize("family", FAMILIES)

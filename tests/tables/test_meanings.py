@@ -1,5 +1,7 @@
 """Year-loss and long tables, filters, gains and prices."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -78,6 +80,11 @@ def test_years_without_a_row_are_never_dropped_silently(events):
     assert len(padded) == 100 and padded.origin.identifiers["Year"].isna().sum() == 100 - len(by_year)
     with pytest.raises(InputError, match=r"more than data\.scenarios=10"):
         read_sample(events, scenario="Year", scenarios=10)
+
+
+def test_a_result_with_identifiers_can_be_pickled(events):
+    result = rrisk.solve(rrisk.Aggregation(read_sample(events, scenario="Year", scenarios=100, risk="Peril")))
+    assert pickle.loads(pickle.dumps(result)).tables["scenarios"].equals(result.tables["scenarios"])
 
 
 def test_weights_of_grouped_scenarios(save):

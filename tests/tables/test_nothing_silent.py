@@ -123,6 +123,22 @@ def test_returns_under_tickers_and_scenarios_in_columns():
         assert not read_sample(trades, values="gains", scenario=False).warnings
 
 
+@pytest.mark.parametrize(
+    ("header", "kept"),
+    [
+        ("Date,Close,Volume", "[Close]"),
+        ("Date,AAA,Trades", "[AAA]"),
+        ("Price,Close,Volume|Ticker,AAA,AAA|Date,,", "[AAA]"),
+    ],
+)
+def test_a_download_of_prices_with_its_other_columns(save, header, kept):
+    rows = [f"{day:%F},{100 + loss / 100:.2f},{1e4 * loss:.0f}" for day, loss in zip(DAYS, LOSSES, strict=True)]
+    file = save("|".join([header, *rows]))
+    (warning,) = read_sample(file, values="prices").warnings
+    assert f"data.columns={kept}" in warning
+    assert not read_sample(file, kept.strip("[]"), values="prices").warnings
+
+
 def test_a_series_is_checked_like_a_column():
     assert "data.values=gains" in Sample(pd.Series(LOSSES - 20, name="pnl")).warnings[0]
     assert "data.scenarios" in Sample(pd.Series(LOSSES).groupby(pd.Index(YEARS, name="Year")).sum()).warnings[0]

@@ -22,11 +22,13 @@ def _losses(config: DictConfig) -> ReferenceLike:
         raise InputError("problem=sharing needs a loss. Give data.file=FILE, or a law such as marginal=lognormal.")
     # The paper's experiments bring a marginal, which a file replaces.
     losses = build_source(config) if config.data.file is None else read_sample(config)
-    chosen = config.data.columns is not None or config.data.get("risk") is not None
-    if isinstance(losses, Sample) and losses.dimension > 1 and not chosen:  # Adding them could count a total twice.
+    if not isinstance(losses, Sample):
+        return losses
+    chosen = config.data.columns is not None or "risk" in losses.origin.mapping
+    if losses.dimension > 1 and not chosen:  # Adding them could count a total twice.
         raise InputError(
             f"{config.data.file} has {losses.dimension} columns of numbers: {', '.join(losses.names[:12])}. Name the "
-            "loss with ''data.columns=[NAME]'', or list several columns to share their sum."
+            "loss with 'data.columns=[NAME]', or list several columns to share their sum."
         )
     return losses
 
