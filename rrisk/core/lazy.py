@@ -1,12 +1,21 @@
 """Parts of a result that are made on first use, and then kept. Unlike a cached function, they can be pickled."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import pandas as pd
 
 Made = TypeVar("Made")
+
+
+def evaluated(value: Any) -> Any:
+    """Nested mappings and lists, with each function in them replaced by its value."""
+    if callable(value):
+        return evaluated(value())
+    if isinstance(value, Mapping):
+        return {key: evaluated(item) for key, item in value.items()}
+    return [evaluated(item) for item in value] if isinstance(value, list | tuple) else value
 
 
 class Once(Generic[Made]):

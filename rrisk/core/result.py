@@ -13,6 +13,7 @@ import pandas as pd
 from rrisk.core.checks import choice, count
 from rrisk.core.errors import InputError
 from rrisk.core.families import load_networks
+from rrisk.core.lazy import evaluated
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -75,6 +76,9 @@ class Point:
         object.__setattr__(self, "at", dict(self.at))
         object.__setattr__(self, "extra", dict(self.extra))
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"evidence": evaluated(self.evidence)}
+
     @property
     def bounds(self) -> tuple[float | None, float | None]:
         """The lower and the upper side, each None unless it is a finite bound."""
@@ -134,6 +138,10 @@ class Tables(Mapping[str, pd.DataFrame]):
 
     def __repr__(self) -> str:
         return f"Tables({', '.join(self)})"
+
+    def __reduce__(self) -> tuple[type[Tables], tuple[dict[str, pd.DataFrame]]]:
+        """The tables themselves are pickled, since the functions that make them may hold anything."""
+        return Tables, (dict(self),)
 
 
 @dataclass(frozen=True)
