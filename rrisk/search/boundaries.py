@@ -17,6 +17,8 @@ from rrisk.search.sites import COST_FACTORS, Landscape, Sites, norm, picked, row
 
 MOST_CUTS = 8
 CLOSE_ENOUGH = 2e-3  # of the distance
+SHARED_STEPS = 200
+OWN_STEPS = 42  # A row's own cuts are few, and the next round mends what is left.
 BENDING = 0.05  # The share by which the slope may change within a terrace.
 
 
@@ -165,14 +167,14 @@ def shortest(cuts: Tensor, needs: Tensor, tolerance: Tensor | float, used: Tenso
     """
 
     def times(matrix: Tensor, vectors: Tensor) -> Tensor:
-        return vectors @ matrix if matrix.ndim == 2 else (vectors[..., None] * matrix).sum(1)
+        return vectors @ matrix if matrix.ndim == 2 else (vectors[:, None] @ matrix)[:, 0]
 
     gram = cuts @ cuts.transpose(-1, -2)
     mask = torch.ones_like(needs) if used is None else used.to(needs.dtype)
     rate = mask / times(gram.abs(), mask).clamp_min(1)
     weights = torch.zeros_like(needs)
     ahead = weights
-    for step in range(200):
+    for step in range(SHARED_STEPS if cuts.ndim == 2 else OWN_STEPS):
         before = weights
         weights = (ahead + rate * (needs - times(gram, ahead))).relu()
         if step % 8 == 1 and bool(((weights - ahead).abs() <= rate * tolerance).all()):

@@ -20,8 +20,8 @@ from rrisk.search.sites import norm, picked
 from rrisk.wasserstein.choices import HEADS, Choices
 from rrisk.wasserstein.task import Multipliers, Task
 
-IMITATING = 0.5  # of the steps
-LASTING_IMITATION = 0.02
+IMITATING = 0.7  # of the steps
+LASTING_IMITATION = 0.05
 PAIRS = 4  # of opposite noises
 FIRST_BLUR = 0.1  # of the length of a move
 LAST_BLUR = 0.01

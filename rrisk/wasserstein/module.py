@@ -22,7 +22,7 @@ from rrisk.wasserstein.lessons import Batch, Lesson
 from rrisk.wasserstein.multipliers import optimise
 from rrisk.wasserstein.problem import WassersteinProblem
 from rrisk.wasserstein.proposals import Proposal, fitted
-from rrisk.wasserstein.searching import negligible_share
+from rrisk.wasserstein.searching import LARGE, negligible_share
 from rrisk.wasserstein.task import Multipliers, Responder, Solution, Task
 
 WATCHED_NUMBERS = 4096
@@ -86,8 +86,9 @@ class WassersteinModule(RiskModule):
         lessons = []
         for index, task in enumerate(self.tasks):
             rng = np.random.default_rng([self.seed, self.fit_index, LESSON_STREAM, index])
-            rows = min(self.planned_steps * self.settings.batch_size // 32, LESSON_NUMBERS // task.dimension)
-            x = self.scenarios(rng, int(np.clip(rows // len(self.tasks), 256, LESSON_ROWS)))
+            most = min(LESSON_ROWS, LESSON_NUMBERS // task.dimension) * (4 if len(task.scenarios.x) >= LARGE else 1)
+            rows = min(self.planned_steps * self.settings.batch_size // 10, most)
+            x = self.scenarios(rng, max(rows // len(self.tasks), 256))
             x = x if task.scenarios.drawn else np.unique(x, axis=0)
             x = x[np.isfinite(task.values(x)) & ((x >= 0).all(1) | (not task.nonnegative))]
             search, multipliers = self.pilot(task)

@@ -13,7 +13,7 @@ from rrisk.wasserstein.task import Multipliers, Task
 
 # The share of the margin that is not worth a further step of the search, and the same from so many scenarios on.
 NEGLIGIBLE = 1e-3
-NEGLIGIBLE_AT_SCALE = 1e-2
+NEGLIGIBLE_AT_SCALE = 1.5e-2
 LARGE = 2**18
 
 
