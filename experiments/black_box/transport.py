@@ -83,21 +83,32 @@ def convex_trigger(shape):
     return trigger(shape)[0], gains
 
 
+def corners(heights):
+    """The nodes of the line at which these heights meet their concave envelope."""
+    heights = heights.tolist()
+    hull = []
+    for node, height in enumerate(heights):
+        while len(hull) > 1:
+            before, last = hull[-2:]
+            if (height - heights[last]) * (last - before) < (heights[last] - heights[before]) * (node - last):
+                break
+            hull.pop()
+        hull.append(node)
+    return np.array(hull)
+
+
 def shifted_on_line(values, multiplier):
-    """The best net gain of a shift from each node of the line."""
-    return (values - multiplier * (LINE - LINE[:, None]) ** 2).max(1) - values
+    """The best net gain of a shift from each node of the line. It ends on a corner of values - multiplier y²."""
+    net = values - multiplier * LINE**2
+    hull = corners(net)
+    ends = hull[np.searchsorted(-np.diff(net[hull]) / np.diff(LINE[hull]), 2 * multiplier * LINE)]
+    return values[ends] - multiplier * (LINE[ends] - LINE) ** 2 - values
 
 
 def spread_on_line(values, weight):
     """That of a martingale: the concave envelope of values - weight y², less the function itself."""
     net = values - weight * LINE**2
-    hull = []
-    for node in range(len(LINE)):
-        while len(hull) > 1 and (net[node] - net[hull[-1]]) * (hull[-1] - hull[-2]) >= (
-            net[hull[-1]] - net[hull[-2]]
-        ) * (node - hull[-1]):
-            hull.pop()
-        hull.append(node)
+    hull = corners(net)
     return np.interp(LINE, LINE[hull], net[hull]) - net
 
 
