@@ -174,22 +174,26 @@ def _seconds_added(problem):
     return cpu_timed(solve, 5)[1] - without, without
 
 
+# The share covered is itself uncertain: by 3 points on 100 samples, and by 1 on 1,000.
+SAMPLES = {"aggregation": 1000, "sharing": 300, "danish": 300, "target": 150, "tails": 150}
+SAMPLES |= {"shift": 200, "martingale": 200, "cva": 200}
 PARTS = [*CASES, "target", "tails", "danish", "cost"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
-    parser.add_argument("--samples", type=int, default=300)
+    parser.add_argument("--samples", type=int, help="How many to draw for each case")
     parser.add_argument("--danish", help="The Danish fire claims, with the columns Building, Contents and Profits")
     given = parser.parse_args()
     for part in given.parts or PARTS:
+        samples = given.samples or SAMPLES.get(part, 100)
         if part in CASES:
-            show(part, list(coverage(part, given.samples)))
+            show(part, list(coverage(part, samples)))
         elif part == "target":
-            show("A target", list(radii(given.samples)))
+            show("A target", list(radii(samples)))
         elif part == "tails":
-            show("Coverage by the tail's shape and size", list(tails(given.samples)))
+            show("Coverage by the tail's shape and size", list(tails(samples)))
         elif given.danish and part == "cost":
             show("Cost", list(cost(given.danish)))
         elif given.danish:
-            show("The Danish claims", list(danish(given.danish, given.samples)))
+            show("The Danish claims", list(danish(given.danish, samples)))

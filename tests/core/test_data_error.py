@@ -27,7 +27,7 @@ PROBLEMS = {
     "worst ES": partial(rrisk.Aggregation, level=0.8, radius=0.02),
     "worst ES, far": partial(rrisk.Aggregation, level=0.8, radius=1),
     "marginals, ES": partial(rrisk.MarginalsOnly, level=0.8, measure="es"),
-    "standardised shift": partial(rrisk.Shift, StopLoss(5), radius=1, norm="standardised"),
+    "standardised shift": partial(rrisk.Shift, StopLoss(5), weight=1, norm="standardised"),
     "best shift": partial(rrisk.Shift, StopLoss(5), weight=0.3, side="best"),
     "martingale": partial(rrisk.Martingale, StopLoss(5), h=1, order=2, weight=0.2),
     "sharing": lambda rows: rrisk.Sharing(rows, AGENTS),
