@@ -65,9 +65,7 @@ def _integral(function: Any, starts: Array, stops: Array) -> Array:
 
 def marginals(run: Run, audit: Audit, sign: int) -> list[Law]:
     """The columns of `data.file`, then the `marginals`, each as often as `problem.copies` says."""
-    if run.group("reference"):
-        raise CannotRecheck("its marginals are those of a reference model. Give them as `marginals`, or in a file")
-    laws: list[Law] = []
+    laws = _of_model(run, audit, sign) if run.group("reference") else []
     if run.settings["data.file"] is not None:
         table = inputs.scenarios(run, audit, run.group("data"), ragged=True)
         laws += [Atoms(sign, column, table.weights, run.settings["problem.tail"]) for column in table.values.T]
@@ -77,6 +75,35 @@ def marginals(run: Run, audit: Audit, sign: int) -> list[Law]:
         if key.endswith(".kind"):
             laws.append(marginal(run, audit, sign, run.group(f"marginals.{key.removesuffix('.kind')}")))
     return [law for law in laws for _ in range(run.settings["problem.copies"])]
+
+
+def _of_model(run: Run, audit: Audit, sign: int) -> list[Law]:
+    """The marginals of a `reference`."""
+    if (table := inputs.given_scenarios(run, audit)) is not None:
+        return [Atoms(sign, column, table.weights) for column in table.values.T]
+    keys = run.group("reference")
+    size = len(run.result["details"]["risks"]) // run.settings["problem.copies"]
+    audit.say(GIVEN, f"SciPy's quantiles of the marginals of the reference {keys}")
+    if keys.get("kind") == "normal":
+        centres = keys["mean"]
+        spreads = keys["std"] if keys["covariance"] is None else np.sqrt(np.diag(keys["covariance"]))
+    elif keys.get("kind") == "lognormal":
+        centres = keys["spot"]
+        spreads = np.array(keys["volatility"]) * math.sqrt(keys["maturity"])
+    elif keys.get("kind") == "brownian":
+        centres = keys["start"]
+        spreads = keys["volatility"] * np.sqrt(keys["maturity"] * np.arange(1, size + 1) / keys["steps"])
+    else:
+        raise CannotRecheck("the reference is the user's own code")
+
+    def law(centre: float, spread: float) -> Law:
+        if spread == 0:
+            return Atoms(sign, np.array([centre], dtype=float), np.ones(1))
+        if keys["kind"] == "lognormal":
+            return Continuous(sign, stats.lognorm(spread, scale=centre * math.exp(-(spread**2) / 2)))
+        return Continuous(sign, stats.norm(centre, spread))
+
+    return list(map(law, np.broadcast_to(centres, size), np.broadcast_to(spreads, size)))
 
 
 def marginal(run: Run, audit: Audit, sign: int, keys: Record) -> Law:
