@@ -42,13 +42,18 @@ class Session:
         self._planned = 1
         self._started = time.perf_counter()
         self._exit = ExitStack()
-        self._after_fit = ExitStack()
+        self._between_fits = ExitStack()
 
     def __enter__(self) -> Self:
+        with quiet_lightning():
+            trainer = self._trainers.next(self.settings.steps)
+        require_supported(trainer, float64=True)
         self._exit.enter_context(torch.random.fork_rng(devices=[]))
         self._exit.enter_context(torch.enable_grad())
         self._exit.enter_context(plain_memory_errors())
-        self._exit.enter_context(self._after_fit)
+        self._exit.enter_context(self._between_fits)
+        # Ranks that have met already, as the command line's have, share the work before the first fit too.
+        self._between_fits.enter_context(working_on(*after_fit(trainer)))
         seed_torch(self.seed, 0)
         return self
 
@@ -67,9 +72,9 @@ class Session:
     def fit(self, module: RiskModule) -> None:
         """Train `module` in place, or restore it from its checkpoint. It ends on the CPU, in evaluation mode.
 
-        Until the next fit, `rrisk.training.ranks` shares work among this fit's devices.
+        Between fits, `rrisk.training.ranks` shares work among the Trainer's devices.
         """
-        self._after_fit.close()
+        self._between_fits.close()
         index = len(self._fits)
         folder = self.runtime.checkpoints
         path = None if folder is None else folder / f"fit-{index}.ckpt"
@@ -90,7 +95,7 @@ class Session:
         require_supported(trainer, module.takes_float64)
         if supervisor.outcome is None:
             self._train(trainer, module, path if resume else None)
-        self._after_fit.enter_context(working_on(*after_fit(trainer)))
+        self._between_fits.enter_context(working_on(*after_fit(trainer)))
         supervisor.on_start = None
         module.cpu().eval()
         self._fits.append(supervisor)

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from rrisk.core.checks import Array
 from rrisk.functions.moment_bounds import MomentBound
+from rrisk.training.ranks import split_rows
 from rrisk.wasserstein.scenarios import chunks
-from rrisk.wasserstein.task import Multipliers, Task, values_and_slopes
+from rrisk.wasserstein.task import SPLIT_ROWS, Multipliers, Task, values_and_slopes
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -76,4 +77,8 @@ class ShiftTask(Task):
 
     def slopes(self, x: Array, moves: Array) -> tuple[Array, Array]:
         """The signed payoff after the moves, and its gradient in them."""
-        return values_and_slopes(lambda varied: self.signed(varied.new_tensor(x), varied), moves)
+
+        def of_rows(x: Array, moves: Array) -> tuple[Array, Array]:
+            return values_and_slopes(lambda varied: self.signed(varied.new_tensor(x), varied), moves)
+
+        return of_rows(x, moves) if len(x) < SPLIT_ROWS or len(x) != len(moves) else split_rows(of_rows, x, moves)

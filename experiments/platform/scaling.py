@@ -1,0 +1,123 @@
+"""How much of a large neural solve with a costly loss is work that more devices share, and what two CPU ranks gain.
+
+python -m experiments.platform.scaling [FAMILY ...] [--share-only]
+
+Work that scales is the training steps and what goes through `rrisk.training.ranks`. The gain is in wall-clock time,
+with one thread a rank, so it needs two idle cores. The busiest rank's CPU time is shown beside it.
+"""
+
+import argparse
+import os
+import sys
+import tempfile
+import time
+from functools import wraps
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import rrisk
+from experiments.measure import show, target
+from rrisk.modules import RiskModule
+from rrisk.training import ranks
+from tests.ddp import on_two_ranks
+
+FACTORS = 4
+OPTIONS = 128
+SCENARIOS = 20_000
+_rng = np.random.default_rng(0)
+BASKETS = torch.tensor(_rng.dirichlet(np.ones(FACTORS), OPTIONS).T)
+STRIKES = torch.tensor(_rng.uniform(0.7, 1.4, OPTIONS))
+POSITIONS = torch.tensor(_rng.normal(size=OPTIONS))
+
+
+def book(prices):
+    """The Black-Scholes value of long and short calls on baskets, at a volatility of 20%."""
+    baskets = (prices @ BASKETS.to(prices)).clamp(min=1e-6)
+    strikes = STRIKES.to(prices)
+    moneyness = (baskets / strikes).log() / 0.2
+    calls = baskets * torch.special.ndtr(moneyness + 0.1) - strikes * torch.special.ndtr(moneyness - 0.1)
+    return calls @ POSITIONS.to(prices)
+
+
+PROBLEMS = {
+    "shift": lambda prices: rrisk.Shift(book, prices, radius=0.1),
+    "martingale": lambda prices: rrisk.Martingale(book, prices, radius=0.1),
+    "aggregation": lambda prices: rrisk.Aggregation(prices, loss=book, level=0.95, radius=0.05),
+}
+
+
+class Stopwatch:
+    """Adds up the CPU time inside some functions, counting nested calls once."""
+
+    def __init__(self):
+        self.seconds = 0.0
+        self._running = False
+
+    def around(self, function, counts=lambda: True):
+        @wraps(function)
+        def timed(*arguments, **options):
+            if self._running or not counts():
+                return function(*arguments, **options)
+            self._running = True
+            started = time.process_time()
+            try:
+                return function(*arguments, **options)
+            finally:
+                self.seconds += time.process_time() - started
+                self._running = False
+
+        return timed
+
+
+def watch_shared_work():
+    watch = Stopwatch()
+    # Of a step, only the objective and its gradient: the optimiser's work is the same on every rank.
+    RiskModule.training_step = watch.around(RiskModule.training_step)
+    RiskModule.backward = watch.around(RiskModule.backward)
+    for name in ("split_rows", "split_tasks"):
+        plain = getattr(ranks, name)
+        timed = watch.around(plain, counts=lambda: ranks._team.get() is not None)
+        for module in list(sys.modules.values()):
+            if getattr(module, "__dict__", {}).get(name) is plain:
+                setattr(module, name, timed)
+    return watch
+
+
+def solved(trainer):
+    """The wall-clock seconds, the CPU seconds and the margin of one solve, after a small one that loads the code."""
+    torch.set_num_threads(1)
+    problem = PROBLEMS[os.environ["FAMILY"]]
+    prices = np.random.default_rng(1).lognormal(sigma=0.2, size=(SCENARIOS, FACTORS))
+    rrisk.solve(problem(prices[:80]), "neural", steps=2, batch_size=64, trainer=trainer, progress=False)
+    WATCH.seconds = 0.0
+    wall = time.perf_counter()
+    cpu = time.process_time()
+    (point,) = rrisk.solve(problem(prices), "neural", trainer=trainer, progress=False).points
+    return time.perf_counter() - wall, time.process_time() - cpu, point.value - point.reference
+
+
+def targets(family, share_only):
+    os.environ["FAMILY"] = family
+    wall, cpu, margin = solved({})
+    share = WATCH.seconds / cpu
+    yield target(f"{family}: work that scales", "85%", f"{share:.0%} of {cpu:.0f} CPU s", share >= 0.85)
+    if share_only:
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        walls, cpus, margins = zip(*on_two_ranks(solved, Path(folder), seconds=1800), strict=True)
+    gain = wall / max(walls)
+    yield target(f"{family}: gain on two ranks", 1.5, f"{gain:.2f} ({cpu / max(cpus):.2f} in CPU time)", gain >= 1.5)
+    yield target(f"{family}: their margin, of one's", "99%", f"{margins[0] / margin:.2%}", margins[0] >= 0.99 * margin)
+
+
+WATCH = watch_shared_work()
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("families", nargs="*")
+    parser.add_argument("--share-only", action="store_true")
+    chosen = parser.parse_args()
+    rows = [row for family in chosen.families or PROBLEMS for row in targets(family, chosen.share_only)]
+    show(f"{OPTIONS} options on {FACTORS} factors, {SCENARIOS:,} scenarios", rows)
