@@ -156,13 +156,6 @@ class Atoms(Reference):
         return self.values[np.searchsorted(self._cumulative, ndtr(normals[:, 0]) * self._cumulative[-1])]
 
 
-def as_reference(model: Any) -> Reference:
-    """The former place of `rrisk.distributions.conversions.as_reference`, until no family imports it from here."""
-    from rrisk.distributions import conversions
-
-    return conversions.as_reference(model)
-
-
 def _numbers(name: str, values: Any, most_axes: int = 1) -> np.ndarray:
     shape = ("a number", "a number or a list of numbers", "numbers, in rows of equal length")[most_axes]
     try:
