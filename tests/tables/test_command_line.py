@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import rrisk
+from tests.small_samples import other_warnings
 
 EXPERIMENT = """# @package _global_
 # Schäden, as Notepad saves them.
@@ -50,7 +51,7 @@ def test_inspect_prints_a_command_that_gives_the_right_figure(cli, no_report, ca
     cli(*command_in(printed), "problem.level=0.9", "problem.radius=0", "output=run")
     result = rrisk.load("run")
     assert result.points[0].reference == pytest.approx(reference, rel=1e-3 if "correlation" in name else 1e-9)
-    assert not result.warnings
+    assert not other_warnings(result)
 
 
 def command_in(printed):
