@@ -84,17 +84,18 @@ def _check_bracket(audit: Audit, point: Record) -> None:
 def _locate(record: Record, moved: list[Path]) -> dict[str, Path]:
     """Where each recorded input is now. A moved file is known by its hash, or else by its name."""
     recorded = record.get("inputs", {})
+    if absent := [file for file in moved if not file.is_file()]:
+        raise InputError(f"There is no file {absent[0]}. Give the place where the run's input is now.")
+    by_hash = {_sha256(file): file for file in moved}
+    by_name = {file.name: file for file in moved}
     files = {}
-    for file in moved:
-        if not file.is_file():
-            raise InputError(f"There is no file {file}. Give the place where the run's input is now.")
-        digest = _sha256(file)
-        names = [name for name in recorded if recorded[name] == digest]
-        names = names or [name for name in recorded if Path(name).name == file.name or len(recorded) == 1]
-        if not names:
-            known = ", ".join(map(repr, recorded)) or "none"
-            raise InputError(f"{file} has neither the hash nor the name of an input of this run. Its inputs: {known}.")
-        files.update(dict.fromkeys(names, file))
+    for name, digest in recorded.items():
+        only = moved[0] if len(moved) == len(recorded) == 1 else None
+        if found := by_hash.get(digest) or by_name.get(Path(name).name) or only:
+            files[name] = found
+    if moved and not files:
+        known = ", ".join(map(repr, recorded)) or "none"
+        raise InputError(f"{moved[0]} has neither the hash nor the name of an input of this run. Its inputs: {known}.")
     for name in recorded:
         places = [Path(str(record.get("working_folder")), Path(name).expanduser()), Path(name).expanduser()]
         present = [place for place in places if place.is_file()]

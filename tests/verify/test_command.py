@@ -27,7 +27,7 @@ def test_exit_codes_and_a_moved_input(run, cli, losses, tmp_path):
     moved = file.rename(tmp_path / "elsewhere.csv")
     missing = cli("verify", folder, ok=False)
     assert missing.returncode == 2 and "--input" in missing.stderr
-    cli("verify", folder, "--input", moved)
+    cli("verify", folder, "--input", moved, "--input", folder / "scenarios.csv")  # A sweep's jobs have other inputs.
     moved.write_text(moved.read_text().replace("Fire", "Fyre"))
     assert cli("verify", folder, f"data.file={moved}", ok=False).returncode == 1
     assert cli("verify", tmp_path / "nowhere", ok=False).returncode == 2
