@@ -50,6 +50,7 @@ def test_a_target(run, losses):
     "question",
     [
         "loss=maximum cost=lp problem.penalty.power=2",
+        "loss=variance",
         "data.columns=[Fire,Wind] loss=variance cost=euclidean",
     ],
 )
