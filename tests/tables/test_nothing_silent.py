@@ -139,6 +139,12 @@ def test_a_download_of_prices_with_its_other_columns(save, header, kept):
     assert not read_sample(file, kept.strip("[]"), values="prices").warnings
 
 
+def test_vectors_of_scenarios_in_single_cells_are_refused(save):
+    with pytest.raises(InputError, match=r"no column of losses.*Vector \(text\)"):
+        read_sample(save("Trade,Vector|a,1.5;-2.25;3.5;7.5|b,4.5;5.25;-6.5;1.5|c,0.5;1.25;2.5;-9.5"))
+    assert read_sample(save("Claims, 2024|1,5;7|2,5;3|4,5;8")).values.tolist() == [[1.5, 7], [2.5, 3], [4.5, 8]]
+
+
 def test_a_series_is_checked_like_a_column():
     assert "data.values=gains" in Sample(pd.Series(LOSSES - 20, name="pnl")).warnings[0]
     assert "data.scenarios" in Sample(pd.Series(LOSSES).groupby(pd.Index(YEARS, name="Year")).sum()).warnings[0]

@@ -39,6 +39,8 @@ def find_delimiter(lines: list[str], decimal: str | None, source: str) -> str:
     # Labels have spaces too, so spaces must explain much more than a real delimiter does.
     if " " in junk and junk[" "] < junk[best] * (0.5 if best else 1):
         best = " "
+    if best in (";", "|") and _separates_lists(lines, best):
+        return ","
     if best in (",", " ", ""):
         rival = best or " "
         if rival in junk and _all_numbers(data) and _one_column(lines, rival, decimal, source):
@@ -46,6 +48,16 @@ def find_delimiter(lines: list[str], decimal: str | None, source: str) -> str:
         if not best and rival in junk and junk[rival] <= junk[""] and _all_numbers(data):
             return rival
     return best
+
+
+def _separates_lists(lines: list[str], mark: str) -> bool:
+    """Whether commas fit the header and every row, and the mark is inside cells, as in a trade's vector of P&L."""
+    rows = list(split(lines, ","))
+    is_even = len(rows[0]) > 1 and all(len(row) == len(rows[0]) for row in rows)
+    if not is_even or mark in lines[0] or any(mark in row[0] for row in rows):
+        return False
+    # A number before the first comma may be the whole part of a decimal.
+    return not (contents(trimmed([row[0] for row in rows])) == Content.NUMBER).any()
 
 
 def _all_numbers(lines: list[str]) -> bool:
