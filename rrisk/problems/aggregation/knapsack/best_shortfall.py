@@ -12,12 +12,14 @@ from typing import Any
 from rrisk.core.checks import Array
 from rrisk.functions.penalties import TransportPenalty
 from rrisk.functions.tails import upper_tail
+from rrisk.problems.aggregation.certificate.best_case import best_es_lines
 from rrisk.problems.aggregation.knapsack.curve import Curve
 from rrisk.problems.aggregation.knapsack.side import Side
 from rrisk.problems.aggregation.models import Attained, Found
 
 _MOST_TRIALS = 1500
 _TRIAL_WORK = 2e7
+_MOST_WORK = 2e11  # Each threshold is a problem of its own, in which nearly every scenario counts.
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,7 @@ class BestShortfallSearch:
         assert discrete.mass is not None
         self.side = side
         self.mass = discrete.mass
+        side.effort.most = _MOST_WORK
         self.lowest = -float(side.curve.heights[-1])
         self.threshold = upper_tail(discrete.losses, discrete.weights, self.mass).threshold
         self.generation = side.generation(curve_at(side.curve, self.threshold, self.mass))
@@ -46,12 +49,13 @@ class BestShortfallSearch:
         trials: dict[float, _Trial] = {}
         influence: Array | None = None
         multiplier = 0.0
+        gap = 0.0
         threshold = self.threshold
         for _ in range(_MOST_TRIALS):
             side.effort.work += _TRIAL_WORK
             goal = self._goal(best.score)
             curve = curve_at(side.curve, threshold, self.mass)
-            value, proof = generation.optimise(curve, penalty, partial(self._tolerance, best.score))
+            value, proof = generation.optimise(curve, penalty, partial(self._tolerance, best.score, gap))
             least = max(-proof.line.bound(penalty), trials[threshold].least if threshold in trials else -math.inf)
             if least == -proof.line.bound(penalty):
                 trials[threshold] = _Trial(least, -value, len(generation.knots), proof.solution)
@@ -64,10 +68,11 @@ class BestShortfallSearch:
                     losses = side.discrete.loss.values(model.plan.risks(side.discrete))
                     self.threshold = upper_tail(losses, model.plan.weights, self.mass).threshold
                 best = best.better(model)
-                refined = value - best.score > goal / 3 and generation.refine(draft.repair)
+                refined = value - best.score > max(goal / 3, 0.1 * gap) and generation.refine(draft.repair)
             bound, start, end = self._weakest(trials, -best.score)
             goal = self._goal(best.score)
-            if -best.score - bound <= goal or generation.exhausted:
+            gap = -best.score - bound
+            if gap <= goal or generation.exhausted:
                 break
             following = self._next_threshold(trials, start, end, -best.score, goal)
             if min(abs(self.threshold - tried) for tried in trials) > goal:
@@ -77,10 +82,18 @@ class BestShortfallSearch:
             threshold = following
         duals = [trials[tau].solution | {"shortfall_threshold": tau} for tau in sorted(trials)]
         evidence = {"kind": "knapsack_best_es", "duals": duals}
+        # The bound that needs no search may be the better one after a search that was cut short.
+        rough = (
+            min(best_es_lines(side.discrete), key=lambda line: line.bound(penalty), default=None)
+            if gap > goal
+            else None
+        )
+        if rough is not None and rough.bound(penalty) < -bound:
+            return Found(best, rough.bound(penalty), multiplier, influence, rough.evidence)
         return Found(best, -bound, multiplier, influence, evidence)
 
-    def _tolerance(self, incumbent: float, value: float) -> float:
-        return max(self._goal(value) / 4, 0.3 * abs(incumbent - value))
+    def _tolerance(self, incumbent: float, gap: float, value: float) -> float:
+        return max(self._goal(value) / 4, 0.3 * abs(incumbent - value), 0.1 * gap)
 
     def _goal(self, score: float) -> float:
         return self.side.goal(score, 0.03, 0.012) + 1e-13 * self.generation.units.payment

@@ -1,30 +1,26 @@
 """Column generation over a working set of scenarios, which grows until the others have nothing to gain."""
 
-import heapq
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from rrisk.core.checks import Array
 from rrisk.functions.penalties import Ball, TransportPenalty
-from rrisk.functions.tails import upper_tail
 from rrisk.problems.aggregation.knapsack.atoms import Atoms, Knots
 from rrisk.problems.aggregation.knapsack.curve import Curve
 from rrisk.problems.aggregation.knapsack.dual import Multipliers, Proof, prove, rebalanced, suprema_of
 from rrisk.problems.aggregation.knapsack.master import Master, Moves, Units
 from rrisk.problems.aggregation.knapsack.repair import Repair
+from rrisk.problems.aggregation.knapsack.working_set import SMALL_SAMPLE, first_rows, like_groups, waiting_line
 
 _RESTING = 0  # The group of the scenarios outside the working set.
 _GROUPS = 150
-_SMALL_SAMPLE = 150
 _MOST_ROUNDS = 150
 _MOST_GROWTHS = 12
 _SMOOTHING = 0.6
-_MOST_WORK = 6e10
 
 Tolerance = Callable[[float], float]
 
@@ -34,6 +30,7 @@ class Effort:
     """Roughly the operations spent on one bracket. A count keeps runs repeatable, which a clock would not."""
 
     work: float = 0.0
+    most: float = 6e10
 
 
 class Generation:
@@ -58,11 +55,11 @@ class Generation:
         self.most_count = most_count
         self.knots = Knots.at_levels(atoms, _first_levels(focus, most_count))
         self.groups = np.full(len(atoms.weights), _RESTING)
-        self._enlist(self._first_rows(focus), _GROUPS)
+        self._enlist(first_rows(atoms, focus, most_count), _GROUPS)
         places = atoms.places[atoms.own[self.working]]
         unit_mass = max(min(focus, 1.0) / _GROUPS, 1 / len(atoms.weights))
         self.units = Units(unit_mass, float(np.abs(places - np.median(places, 0)).mean()) or 1.0, payment)
-        self.exact = self.knots.complete and len(atoms.weights) <= _SMALL_SAMPLE
+        self.exact = self.knots.complete and len(atoms.weights) <= SMALL_SAMPLE
         self.master: Master | None = None
         self.centre: Multipliers | None = None
 
@@ -116,9 +113,7 @@ class Generation:
 
     @cached_property
     def _line(self) -> np.ndarray:
-        """The scenarios, with those first that are high by their sum or by their places."""
-        orders = [np.argsort(-score) for score in (self.atoms.sums, self.atoms.place_sums)]
-        return pd.unique(np.column_stack(orders).ravel())
+        return waiting_line(self.atoms)
 
     def _estimate(
         self, trial: Multipliers, curve: Curve, penalty: TransportPenalty, rows: np.ndarray, suprema: Array
@@ -166,7 +161,7 @@ class Generation:
 
     @property
     def exhausted(self) -> bool:
-        return self.effort.work > _MOST_WORK
+        return self.effort.work > self.effort.most
 
     def proof(self, multipliers: Multipliers, curve: Curve, penalty: TransportPenalty, tolerance: float) -> Proof:
         """The bound over all scenarios."""
@@ -275,51 +270,13 @@ class Generation:
         self._rebuilt(self.master.curve, self.master.penalty).solve()
         return True
 
-    def _first_rows(self, focus: float) -> np.ndarray:
-        atoms = self.atoms
-        size = len(atoms.weights)
-        if size <= _SMALL_SAMPLE:
-            return np.arange(size)
-        sign = -1 if self.most_count else 1
-        reach = min(max(focus, 20 / size), 1.0)
-        scores = [(atoms.sums, 1.5), (atoms.place_sums, 1.0)]
-        if self.most_count:
-            scores += [(own.astype(float), 1.0) for own in atoms.own.T]
-        rows = [_top_rows(sign * score, atoms.weights, min(share * reach, 1.0)) for score, share in scores]
-        if self.most_count:
-            rows.append(np.random.default_rng(0).permutation(size)[: max(3 * len(rows[0]), 3000)])
-        return np.unique(np.concatenate(rows))
-
     def _enlist(self, rows: np.ndarray, count: int) -> None:
-        """Split the rows into groups of like scenarios, always halving the widest."""
-        terms = self.atoms.terms[self.atoms.own[rows]]
-
-        def entry(part: np.ndarray) -> tuple[float, int, np.ndarray]:
-            width = np.ptp(terms[part], axis=0).max()
-            return -width * self.atoms.weights[rows[part]].sum(), int(part[0]), part
-
-        parts = [entry(np.arange(len(rows)))]
-        while len(parts) < count and parts[0][0] < 0:
-            part = heapq.heappop(parts)[2]
-            column = terms[part, np.ptp(terms[part], axis=0).argmax()]
-            above = column > min(column.mean(), np.nextafter(column.max(), -np.inf))
-            above |= column == column.max()
-            above &= column > column.min()
-            heapq.heappush(parts, entry(part[above]))
-            heapq.heappush(parts, entry(part[~above]))
         self.groups = self.groups.copy()
-        for group, (_, _, part) in enumerate(parts, self.groups.max() + 1):
-            self.groups[rows[part]] = group
+        for group, members in enumerate(like_groups(self.atoms, rows, count), self.groups.max() + 1):
+            self.groups[members] = group
         # Like scenarios side by side, as each one's search starts from its neighbour's.
         self.working = np.argsort(self.groups, kind="stable")[np.count_nonzero(self.groups == _RESTING) :]
         self._working_mass = float(self.atoms.weights[self.working].sum())
-
-
-def _top_rows(scores: Array, weights: Array, mass: float) -> np.ndarray:
-    """The rows of the tail, with no more of the tied ones than it needs."""
-    rows = upper_tail(scores, weights, mass).rows
-    rows = rows[np.argsort(-scores[rows], kind="stable")]
-    return rows[: np.searchsorted(np.cumsum(weights[rows]), mass) + 1]
 
 
 def _first_levels(focus: float, most_count: bool) -> Array:
