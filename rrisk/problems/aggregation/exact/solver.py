@@ -69,7 +69,7 @@ def _search(discrete: DiscreteProblem, side: str) -> Search:
 
 
 def _brackets(discrete: DiscreteProblem, which: str, budgets: Sequence[Budget]) -> list[Bracket]:
-    brackets = []
+    brackets: list[Bracket] = []
     for side in sides(which):
         search = _search(discrete, side)
         if isinstance(search, CuttingPlanes):
