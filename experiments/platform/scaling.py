@@ -1,9 +1,10 @@
 """How much of a large neural solve with a costly loss is work that more devices share, and what two CPU ranks gain.
 
-python -m experiments.platform.scaling [FAMILY ...] [--share-only]
+[OPTIONS=512] python -m experiments.platform.scaling [FAMILY ...] [--share-only]
 
 Work that scales is the training steps and what goes through `rrisk.training.ranks`. The gain is in wall-clock time,
-with one thread a rank, so it needs two idle cores. The busiest rank's CPU time is shown beside it.
+with one thread a rank, so it needs two idle cores. The busiest rank's CPU time is shown beside it. The ranks have
+met before the solve starts, as they have on the command line. OPTIONS is the size of the book, and so the loss's cost.
 """
 
 import argparse
@@ -24,8 +25,8 @@ from rrisk.training import ranks
 from tests.ddp import on_two_ranks
 
 FACTORS = 4
-OPTIONS = 128
-SCENARIOS = 20_000
+OPTIONS = int(os.environ.get("OPTIONS", 512))
+SCENARIOS = {"shift": 20_000, "martingale": 5_000, "aggregation": 2_000}
 _rng = np.random.default_rng(0)
 BASKETS = torch.tensor(_rng.dirichlet(np.ones(FACTORS), OPTIONS).T)
 STRIKES = torch.tensor(_rng.uniform(0.7, 1.4, OPTIONS))
@@ -88,8 +89,9 @@ def watch_shared_work():
 def solved(trainer):
     """The wall-clock seconds, the CPU seconds and the margin of one solve, after a small one that loads the code."""
     torch.set_num_threads(1)
-    problem = PROBLEMS[os.environ["FAMILY"]]
-    prices = np.random.default_rng(1).lognormal(sigma=0.2, size=(SCENARIOS, FACTORS))
+    family = os.environ["FAMILY"]
+    problem = PROBLEMS[family]
+    prices = np.random.default_rng(1).lognormal(sigma=0.2, size=(SCENARIOS[family], FACTORS))
     rrisk.solve(problem(prices[:80]), "neural", steps=2, batch_size=64, trainer=trainer, progress=False)
     WATCH.seconds = 0.0
     wall = time.perf_counter()
@@ -120,4 +122,4 @@ if __name__ == "__main__":
     parser.add_argument("--share-only", action="store_true")
     chosen = parser.parse_args()
     rows = [row for family in chosen.families or PROBLEMS for row in targets(family, chosen.share_only)]
-    show(f"{OPTIONS} options on {FACTORS} factors, {SCENARIOS:,} scenarios", rows)
+    show(f"{OPTIONS} options on {FACTORS} factors", rows)
