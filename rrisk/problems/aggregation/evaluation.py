@@ -18,17 +18,14 @@ def tried_losses(loss: Loss, points: Tensor) -> Tensor:
         return loss(points.detach()).detach()
 
 
-def losses_on_device(loss: Loss, risks: Array) -> Array:
-    """`loss.values`. A built-in loss is cheaper than the journey, so it stays on the host."""
-    if not isinstance(loss, CheckedLoss):
-        return loss.values(risks)
+def _on_device(loss: Loss, risks: Array) -> Array:
     with torch.no_grad():
         return require_finite(loss(torch.from_numpy(np.array(risks)).to(work_device())).cpu().numpy(), risks)
 
 
 def shared_losses(loss: Loss, risks: Array) -> Array:
-    """`losses_on_device`, with a user's loss shared among the ranks."""
-    return split_rows(partial(losses_on_device, loss), risks) if isinstance(loss, CheckedLoss) else loss.values(risks)
+    """`loss.values`. A built-in loss is cheaper than the journey, so it stays on this rank's host."""
+    return split_rows(partial(_on_device, loss), risks) if isinstance(loss, CheckedLoss) else loss.values(risks)
 
 
 def shared_gradient(loss: Loss, risks: Array) -> Array:

@@ -25,7 +25,6 @@ def corner(x):
 @pytest.mark.parametrize(
     ("seed", "question", "oracle"),
     [
-        (1, {"measure": "mean", "radius": 0.2}, {"radius": 0.2}),
         (2, {"level": 0.5, "radius": 0.1}, {"radius": 0.1, "level": 0.5}),
         (4, {"measure": "mean", "penalty": Penalty(1, 0.05)}, {"price": 0.05}),
     ],

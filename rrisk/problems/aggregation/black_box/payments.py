@@ -6,9 +6,9 @@ from torch import Tensor
 
 from rrisk.core.checks import Array
 from rrisk.problems.aggregation.discrete import SIGNS, DiscreteProblem
-from rrisk.problems.aggregation.evaluation import losses_on_device, tried_losses
+from rrisk.problems.aggregation.evaluation import shared_losses, tried_losses
 from rrisk.problems.aggregation.knapsack.atoms import Atoms
-from rrisk.training.ranks import split_rows, work_device
+from rrisk.training.ranks import work_device
 
 _LEAST_FLAT_SHARE = 0.3
 _MOSTLY_FLAT_SHARE = 0.6
@@ -64,7 +64,7 @@ class Payments:
         """The payments before `terms` are taken off."""
         if not len(points):
             return np.empty(0)
-        return self.factor * losses_on_device(self.discrete.loss, points) - self.base
+        return self.factor * shared_losses(self.discrete.loss, points) - self.base
 
     def of_tensor(self, points: Tensor) -> Tensor:
         return self.factor * tried_losses(self.discrete.loss, points) - self.base
@@ -88,7 +88,7 @@ class Payments:
         far = atoms.starts[:-1] + np.minimum(counts / (1 + np.exp(-odds)), counts - 1).astype(np.int32)
         targets = np.where(rng.random(size) < shares, far, atoms.own[rng.integers(len(atoms.own), size=draws)])
         targets = np.vstack([targets, atoms.own[np.argsort(-self.own)[: most // 8]]])
-        paid = split_rows(self.at, targets)
+        paid = self.at(targets)
         paying = np.flatnonzero(paid > self.rounding)
         # Half at random, so that every part of a union is there, and half with a preference for large payments.
         race = paid[paying] ** 2 / rng.exponential(size=len(paying))
@@ -104,5 +104,5 @@ class Payments:
         for risk, span in enumerate(self.atoms.spans):
             targets = np.tile(medians, (span.stop - span.start, 1))
             targets[:, risk] = np.arange(span.start, span.stop)
-            terms.append(split_rows(self.at, targets))
+            terms.append(self.at(targets))
         return np.concatenate(terms) - self.at(medians[None])

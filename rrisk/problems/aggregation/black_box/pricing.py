@@ -15,11 +15,11 @@ from torch import Tensor
 
 from rrisk.core.checks import Array
 from rrisk.problems.aggregation.black_box.payments import Payments
-from rrisk.training.ranks import split_tasks
+from rrisk.training.ranks import split_rows
 
 _OFFSETS = (0.0, -0.15, 0.15, -0.7, 0.7, -2.5, 2.5, -7.0, 7.0)  # In log-odds.
 _HALVINGS = 8
-_TASK_ROWS = 2048
+_ROWS_AT_ONCE = 4096
 
 
 class Moves(NamedTuple):
@@ -45,17 +45,16 @@ class Pricing:
         self.examples = examples
 
     def improved(self, moves: Moves, steps: int, seed: list[int], copying: bool = True) -> np.ndarray:
-        """Targets that are worth no less. The answer does not depend on the number of ranks."""
-        count = 2 * math.ceil(len(moves.sources) / _TASK_ROWS / 2) if len(moves.sources) >= _TASK_ROWS else 1
-        parts = np.array_split(np.arange(len(moves.sources)), count)
+        """Targets that are worth no less. The rows are shared among the ranks."""
 
-        def search(part: int) -> np.ndarray:
-            rows = parts[part]
-            walk = _Walk(self, Moves(moves.sources[rows], moves.targets[rows]), np.random.default_rng([*seed, part]))
+        def search(sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
+            rng = np.random.default_rng([*seed, int(sources[0])])
+            parts = np.array_split(np.arange(len(sources)), math.ceil(len(sources) / _ROWS_AT_ONCE))
             with torch.no_grad():
-                return walk.run(steps, copying)
+                found = [_Walk(self, Moves(sources[rows], targets[rows]), rng).run(steps, copying) for rows in parts]
+            return np.concatenate(found)
 
-        return np.concatenate(split_tasks(search, range(count)))
+        return split_rows(search, *moves)
 
 
 class _Walk:
