@@ -64,7 +64,8 @@ class _Lattice:
 
     def influence(self, heights: list[Array]) -> Array:
         potential = reduce(np.add.outer, heights)
-        pieces = [self.ceiling] if self.discrete.mass is None else [0.0, self.ceiling / self.discrete.mass]
+        mass = self.discrete.mass
+        pieces = [self.ceiling] if mass is None else [0 * self.ceiling, self.ceiling / mass]
         suprema = [self._suprema(piece - potential) + potential for piece in pieces]
         at_scenarios = [RegularGridInterpolator(self.nodes, each)(self.discrete.values) for each in suprema]
         return self.integrand.joined(np.array(at_scenarios))[0]
