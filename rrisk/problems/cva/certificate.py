@@ -174,7 +174,7 @@ def _inspected(newton: Newton, law: _Law, change: Array, on_budget: bool, with_e
         path_error = max(path_error, np.abs((given_path.sum(0) - 1) * block.weights).max())
         expected_losses = given_path * block.losses
         contributions[live] += expected_losses @ block.weights
-        gross += float(np.abs(expected_losses).sum(0) @ block.weights)
+        gross += float(np.abs(expected_losses, out=expected_losses).sum(0) @ block.weights)
         means += np.einsum("kjn,jn->kn", block.features, given_path) @ block.weights
         if with_entropy:
             terms = rel_entr(given_path, np.exp(block.log_reference)).sum(0)
@@ -186,6 +186,7 @@ def _inspected(newton: Newton, law: _Law, change: Array, on_budget: bool, with_e
         variance.add(block, influence)
         if not live.all():
             unused.add(whole.of_outcomes(~live), tilted, influence)
+        del tilted, given_path, expected_losses  # Or they would stay while the next block's are made.
     return LawFigures(masses, contributions, means, gross, entropy, path_error, variance, unused.multipliers())
 
 

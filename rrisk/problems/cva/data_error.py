@@ -22,18 +22,19 @@ def data_errors(
     """None where rrisk drew the paths, or none has any exposure."""
     if not table.given_paths or not table.exposed_paths:
         return [None] * len(points)
-    weights = table.weights()
     reference, reference_multipliers = _of_reference(table)
     rows, counts = representatives(np.abs(reference))
+    reference = reference[rows]
+    weights = table.weights()[rows]
     tempered = [point.at.get("stress", 0.0) for point in points]
-    of_scale = _of_log_scale(table) if any(0 < abs(stress) < 1 for stress in tempered) else 0.0
+    of_scale = _of_log_scale(table)[rows] if any(0 < abs(stress) < 1 for stress in tempered) else 0.0
     errors = []
     for point, answer in zip(points, answers, strict=True):
         sign = 1 if point.side == "worst" else -1
-        influence = sign * answer.path_influence
+        influence = sign * answer.path_influence[rows]
         if 0 < abs(point.at.get("stress", 0.0)) < 1:  # Theta is then inversely proportional to the paths' scale.
             influence = influence - sign * answer.theta * answer.theta_slope * of_scale
-        error = DataError.of_means(influence[rows], reference[rows], weights[rows], counts)
+        error = DataError.of_means(influence, reference, weights, counts)
         if error is not None and error.margin is not None:
             multipliers = sign * answer.multipliers[: len(table.live)]
             value = error.value + _of_default_times(problem, multipliers)

@@ -22,7 +22,8 @@ class PathVariance:
         self._origin = math.nan
         self._mean = 0.0
         self._power_sums = {2: np.zeros(3), 4: np.zeros(5)}
-        self._influences: list[Array] | None = [] if table.given_paths else None
+        self._influences = np.empty(table.paths if table.given_paths else 0)
+        self._filled = 0
 
     def add(self, block: Block, influence: Array) -> None:
         if self._multipliers.any():  # Such a target moves with the paths too.
@@ -30,8 +31,9 @@ class PathVariance:
         self.add_paths(block.weights, influence)
 
     def add_paths(self, weights: Array, influence: Array) -> None:
-        if self._influences is not None:
-            self._influences.append(influence)
+        if self._influences.size:
+            self._influences[self._filled : self._filled + len(influence)] = influence
+            self._filled += len(influence)
         if math.isnan(self._origin):
             self._origin = float(np.median(influence[:99]))
         influence = (influence - self._origin) / self._unit
@@ -49,7 +51,7 @@ class PathVariance:
 
     def influence(self) -> Array:
         """Each path's. Simulated paths may be more than memory holds, so theirs is not kept."""
-        return np.concatenate(self._influences or [np.zeros(0)])
+        return self._influences
 
     def effective_paths(self) -> float:
         """(Σ v)² / Σ v² over the paths' shares v of the variance; infinite if no path moves the estimate."""
