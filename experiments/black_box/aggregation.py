@@ -134,7 +134,12 @@ CASES = [
         lambda: half_space(lognormals(2000, 30, 0.1, 13), np.cos(np.arange(30)) + 0.5, 48),
         **mean(0.1),
     ),
-    case("ball in 10", True, lambda: ball(normals(2000, 10, 0.2, 14), np.full(10, 1.2), 1.6), **mean(0.15)),
+    case(
+        "ball in 10",
+        True,
+        lambda: ball((2 * normals(1000, 10, 0.2, 14)).round() / 2, np.full(10, 1.0), 1.6),
+        **mean(0.15),
+    ),
     case("3 of 12", True, lambda: trigger(special.expit(normals(5000, 12, 0.1, 15)), [0.99, 0.97], 3), **mean(0.02)),
     case("far layer of 4", True, lambda: layer(lognormals(6000, 4, 0.1, 16), 24, 3), **mean(0.05)),
     case("ES of a far layer of 10", True, lambda: layer(lognormals(4000, 10, 0.1, 17), 38, 8), level=0.99, radius=0.05),
