@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import re
 import threading
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -16,6 +17,13 @@ class Handler(BaseHTTPRequestHandler):
             body = gzip.decompress(body)
         self.server.requests.append((self.path, body))
         answer = {"data": self.graphql(json.loads(body))} if self.path == "/graphql" else {}
+        if self.path == "/manifest":
+            answer = {
+                "version": 1,
+                "storagePolicy": "wandb-storage-policy-v1",
+                "storagePolicyConfig": {},
+                "contents": {"result.table.json": {"digest": "AAAA", "size": 0}},
+            }
         text = json.dumps(answer).encode()
         self.send_response(self.server.status)
         self.send_header("Content-Type", "application/json")
@@ -39,6 +47,7 @@ class Handler(BaseHTTPRequestHandler):
             **{"id": "1", "state": "COMMITTED", "size": 0, "digest": "0", "fileCount": 0, "versionIndex": 0},
             "artifactSequence": {"name": "table", "project": project | {"name": "rrisk"}},
             "artifactType": {"name": "run_table"},
+            "currentManifest": {"file": {"directUrl": f"{self.server.address}/manifest"}},
             "createdAt": "2000-01-01T00:00:00",
         }
         any_type = {"name": "any", "fields": [], "inputFields": []}
@@ -48,7 +57,7 @@ class Handler(BaseHTTPRequestHandler):
             "TypeInfo": any_type,
             "__type": any_type,
             "project": {"artifact": None},
-            "artifact": artifact if "ArtifactByID" in request.get("query", "") else None,
+            "artifact": artifact if re.search("query (ArtifactByID|FetchArtifactManifest)", request["query"]) else None,
             "model": {"id": "1", "bucket": None},
             "upsertBucket": {"bucket": run, "inserted": True},
             "createRunFiles": {"runID": "1", "uploadHeaders": [], "files": files},
