@@ -75,6 +75,12 @@ def exact_obstacle(problem: Problem) -> str | None:
     return None if obstacle is None else obstacle(problem)
 
 
+def reason_to_learn(problem: Problem) -> str | None:
+    """Why "auto" passes over the exact solver: it does not apply, or learning does better here."""
+    drawback = part(problem.family, "drawback")
+    return exact_obstacle(problem) or (None if drawback is None else drawback(problem))
+
+
 def chosen_solver(problem: Problem, solver: str) -> str:
     """Resolve "auto", and refuse a solver that the problem does not have."""
     if not isinstance(problem, Problem):
@@ -85,11 +91,11 @@ def chosen_solver(problem: Problem, solver: str) -> str:
         if not learned:
             raise InputError(f"problem={problem.family} has nothing to learn. Use solver=exact.")
         return solver
+    if solver == "auto" and learned:
+        return "exact" if reason_to_learn(problem) is None else "neural"
     obstacle = exact_obstacle(problem)
     if obstacle is None:
         return "exact"
-    if solver == "auto" and learned:
-        return "neural"
     raise InputError(f"The exact solver does not apply: {obstacle.rstrip('.')}.{' Use solver=neural.' * learned}")
 
 
@@ -104,7 +110,7 @@ def run_solver(problem: Problem, solver: str, runtime: Runtime, overrides: Mappi
     name = chosen_solver(problem, solver)
     notes = []
     if solver == "auto":
-        reason = "" if name == "exact" else f": {str(exact_obstacle(problem)).rstrip('.')}"
+        reason = "" if name == "exact" else f": {str(reason_to_learn(problem)).rstrip('.')}"
         notes.append(f"solver=auto chose {name}{reason}.")
     if trains(problem, name):
         result = _learned(problem, name, runtime, overrides)

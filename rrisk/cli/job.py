@@ -13,6 +13,7 @@ import pandas as pd
 from omegaconf import DictConfig, OmegaConf
 
 from rrisk.cli import devices
+from rrisk.cli.beside_exact import beside_exact
 from rrisk.cli.building import build_problem, training_callbacks, training_parts
 from rrisk.cli.config import plain
 from rrisk.cli.config_folders import USER_FOLDER_VARIABLE
@@ -23,7 +24,6 @@ from rrisk.cli.tracking import tracker
 from rrisk.cli.validation import check_config
 from rrisk.core.atomic import write_text
 from rrisk.core.checks import number
-from rrisk.core.errors import InputError
 from rrisk.core.launchers import by_submitit, launched_as, requeued, scheduler_job
 from rrisk.core.problem import Problem
 from rrisk.core.result import Result
@@ -31,7 +31,7 @@ from rrisk.io.run_folder import CHECKPOINTS, CONFIG_FILE, REPORT_FILE, begun_by,
 from rrisk.io.saved_result import RESULT_FILE, save, strict, write_history
 from rrisk.report.page import report_page
 from rrisk.report.summary import summary
-from rrisk.solving import chosen_solver, exact_obstacle, run_solver, trains
+from rrisk.solving import chosen_solver, run_solver, trains
 from rrisk.training.settings import Runtime
 
 # Keys that do not change the answer, so a run may be resumed with other values.
@@ -141,7 +141,7 @@ def _lead(job: Job, problem: Problem, announce: Callable[[Path], object] = lambd
                 print(f"\nInterrupted. Go on with: rrisk resume {shlex.quote(str(path))}", file=sys.stderr)
                 raise
             if config["compare_exact"] and result.solver != "exact":
-                result = _beside_exact(result, problem, config["seed"])
+                result = beside_exact(result, problem, config["seed"])
             result = without_failing_tables(result)
             save(result, path, avoid=folder.record["other_files"])
             tracking.finish(result, _show(result, path))
@@ -164,22 +164,6 @@ def _solve(config: dict[str, Any], problem: Problem, folder: Path, on_history: A
         on_history=on_history,
     )
     return run_solver(problem, solver, runtime, {**(config["paper"] or {}), **chosen} if solver == "paper" else chosen)
-
-
-def _beside_exact(result: Result, problem: Problem, seed: int) -> Result:
-    """Show the exact solver's value and curve next to a finished bracket, which they do not change."""
-    if exact_obstacle(problem) is not None:
-        return result
-    try:
-        exact = run_solver(problem, "exact", Runtime(seed=seed), {})
-    except InputError as error:
-        return replace(result, notes=(*result.notes, f"No exact value to compare with: {error}"))
-    points = []
-    for point in result.points:
-        twin = next((other for other in exact.points if (other.at, other.side) == (point.at, point.side)), None)
-        points.append(point if twin is None else replace(point, extra={**point.extra, "exact": twin.value}))
-    curve = {"curve": exact.tables["curve"]} if "curve" in exact.tables else {}
-    return replace(result, points=tuple(points), tables=result.tables.with_tables(**curve))
 
 
 def _show(result: Result, folder: Path) -> list[Any]:

@@ -20,6 +20,7 @@ _PLACES = {
     "build": ("config", "build"),
     "exact": ("exact.solver", "solve"),
     "obstacle": ("exact.solver", "obstacle"),
+    "drawback": ("exact.solver", "drawback"),
     "paper": ("exact.solver", "solve_paper"),
     "train": ("training", "solve"),
     "presets": ("training", "PRESETS"),

@@ -61,8 +61,7 @@ class DiscreteProblem:
     def of(cls, problem: Aggregation, seed: int) -> Self:
         mass = tail_mass(problem.level) if problem.measure in ("es", "var") else None
         joint = problem.reference if isinstance(problem.reference, Joint) else None
-        size = _sample_size(problem.measure, mass)
-        sample = problem.reference if joint is None else joint.sample(joint.scenarios or size, seed)
+        sample = problem.reference if joint is None else joint.sample(scenario_count(problem), seed)
         rows = np.flatnonzero(sample.weights)
         whole = len(rows) == len(sample)
         values = sample.values if whole else np.asfortranarray(sample.values[rows])
@@ -268,6 +267,14 @@ class DiscreteProblem:
         kept = order[np.searchsorted(np.cumsum(self.weights[order]), (np.arange(size) + 0.5) / size)]
         values, weights = np.asfortranarray(self.values[kept]), np.full(size, 1 / size)
         return replace(self, values=values, weights=weights, rows=self.rows[kept], sampled=False, origin=Origin())
+
+
+def scenario_count(problem: Aggregation) -> int:
+    """How many scenarios the reference has, or will have once it is drawn."""
+    if not isinstance(problem.reference, Joint):
+        return len(problem.reference)
+    mass = tail_mass(problem.level) if problem.measure in ("es", "var") else None
+    return problem.reference.scenarios or _sample_size(problem.measure, mass)
 
 
 def _sample_size(measure: str, mass: float | None) -> int:

@@ -13,12 +13,14 @@ from rrisk.functions.costs import checked_cost
 from rrisk.functions.losses import MaxAffine, Sum
 from rrisk.functions.reinsurance import Programme
 from rrisk.problems.aggregation.capital.reverse import Effort, ReverseStress, Search, curve, target_warning
-from rrisk.problems.aggregation.discrete import SIGNS, DiscreteProblem
+from rrisk.problems.aggregation.discrete import SIGNS, DiscreteProblem, scenario_count
 from rrisk.problems.aggregation.exact.curve import closed_form_curve
 from rrisk.problems.aggregation.exact.cutting_planes import CuttingPlanes
 from rrisk.problems.aggregation.problem import Aggregation
 from rrisk.problems.aggregation.result import Bracket, answer
 from rrisk.problems.aggregation.sum_form import has_sum_form
+
+_MOST_SCENARIOS_FOR_BEST_ES = 50_000
 
 
 def obstacle(problem: Aggregation) -> str | None:
@@ -30,6 +32,14 @@ def obstacle(problem: Aggregation) -> str | None:
         return "the proofs are for a weighted L1 cost"
     if any(len(block) > 1 for block in problem.blocks):
         return "the proofs are for single risks, not blocks"
+    return None
+
+
+def drawback(problem: Aggregation) -> str | None:
+    """In a best case every scenario counts. With many, the knapsack ends no closer than learning does."""
+    best_es = problem.measure == "es" and problem.side != "worst" and type(problem.loss) is Sum
+    if best_es and scenario_count(problem) > _MOST_SCENARIOS_FOR_BEST_ES:
+        return f"it finds a best-case ES sooner on more than {_MOST_SCENARIOS_FOR_BEST_ES:,} scenarios"
     return None
 
 
