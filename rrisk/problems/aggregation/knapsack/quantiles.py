@@ -24,6 +24,8 @@ _MOST_REFINEMENTS = 12
 _MOST_TRIALS = 60
 _MOST_AIMS = 2
 _MOST_THRESHOLDS = 8
+_MOST_WINDOWS = 3
+_WINDOW = 3.0  # Standard errors of the probability.
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,23 +111,46 @@ class QuantileSearch:
     def _sensitivities(self, penalty: Ball, model: Attained) -> tuple[float | None, Array]:
         """λ and the influence: those of the probability of reaching VaR, over the rate at which it falls."""
         proof = self._proof
+        unmoved = SIGNS[self.side.name] * self.side.discrete.reference_influence()
         if proof is None or self._bound() - self.side.reference <= self.side.goal(model.score):
-            return None, SIGNS[self.side.name] * self.side.discrete.reference_influence()
+            return None, unmoved
         influence = proof.line.influence
         assert influence is not None
-        # Over about one standard error of the probability, as VaR itself moves in steps.
         weights = self.side.atoms.weights
         error = math.sqrt(weights @ (influence - weights @ influence) ** 2 * (weights @ weights))
-        step = max(0.02 * (self.side.ceiling - self.start), self.side.atoms.lattice)
-        for _ in range(3):
-            lower = Curve.step(self._high - step)
-            rise = self.generation.proof(proof.multipliers, lower, penalty, 0.1 * error).line.bound(penalty)
-            rise = max(rise - proof.line.bound(penalty), 0.1 * error, 1e-300)
-            rate = (self._bound() - self._figure(self._high - step)) / rise
-            if 0.3 * error < rise < 3 * error:
-                break
-            step *= error / rise
+        if error <= 1e-9 * self.mass:  # Nothing reaches a larger sum, and such a proof does not tell the rows apart.
+            return None, unmoved
+        rate = self._sparsity(penalty, min(_WINDOW * error, self.mass, 1 - self.mass))
         return proof.line.multiplier * rate, influence * rate
+
+    def _sparsity(self, penalty: Ball, window: float) -> float:
+        """How far VaR moves for each unit of probability, over about this much of it, as VaR itself moves in steps.
+
+        The programme is solved again at both ends. The proof's multipliers are no guide there: their bound may jump.
+        Where that would be slow, as in a large best case, the reference's density stands in.
+        """
+        side = self.side
+        generation = self.generation
+        weights = side.atoms.weights
+        slope = side.discrete.sparsity(SIGNS[side.name] * side.atoms.sums, weights)
+        step = max(slope * window / 2 or abs(self._high - self.start) / 4, side.atoms.lattice)
+        rate = self._rise(step) / window
+        if generation.most_count and not generation.exact:
+            return rate
+        for _ in range(_MOST_WINDOWS):
+            ends = (self._high - step, self._high + step)
+            below, above = (generation.converge(Curve.step(end), penalty, lambda _: 0.15 * window)[0] for end in ends)
+            if generation.exhausted:
+                break
+            fall = max(below - above, window / 4)
+            rate = self._rise(step) / fall
+            if fall > window / 2:
+                break
+            step *= window / fall
+        return rate
+
+    def _rise(self, step: float) -> float:
+        return self._figure(self._high + step) - self._figure(self._high - step)
 
     def _search(self, penalty: Ball, low: float, guess: float, loss: float) -> tuple[float, tuple | None]:
         """Lower the proven ceiling, and return the largest sum that the LP reaches, with its members."""
