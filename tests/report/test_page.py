@@ -109,7 +109,7 @@ def test_the_exact_command_loads_nothing_slow(tmp_path):
     ("question", "sentence"),
     [
         ({"target": 12}, r"to reach 12\?.* 12 is reached at radius 0\.\d+, and at no radius below"),
-        ({"target": 99}, r"No dependence reaches 99: the largest possible figure is \d"),
+        ({"target": 99}, r"No dependence reaches 99: the largest possible figure is at most \d"),
         ({"measure": "var"}, r"90% Value at Risk \(VaR\) of the sum.*The worst VaR at radius 0.1 is"),
         ({"measure": "exceedance", "threshold": 9}, "the probability that the sum exceeds 9 be"),
     ],

@@ -7,7 +7,7 @@ from rrisk.core.result import Point, Result
 from rrisk.problems.aggregation.breakdown.plots import breakdown_sections
 from rrisk.problems.aggregation.capital.plots import capital_tables
 from rrisk.problems.aggregation.rivals.plots import MEASURE_NAMES
-from rrisk.report.explanation import Explanation, Section, joined, rounded, rounded_down, rounded_up, stated
+from rrisk.report.explanation import Explanation, Section, joined, rounded, rounded_down, rounded_up
 from rrisk.report.rivals import rival_sections
 
 _COSTS = {
@@ -75,7 +75,8 @@ def _least_radius(result: Result, point: Point) -> str:
     if radius == 0:
         return f"The reference model already reaches {target}, with {reference}."
     if math.isinf(ruled_out):
-        return f"No dependence reaches {target}: the largest possible figure is {stated(point)}."
+        assert point.upper is not None
+        return f"No dependence reaches {target}: the largest possible figure is at most {rounded_up(point.upper, 7)}."
     if math.isinf(radius):
         return f"No model was found that reaches {target}, but one may exist. The best has {rounded(point.value)}."
     sentence = f"From {reference} under the reference model, {target} is reached at radius {rounded_up(radius)}"
