@@ -44,7 +44,7 @@ class Handler(BaseHTTPRequestHandler):
         # Older clients read a logged artifact back by its id.
         artifact = {
             **dict.fromkeys(("description", "metadata", "commitHash", "updatedAt")),
-            **{"id": "1", "state": "COMMITTED", "size": 0, "digest": "0", "fileCount": 0, "versionIndex": 0},
+            **{"id": "AAAA", "state": "COMMITTED", "size": 0, "digest": "0", "fileCount": 0, "versionIndex": 0},
             "artifactSequence": {"name": "table", "project": project | {"name": "rrisk"}},
             "artifactType": {"name": "run_table"},
             "currentManifest": {"file": {"directUrl": f"{self.server.address}/manifest"}},
@@ -61,7 +61,7 @@ class Handler(BaseHTTPRequestHandler):
             "model": {"id": "1", "bucket": None},
             "upsertBucket": {"bucket": run, "inserted": True},
             "createRunFiles": {"runID": "1", "uploadHeaders": [], "files": files},
-            "createArtifact": {"artifact": {"id": "1", "state": "COMMITTED", "artifactSequence": {}}},
+            "createArtifact": {"artifact": {"id": "AAAA", "state": "COMMITTED", "artifactSequence": {}}},
         }
 
     def log_message(self, *arguments):
