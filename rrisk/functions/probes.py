@@ -10,6 +10,7 @@ from rrisk.core.errors import InputError
 RowFunction = Callable[[Array], Array]
 
 PROBED_ROWS = 256
+NOISY_CALLS = 24
 DOUBLE_ROUNDING = 1e-9
 SINGLE_ROUNDING = 2e-6
 
@@ -57,9 +58,15 @@ def sizes_of(values: Array) -> Array:
 
 def noise_level(function: RowFunction, points: Array, values: Array) -> float:
     """The largest change between calls with the same points, or 0 if rounding explains it."""
-    with np.errstate(invalid="ignore"):
-        changes = np.abs([function(points) - values for _ in range(2)])
-    return float(changes[changes > SINGLE_ROUNDING * sizes_of(values)].max(initial=0))
+
+    def largest_change(calls: int) -> float:
+        with np.errstate(invalid="ignore"):
+            changes = np.abs([function(points) - values for _ in range(calls)])
+        return float(changes[changes > SINGLE_ROUNDING * sizes_of(values)].max(initial=0))
+
+    first = largest_change(2)
+    # A pricer that shares its draws among the rows shows one draw of its noise a call, and two may agree by chance.
+    return max(first, largest_change(NOISY_CALLS)) if first else 0.0
 
 
 def relative_rounding(function: RowFunction, points: Array, values: Array) -> float:

@@ -282,3 +282,10 @@ def test_the_conjugate_of_an_own_penalty_is_never_too_low(function, slack):
     for multiplier in (0.0, 0.3, 1.0, 4.0):
         truth = (multiplier * costs_tried - charges).max()
         assert truth - 1e-11 <= penalty.conjugate(multiplier) <= truth + 1e-7 + slack * 5 * multiplier
+
+
+def test_shared_noise_that_starts_quietly_is_not_taken_for_other_rows():
+    rng = np.random.default_rng(0)
+    quiet_start = iter(1e-4 * np.arange(5))
+    pricer = payoffs.Custom(lambda x: x.sum(-1) + next(quiet_start, 0.01 * rng.normal()))
+    assert is_random(checked_loss(pricer, scenarios(2)))
