@@ -12,6 +12,7 @@ from rrisk.functions import costs, losses, payoffs
 from rrisk.functions.budgets import Penalty, as_penalty
 from rrisk.functions.checked import CheckedLoss, checked_loss, is_random, qualified
 from rrisk.functions.fresh import fresh_value
+from rrisk.functions.probes import noise_level, require_independent_rows
 
 REGIONS = ["anywhere", "nonnegative", "marginals"]
 
@@ -286,6 +287,13 @@ def test_the_conjugate_of_an_own_penalty_is_never_too_low(function, slack):
 
 def test_shared_noise_that_starts_quietly_is_not_taken_for_other_rows():
     rng = np.random.default_rng(0)
-    quiet_start = iter(1e-4 * np.arange(5))
-    pricer = payoffs.Custom(lambda x: x.sum(-1) + next(quiet_start, 0.01 * rng.normal()))
-    assert is_random(checked_loss(pricer, scenarios(2)))
+    quiet_start = iter([1e-4, -1e-4])
+    points = scenarios(2)
+    values = points.sum(1)
+
+    def pricer(rows):
+        return rows.sum(1) + next(quiet_start, 0.01 * rng.normal())
+
+    noise = noise_level(pricer, points, values)
+    assert noise > 0.01
+    require_independent_rows(pricer, points, values, noise, "the payoff")
