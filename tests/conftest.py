@@ -65,3 +65,13 @@ def no_stale_log_handlers():
     handlers = list(logging.root.handlers)
     yield
     logging.root.handlers[:] = handlers
+
+
+@pytest.fixture(autouse=True)
+def seeded_noise():
+    """The tests' random functions draw from the global generators, as a user's would."""
+    import numpy as np
+
+    np.random.seed(0)
+    if torch := sys.modules.get("torch"):
+        torch.manual_seed(0)
