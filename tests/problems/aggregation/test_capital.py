@@ -129,3 +129,19 @@ def test_learned_potentials_are_certified():
     learned = rrisk.solve(problem, "neural", steps=20, batch_size=256, progress=False).points[0]
     assert learned.upper_basis == "proven" and learned.reference == exact.reference
     assert learned.reference < learned.lower <= exact.upper and exact.lower <= learned.upper < 1.5 * exact.upper
+
+
+def test_learned_var_and_reverse_stress_overlap_the_exact_brackets():
+    losses = np.random.default_rng(0).lognormal(size=(60, 3))
+
+    def exact_and_learned(**question):
+        problem = rrisk.Aggregation(losses, level=0.8, **question)
+        learned = rrisk.solve(problem, "neural", steps=40, batch_size=128, progress=False)
+        return rrisk.solve(problem).points[0], learned.points[0]
+
+    exact, learned = exact_and_learned(measure="var", radius=0.05)
+    assert exact.reference < learned.bounds[0] <= exact.upper
+    assert exact.lower <= learned.bounds[1] < exact.upper + (exact.upper - exact.reference) / 2
+    exact, learned = exact_and_learned(target=11)
+    assert exact.extra["radius_lower"] <= learned.at["radius"] < np.inf
+    assert 0 < learned.extra["radius_lower"] <= exact.at["radius"]
