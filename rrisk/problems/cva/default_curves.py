@@ -38,7 +38,7 @@ class DefaultCurve:
             `spread / (1 - recovery)`. "standard" is the traded contract: quarterly, ACT/360, with accrual on default.
             If the problem has a `today`, it also has the market's dates, so that 5Y ends on a 20 June or December.
 
-    Example:
+    Examples:
         >>> curve = DefaultCurve(spreads=[0.006, 0.011], tenors=["1Y", "5Y"], convention="standard")
         >>> curve.on(np.array([1.0, 5.0]), recovery=0.4)[0].round(4).tolist()
         [0.0101, 0.079, 0.9109]

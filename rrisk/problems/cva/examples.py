@@ -30,7 +30,7 @@ class FXForward:
     The rate, in foreign units for a dollar, takes Euler steps of an Ornstein-Uhlenbeck process. The forward pays
     `notional * (rate - strike) / rate` at maturity. The defaults are those of Glasserman and Yang (2015), section 5.2.
 
-    Example:
+    Examples:
         >>> FXForward(steps=4)(np.random.default_rng(0), 100)["exposure"].shape
         (100, 4)
     """

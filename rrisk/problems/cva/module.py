@@ -46,7 +46,7 @@ class StreamedDual(RiskModule):
         **options: Those of `RiskModule`, and `polish_passes`. No network is needed. One that is given maps each
             outcome's date and party (3 inputs) to an addition to its multiplier, so that dates share what they learn.
 
-    Example:
+    Examples:
         ```python
         module = StreamedDual(rrisk.CVA(paths, dates=[1, 2, 3], hazard=0.02, stress=0.9))
         Trainer(max_steps=600).fit(module, datamodule=module.datamodule())

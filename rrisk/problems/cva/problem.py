@@ -40,7 +40,7 @@ class Expectation:
         stopped: Z counts at the last date when there is no default, which is the form for a martingale.
         name: For tables and messages.
 
-    Example:
+    Examples:
         >>> Expectation("exposure", target=0, tolerance=1000, stopped=True)
         Expectation(target=0.0, tolerance=1000.0, stopped=True, name=None)
     """
@@ -89,7 +89,7 @@ class CVA(Problem):
         stress_curve: Add the whole curve beside the Gaussian copula's. By default, only where that is quick.
         full_law: Export the joint laws even if they are large.
 
-    Example:
+    Examples:
         >>> import rrisk
         >>> curve = DefaultCurve(default_probabilities=[0.25, 0.25])
         >>> problem = rrisk.CVA([[100, 40], [-20, 0]], dates=[1, 2], default=curve, recovery=0)

@@ -43,7 +43,7 @@ class Quotes(Problem):
             says that they are not, even if they look so.
         repair: Leave out as few quotes as can be found to end an arbitrage, and name each in a warning.
 
-    Example:
+    Examples:
         >>> from rrisk import solve
         >>> from rrisk.functions.payoffs import Call
         >>> chain = {"strike": [90, 110], "call_bid": [12, 2], "call_ask": [13, 3]}

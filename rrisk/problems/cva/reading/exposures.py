@@ -56,7 +56,7 @@ def read_exposures(
         trades: Those to net, or "all", for ORE's cube.csv.gz, which does not know its netting sets.
         depth: Of an ORE cube. 0 holds the values at the default dates, and 1 those at close-out if there is a lag.
 
-    Example:
+    Examples:
         >>> frame = pd.DataFrame({"time": [0.5, 1.0], "path 1": [3, 4], "path 2": [-1, 2], "path 3": [0, 5]})
         >>> read_exposures(frame).values.tolist()
         [[3.0, 4.0], [-1.0, 2.0], [0.0, 5.0]]

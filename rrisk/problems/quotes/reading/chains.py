@@ -67,7 +67,7 @@ def read_chain(
         root: Which to use, if there are several, such as "SPXW". A list gives one for each asset.
         where: Keep only the rows with these values, such as `{"date": "2026-01-15"}`.
 
-    Example:
+    Examples:
         >>> symbols = ["X260320P00090000", "X260320C00110000", "X260918C00110000"]
         >>> chain = read_chain({"contract": symbols, "bid": [1, 2, 5], "ask": [2, 3, 6]}, expiry="2026-03")
         >>> chain.quotes[["kind", "strike"]].to_numpy().tolist()
