@@ -7,12 +7,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from rrisk.search.sites import picked
+from rrisk.search.cliffs import Landing
+from rrisk.search.sites import norm, picked
 
 HEADS = 4
 HINGES = 6
 STEEPNESS = 2.0
 ODDS_SCALE = 3.0
+LANDING_ODDS = 20.0
 
 
 class Choices(NamedTuple):
@@ -25,6 +27,12 @@ class Choices(NamedTuple):
         """The likeliest head's outputs, and the log of its odds against staying."""
         top, head = self.logits[:, :-1].max(1)
         return picked(self.outputs, head), top - self.logits[:, -1]
+
+    def with_landing(self, landing: Landing, outputs: Tensor) -> Choices:
+        """The first head has these `outputs` (n, size), and odds that fall as the landing uses up its reach."""
+        room = (1 - norm(landing.moves) / landing.reach).nan_to_num(-1.0).clamp_min(-1)
+        logits = self.logits + nn.functional.pad(LANDING_ODDS * room[:, None], (0, HEADS))
+        return Choices(torch.cat([outputs[:, None], self.outputs[:, 1:]], 1), logits)
 
 
 class Chooser(nn.Module):

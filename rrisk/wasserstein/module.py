@@ -14,6 +14,8 @@ from torch import Tensor
 from rrisk.core.checks import Array, sides
 from rrisk.core.errors import InputError
 from rrisk.functions.penalties import Ball
+from rrisk.search.charting import charted
+from rrisk.search.cliffs import Cliffs
 from rrisk.search.planning import Search
 from rrisk.training.module import RiskModule
 from rrisk.training.ranks import work_device, working_on
@@ -22,7 +24,7 @@ from rrisk.wasserstein.lessons import Batch, Lesson
 from rrisk.wasserstein.multipliers import optimise
 from rrisk.wasserstein.problem import WassersteinProblem
 from rrisk.wasserstein.proposals import Proposal, fitted
-from rrisk.wasserstein.searching import LARGE, negligible_share
+from rrisk.wasserstein.searching import LARGE, SitesOf, negligible_share, on_device
 from rrisk.wasserstein.task import Multipliers, Responder, Solution, Task
 
 WATCHED_NUMBERS = 4096
@@ -114,7 +116,23 @@ class WassersteinModule(RiskModule):
     def on_fit_start(self) -> None:
         if self.takes_lessons:
             with working_on(str(self.device), self.trainer.world_size):
-                _ = self.lessons
+                self.chart_cliffs(self.lessons[-1])
+
+    def chart_cliffs(self, lesson: Lesson) -> None:
+        """Give the network the edges at which the lesson's moves end."""
+        task = lesson.task
+        if task.keep_mean:  # Centring the moves would pull them off the cliffs.
+            return
+        sites = SitesOf(task)(lesson.x, lesson.multipliers)
+        facets = self.pilot(task)[0].surveyed(sites).facets
+        rng = np.random.default_rng([self.seed, self.fit_index, LESSON_STREAM])
+        pieces, reaches = charted(sites, on_device(lesson.outputs[:, : task.dimension]), facets, rng)
+        (cliffs,) = (part for part in self.modules() if isinstance(part, Cliffs))
+        cliffs.keep(pieces, reaches / self.unit_of_reach(task), task.order)
+
+    def unit_of_reach(self, task: Task) -> float:
+        """The length in which the network measures how far a move to a cliff pays."""
+        return 1.0
 
     @property
     def checks(self) -> int:

@@ -33,7 +33,7 @@ from rrisk.wasserstein.lessons import lesson_loss
 from rrisk.wasserstein.module import WassersteinModule
 from rrisk.wasserstein.multipliers import optimise
 from rrisk.wasserstein.proposals import Proposal
-from rrisk.wasserstein.task import Multipliers, Responder, Solution
+from rrisk.wasserstein.task import Multipliers, Responder, Solution, Task
 
 
 class MartingaleKernel(WassersteinModule):
@@ -87,6 +87,9 @@ class MartingaleKernel(WassersteinModule):
     def answers(self, task: MartingaleTask, search: Search, x: Array, multipliers: Multipliers) -> tuple[Array, Array]:
         model = self.polisher(task, search)(x, multipliers)
         return as_pairs(task, x, model.moves), model.net_gains(multipliers)
+
+    def unit_of_reach(self, task: Task) -> float:
+        return task.length
 
     def objective(self, batch: Any) -> Tensor:
         network = self.network

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from rrisk.core.checks import Array
 from rrisk.problems.martingale.task import kept_nonnegative
+from rrisk.search.cliffs import Cliffs, Landing
 from rrisk.search.sites import norm
 from rrisk.training.architectures import MLP, mlp
 from rrisk.training.networks import Network
@@ -20,6 +21,7 @@ from rrisk.wasserstein.choices import Choices, Chooser
 LIVE_POINTS = 16  # only the likeliest points are kept, so that the cost grows with d and not with d²
 ODDS_SCALE = 4.0
 OWN_NETWORK_GAIN = 0.3
+LEAST_BACK = 0.05  # of the reach
 
 
 class KernelNetwork(Network):
@@ -84,7 +86,10 @@ class ScaledKernel(KernelNetwork):
 
 
 class ChoosingKernel(ScaledKernel, kind="martingale.choosing"):
-    """The likeliest of a `Chooser`'s two-point kernels. Each is a move forth, and a distance back along its line."""
+    """The likeliest of a `Chooser`'s two-point kernels. Each is a move forth, and a distance back along its line.
+
+    If `cliffs` were charted, the first move forth is onto them.
+    """
 
     def __init__(
         self,
@@ -98,13 +103,22 @@ class ChoosingKernel(ScaledKernel, kind="martingale.choosing"):
         super().__init__(network, dimension, kernel=kernel, nonnegative=nonnegative, width=width, depth=depth)
         body = self.layers_for(dimension + 1, Chooser.outputs_for(dimension + 1), MLP(width, depth))
         self.chooser = Chooser(body, dimension, dimension + 1, network is None).float()
+        self.cliffs = Cliffs()
 
     def choices(self, x: Tensor, h: float | Tensor) -> Choices:
         middle, log_length, slope = self.length_law
         time = _each_row(x, h).log()[:, None] - middle
         outputs, logits = self.chooser(torch.cat([(x - self.centre) / self.spread, time], 1).float())
         outputs = torch.cat([outputs[..., :-1] * x.shape[1] ** -0.5, nn.functional.softplus(outputs[..., -1:])], 2)
-        return Choices((outputs * (log_length + slope * time).exp()[..., None]).to(x.dtype), logits.to(x.dtype))
+        length = (log_length + slope * time).exp()
+        choices = Choices((outputs * length[..., None]).to(x.dtype), logits.to(x.dtype))
+        if not len(self.cliffs):
+            return choices
+        landing = Landing(*(part.to(x.dtype) for part in self.cliffs(x.double(), length)))
+        # On flat ground and at order 2, the best two points lie the reach apart.
+        back = torch.maximum(landing.reach - norm(landing.moves), LEAST_BACK * landing.reach)
+        learned = (1 + outputs[:, 0, -1].to(x.dtype) / math.log(2)) / 2  # one where the body gives zero
+        return choices.with_landing(landing, torch.cat([landing.moves, (back * learned)[:, None]], 1))
 
     def pairs(self, x: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
         """The moves (n, k, 2, d) and their chances (n, k, 2), from the outputs (n, k, d + 1) of k heads."""

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from rrisk.core.checks import Array
+from rrisk.search.cliffs import Cliffs
 from rrisk.training.architectures import MLP
 from rrisk.training.networks import Network
 from rrisk.training.settings import NetworkFactory
@@ -74,11 +75,15 @@ class NetworkField(Field, kind="shift.network"):
 
 
 class ChoosingField(Field, kind="shift.choosing"):
-    """The likeliest of a `Chooser`'s moves, where its odds against staying pass the `threshold`."""
+    """The likeliest of a `Chooser`'s moves, where its odds against staying pass the `threshold`.
+
+    If `cliffs` were charted, the first move is onto them, times `factor`.
+    """
 
     centre: Tensor
     spread: Tensor
     threshold: Tensor
+    factor: Tensor
 
     def __init__(
         self,
@@ -92,9 +97,11 @@ class ChoosingField(Field, kind="shift.choosing"):
         super().__init__(dimension, side=side, at=at, width=width, depth=depth, network=network)
         body = self.layers_for(dimension, Chooser.outputs_for(dimension), MLP(width, depth))
         self.chooser = Chooser(body, dimension, dimension, network is None).float()
+        self.cliffs = Cliffs()
         self.register_buffer("centre", torch.zeros(dimension, dtype=torch.float64))
         self.register_buffer("spread", torch.ones(dimension, dtype=torch.float64))
         self.register_buffer("threshold", torch.zeros((), dtype=torch.float64))
+        self.register_buffer("factor", torch.ones((), dtype=torch.float64))
 
     @property
     def layers(self) -> nn.Module:
@@ -108,7 +115,11 @@ class ChoosingField(Field, kind="shift.choosing"):
 
     def choices(self, x: Tensor) -> Choices:
         outputs, logits = self.chooser(((x - self.centre) / self.spread).float())
-        return Choices(self.length * outputs.double(), logits.double())
+        choices = Choices(self.length * outputs.double(), logits.double())
+        if not len(self.cliffs):
+            return choices
+        landing = self.cliffs(x.double() @ torch.linalg.inv_ex(self.frame).inverse.T)
+        return choices.with_landing(landing, self.factor * landing.moves)
 
     def offer(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return self.choices(x).likeliest()
@@ -119,6 +130,7 @@ class ChoosingField(Field, kind="shift.choosing"):
 
     def adjust(self, threshold: float, mean: Array, factor: float) -> None:
         self.threshold.fill_(threshold)
+        self.factor.mul_(factor)
         self.offset.zero_()  # It is no part of what this field offers.
         super().adjust(threshold, mean, factor)
 
