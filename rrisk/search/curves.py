@@ -62,7 +62,7 @@ def _fitted(points: Tensor, normals: Tensor, length: float) -> Curve:
 
 
 def _gradient_sizes(places: Tensor, normals: Tensor) -> Tensor:
-    """With a mean of one. On a quadric, the gradients at the two ends of a chord add up to one at right angles to it."""
+    """With a mean of one. On a quadric, the sum of the gradients at the ends of a chord is at right angles to it."""
     rises = normals @ places.T - (normals * places).sum(1, keepdim=True)
     system = torch.diag(rises.square().sum(1)) - rises * rises.T
     system.diagonal().add_(1e-6 * len(places) + 1e-9 * system.diagonal().max())  # On a plane any sizes would do.

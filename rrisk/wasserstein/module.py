@@ -84,20 +84,24 @@ class WassersteinModule(RiskModule):
 
     @cached_property
     def lessons(self) -> list[Lesson]:
-        """One for each task. Its scenarios are drawn apart from those on which the network is judged."""
+        """One for each task."""
         lessons = []
-        for index, task in enumerate(self.tasks):
-            rng = np.random.default_rng([self.seed, self.fit_index, LESSON_STREAM, index])
+        for task in self.tasks:
             most = min(LESSON_ROWS, LESSON_NUMBERS // task.dimension) * (4 if len(task.scenarios.x) >= LARGE else 1)
             rows = min(self.planned_steps * self.settings.batch_size // 10, most)
-            x = self.scenarios(rng, max(rows // len(self.tasks), 256))
-            x = x if task.scenarios.drawn else np.unique(x, axis=0)
-            x = x[np.isfinite(task.values(x)) & ((x >= 0).all(1) | (not task.nonnegative))]
+            x = self.lesson_scenarios(task, max(rows // len(self.tasks), 256))
             search, multipliers = self.pilot(task)
             lessons.append(
                 Lesson.of(task, multipliers, x, *self.answers(task, search.branch(search.negligible), x, multipliers))
             )
         return lessons
+
+    def lesson_scenarios(self, task: Task, size: int) -> Array:
+        """They are drawn apart from those on which the network is judged."""
+        rng = np.random.default_rng([self.seed, self.fit_index, LESSON_STREAM, self.tasks.index(task)])
+        x = self.scenarios(rng, size)
+        x = x if task.scenarios.drawn else np.unique(x, axis=0)
+        return x[np.isfinite(task.values(x)) & ((x >= 0).all(1) | (not task.nonnegative))]
 
     def scenarios(self, rng: np.random.Generator, size: int) -> Array:
         """Draws from the reference, with the task's coordinates."""

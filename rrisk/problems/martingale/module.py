@@ -14,6 +14,7 @@ from torch import Tensor
 from rrisk.core.checks import Array
 from rrisk.core.result import Result
 from rrisk.problems.martingale import certificate
+from rrisk.problems.martingale.factor_kernel import FactorKernel, is_sum_over_factors, polished_edges
 from rrisk.problems.martingale.learned import as_pairs, network_solution, proposal_of
 from rrisk.problems.martingale.networks import (
     AnchoredKernel,
@@ -29,11 +30,16 @@ from rrisk.problems.martingale.result import answer
 from rrisk.problems.martingale.settings import PRESETS
 from rrisk.problems.martingale.task import MartingaleTask
 from rrisk.search.planning import Search
+from rrisk.training.ranks import working_on
 from rrisk.wasserstein.lessons import lesson_loss
 from rrisk.wasserstein.module import WassersteinModule
 from rrisk.wasserstein.multipliers import optimise
 from rrisk.wasserstein.proposals import Proposal
 from rrisk.wasserstein.task import Multipliers, Responder, Solution, Task
+
+EDGE_NUMBERS = 2048
+
+Kind = type[PublishedKernel | ChoosingKernel | FactorKernel | AnchoredKernel]
 
 
 class MartingaleKernel(WassersteinModule):
@@ -71,8 +77,7 @@ class MartingaleKernel(WassersteinModule):
         if self.settings.published and len(problem.h) > 1:
             self.stage += f"-h{problem.h.index(task.at['h'])}"
         with self.seeded():
-            kind = ChoosingKernel if _needs_only_pairs(task) else AnchoredKernel
-            self.network = self._new_network(PublishedKernel if self.settings.published else kind)
+            self.network = self._new_network(PublishedKernel if self.settings.published else _kind_for(task))
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The moves (n, k, d) of scenarios (n, d) in the user's units, and their probabilities (n, k)."""
@@ -91,6 +96,15 @@ class MartingaleKernel(WassersteinModule):
     def unit_of_reach(self, task: Task) -> float:
         return task.length
 
+    def on_fit_start(self) -> None:
+        super().on_fit_start()
+        if isinstance(self.network, FactorKernel):
+            task = self.tasks[len(self.tasks) // 2]
+            rows = int(np.clip(EDGE_NUMBERS // task.dimension, 64, 256))
+            with working_on(str(self.device), self.trainer.world_size):
+                edges = polished_edges(task, self.lesson_scenarios(task, rows))
+            self.network.edges.copy_(torch.tensor(edges))
+
     def objective(self, batch: Any) -> Tensor:
         network = self.network
         if isinstance(network, ChoosingKernel):
@@ -99,11 +113,10 @@ class MartingaleKernel(WassersteinModule):
                 for lesson, rows in zip(self.lessons, batch, strict=True)
             ]
             return torch.stack(losses).mean()
-        if len(self.tasks) == 1:
-            return self.margin_loss(self.tasks[0], batch, *self(batch))
         # One call for all maturities costs little more than one for each.
         maturities = batch.new_tensor([task.at["h"] for task in self.tasks]).repeat_interleave(len(batch))
-        moves, chances = self.network(batch.repeat(len(self.tasks), 1), maturities)
+        kernel_of = network.some_factors if isinstance(network, FactorKernel) else network
+        moves, chances = kernel_of(batch.repeat(len(self.tasks), 1), maturities)
         kernels = zip(self.tasks, moves.split(len(batch)), chances.split(len(batch)), strict=True)
         return torch.stack([self.margin_loss(task, batch, *kernel) for task, *kernel in kernels]).mean()
 
@@ -123,10 +136,10 @@ class MartingaleKernel(WassersteinModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
-        if isinstance(self.network, ChoosingKernel) and "network.bends" in checkpoint["state_dict"]:
+        if not isinstance(self.network, AnchoredKernel) and "network.bends" in checkpoint["state_dict"]:
             self.network = self._new_network(AnchoredKernel).to(self.device)  # That of an earlier release.
 
-    def _new_network(self, kind: type[PublishedKernel | ChoosingKernel | AnchoredKernel]) -> KernelNetwork:
+    def _new_network(self, kind: Kind) -> KernelNetwork:
         task = self.tasks[0]
         shape = (task.dimension, task.kernel, task.nonnegative, self.settings.width, self.settings.depth)
         network = kind(*shape, network=self.network_factory)
@@ -136,6 +149,12 @@ class MartingaleKernel(WassersteinModule):
             }
             network.calibrate(task.scenarios.typical, task.anchors, lengths)
         return network
+
+
+def _kind_for(task: MartingaleTask) -> Kind:
+    if _needs_only_pairs(task):
+        return ChoosingKernel
+    return FactorKernel if task.order == 2 and is_sum_over_factors(task) else AnchoredKernel
 
 
 def _needs_only_pairs(task: MartingaleTask) -> bool:

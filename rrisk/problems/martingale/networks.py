@@ -84,6 +84,12 @@ class ScaledKernel(KernelNetwork):
         self.centre.copy_(torch.tensor(x.mean(0)))
         self.spread.fill_(math.sqrt(x.var(0).mean()) or max(lengths.values()))
 
+    def time_and_length(self, h: Tensor) -> tuple[Tensor, Tensor]:
+        """For each maturity (n), the body's input (n, 1) and the length of a typical move (n, 1)."""
+        middle, log_length, slope = self.length_law
+        time = h.log()[:, None] - middle
+        return time, (log_length + slope * time).exp()
+
 
 class ChoosingKernel(ScaledKernel, kind="martingale.choosing"):
     """The likeliest of a `Chooser`'s two-point kernels. Each is a move forth, and a distance back along its line.
@@ -106,11 +112,9 @@ class ChoosingKernel(ScaledKernel, kind="martingale.choosing"):
         self.cliffs = Cliffs()
 
     def choices(self, x: Tensor, h: float | Tensor) -> Choices:
-        middle, log_length, slope = self.length_law
-        time = _each_row(x, h).log()[:, None] - middle
+        time, length = self.time_and_length(_each_row(x, h))
         outputs, logits = self.chooser(torch.cat([(x - self.centre) / self.spread, time], 1).float())
         outputs = torch.cat([outputs[..., :-1] * x.shape[1] ** -0.5, nn.functional.softplus(outputs[..., -1:])], 2)
-        length = (log_length + slope * time).exp()
         choices = Choices((outputs * length[..., None]).to(x.dtype), logits.to(x.dtype))
         if not len(self.cliffs):
             return choices
@@ -169,8 +173,7 @@ class AnchoredKernel(ScaledKernel, kind="martingale.anchored"):
                 parameter.mul_(0.1)
 
     def propose(self, x: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
-        middle, log_length, slope = self.length_law
-        time = h.log()[:, None] - middle
+        time, length = self.time_and_length(h)
         place = ((x - self.centre) / self.spread).float()
         along = place @ self.directions.detach().T
         # Damped, or the many coordinates that may not matter would drown the few projections that do.
@@ -191,7 +194,7 @@ class AnchoredKernel(ScaledKernel, kind="martingale.anchored"):
             stretches = stretches + shared[..., 1]
         ends = (1 + stretches[..., None]) * directions + bends[..., None] * bent[:, None] * x.shape[1] ** -0.5
         chances = (logits * (self.spec["kernel"] != "coin_flip")).to(x.dtype).softmax(1)
-        ends = ends.to(x.dtype) * (log_length + slope * time).exp().to(x.dtype)[..., None]
+        ends = ends.to(x.dtype) * length.to(x.dtype)[..., None]
         return ends - chances[:, None] @ ends, chances
 
 

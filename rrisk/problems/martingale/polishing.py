@@ -41,7 +41,7 @@ class Polisher:
     ) -> None:
         self.task = task
         self.search = search
-        self.propose = propose or self._coin_flips
+        self.propose = propose or task.coin_flips
         self.lead = lead
         self.bounded = bounded
         self.plan: Sequence[Step] = ()
@@ -124,10 +124,6 @@ class Polisher:
         for step in steps:
             step(polish)
         return polish.held.trimmed()
-
-    def _coin_flips(self, x: Array) -> Kernels:
-        distances = np.full(len(x), self.task.length)
-        return Kernels.between(distances, distances, self.task.anchors[0])
 
 
 def _best_back(sites: Sites, forth: Tensor) -> Tensor:

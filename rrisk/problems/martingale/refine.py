@@ -63,13 +63,16 @@ class Polish:
         self._offer(_along_line(self.task, self.x, self.held.where(self.gain > 0, self.start), self.radius))
 
     def by_axes(self) -> None:
+        self._offer(self.on_axes())
+
+    def on_axes(self) -> Kernels:
         """The best pair on each axis, all at once. For a sum over factors at the order 2, nothing is better."""
         grid = np.tile(self.radius * AXIS_GRID, (len(self.x), 1))
         axes = np.eye(self.x.shape[1])
         lines = [best_on_line(self.task, self.x, np.broadcast_to(axis, self.x.shape), grid, zooms=2) for axis in axes]
         pays = [self.task.gain(self.x, line) > 0 for line in lines]
         ends = [line.moves[..., axis] * pays[axis][:, None] for axis, line in enumerate(lines)]
-        self._offer(Kernels.together(np.stack(ends, 2), np.stack([line.chances[:, 0] for line in lines], 1)))
+        return Kernels.together(np.stack(ends, 2), np.stack([line.chances[:, 0] for line in lines], 1))
 
     def by_tangents(self) -> None:
         self._repeat(

@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from rrisk.core.checks import Array
 from rrisk.core.errors import InputError
@@ -38,10 +40,8 @@ class Kernels(NamedTuple):
 
     @classmethod
     def together(cls, ends: Array, first_chances: Array) -> Kernels:
-        """One uniform variable decides between each coordinate's two `ends` (n, 2, d). That takes d + 1 points."""
-        levels = np.pad(np.sort(first_chances, axis=1), ((0, 0), (1, 1)), constant_values=(0, 1))
-        is_first = levels[:, :-1, None] < first_chances[:, None]
-        return cls(np.where(is_first, ends[:, :1], ends[:, 1:]), np.diff(levels))
+        """As `comonotone`, for arrays."""
+        return cls(*(part.numpy() for part in comonotone(torch.tensor(ends), torch.tensor(first_chances))))
 
     def rows(self, index: Any) -> Kernels:
         return Kernels(self.moves[index], self.chances[index])
@@ -115,6 +115,11 @@ class MartingaleTask(Task):
 
         return respond
 
+    def coin_flips(self, x: Array) -> Kernels:
+        """Of the typical length, in the first direction in which it may pay to split."""
+        distances = np.full(len(x), self.length)
+        return Kernels.between(distances, distances, self.anchors[0])
+
     def slopes(self, points: Array) -> Array:
         """The gradient of f, and zero where it has none."""
         return self.sign * values_and_slopes(self.payoff, points)[1]
@@ -150,6 +155,14 @@ class MartingaleTask(Task):
     def conjugate(self, slope: Array) -> Array:
         """The maximum of slope * y - cost(y)."""
         return (1 - 1 / self.order) * slope * self.best_distance(slope)
+
+
+def comonotone(ends: Tensor, first_chances: Tensor) -> tuple[Tensor, Tensor]:
+    """One uniform variable decides between each coordinate's two `ends` (n, 2, d). That takes d + 1 points."""
+    zero = torch.zeros_like(first_chances[:, :1])
+    levels = torch.cat([zero, first_chances.sort(1).values, zero + 1], 1)
+    is_first = levels[:, :-1, None] < first_chances[:, None]
+    return torch.where(is_first, ends[:, :1], ends[:, 1:]), levels.diff()
 
 
 def kept_nonnegative(x: Any, moves: Any, chances: Any) -> Any:
