@@ -45,6 +45,8 @@ class Moves(NamedTuple):
         if chances is None:
             return cls(first_row + np.arange(len(moves)), np.ones(len(moves)), moves)
         row, column = np.nonzero(chances)
+        if len(row) == chances.size:  # No copy is needed.
+            return cls(first_row + row, chances.ravel(), moves.reshape(len(row), moves.shape[2]))
         return cls(first_row + row, chances[row, column], moves[row, column])
 
     @classmethod

@@ -81,6 +81,12 @@ def is_sharp(task: MartingaleTask) -> bool:
     return structure(task, task.scenarios.x[:1]) is not None and not (task.dimension > 1 and task.nonnegative)
 
 
+def is_hedged(task: MartingaleTask) -> bool:
+    """Whether there is a dual side that rests on the model's own hedges or multiplier."""
+    is_declared = task.payoff.lipschitz(task.dimension) is not None or splits(task.payoff, task.dimension, task.order)
+    return is_declared or structure(task, task.scenarios.x[:1]) is not None
+
+
 def best_kernels(task: MartingaleTask, x: Array) -> tuple[Kernels, Array]:
     """For a sharp task, the best kernels and a bound on their gain."""
     known = structure(task, x)

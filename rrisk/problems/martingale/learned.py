@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -15,10 +16,10 @@ from rrisk.problems.martingale.networks import ChoosingKernel, KernelNetwork
 from rrisk.problems.martingale.polishing import Polisher
 from rrisk.problems.martingale.task import Kernels, MartingaleTask
 from rrisk.search.planning import Search
-from rrisk.search.sites import rows_for
-from rrisk.training.ranks import split_rows, work_device
+from rrisk.training.ranks import work_device
 from rrisk.wasserstein.multipliers import optimise, unpolished
 from rrisk.wasserstein.proposals import Proposal, fitted
+from rrisk.wasserstein.shortcut import kept_unpolished
 from rrisk.wasserstein.task import Moves, Multipliers, Solution, length
 
 TOLERANCE = 2e-4  # of the margin, in the search for the multiplier
@@ -44,25 +45,23 @@ def network_solution(
         kernels = Kernels(fit.moves(proposal), proposal.chances)
         return kernels, certificate.ceiling(task, x, kernels)
 
+    def polisher(search: Search) -> Polisher:
+        return Polisher(task, search, offered, forth if isinstance(network, ChoosingKernel) else None)
+
     if search is None:
         respond = task.responder(bounded)
         solution = unpolished(task, alone, respond)
         ceiling = respond(task.scenarios.x, solution.multipliers).ceiling
         solution = replace(solution, model=solution.model._replace(ceiling=ceiling))
+    elif not certificate.is_hedged(task) and (kept := kept_unpolished(task, alone, polisher, search, near)):
+        solution = replace(kept, respond=task.responder(bounded))
     else:
-        polisher = Polisher(task, search, offered, forth if isinstance(network, ChoosingKernel) else None)
-        solution = optimise(task, polisher, max(TOLERANCE, search.negligible / 10), near)
+        solution = optimise(task, polisher(search), max(TOLERANCE, search.negligible / 10), near)
     return replace(solution, extra={"network_margin": task.sign * task.margin(alone)})
 
 
 def proposal_of(task: MartingaleTask, network: KernelNetwork, x: Array) -> Proposal:
-    @torch.no_grad()
-    def offered(x: Array) -> tuple[Array, ...]:
-        points = torch.tensor(x, device=next(network.parameters()).device)
-        blocks = [network.offer(block, task.at["h"]) for block in points.split(rows_for(task.dimension + 16))]
-        return tuple(torch.cat(parts).cpu().numpy() for parts in zip(*blocks, strict=True) if parts[0] is not None)
-
-    return Proposal(*split_rows(offered, x))
+    return Proposal.of(partial(network.offer, h=task.at["h"]), x, next(network.parameters()).device)
 
 
 def as_pairs(task: MartingaleTask, x: Array, moves: Moves) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,16 +12,17 @@ import torch
 from torch import Tensor
 
 from rrisk.core.checks import Array
+from rrisk.problems.shift.certificate import Route
 from rrisk.problems.shift.networks import Field, Portfolio
 from rrisk.problems.shift.refine import polish, polisher
 from rrisk.problems.shift.sensitivity import best_scale
 from rrisk.problems.shift.task import ShiftTask
 from rrisk.search.planning import Search
-from rrisk.search.sites import rows_for
-from rrisk.training.ranks import split_rows, work_device
+from rrisk.training.ranks import work_device
 from rrisk.wasserstein.multipliers import optimise, unpolished
 from rrisk.wasserstein.proposals import Proposal, fitted
 from rrisk.wasserstein.scenarios import Scenarios, chunks
+from rrisk.wasserstein.shortcut import kept_unpolished
 from rrisk.wasserstein.task import Model, Moves, Multipliers, Solution
 
 TOLERANCE = 1e-4  # of the margin, in the search for the multipliers
@@ -53,6 +55,10 @@ def field_solution(
 
     if search is None:
         solution = unpolished(task, alone, respond)
+    elif not _has_close_dual(task) and (
+        kept := kept_unpolished(task, alone, partial(polisher, task, propose=propose), search, near)
+    ):
+        solution = replace(kept, respond=respond)
     else:
         solution = optimise(task, polisher(task, search, propose), max(TOLERANCE, search.negligible / 10), near)
     extra = {"network_margin": task.sign * task.margin(alone), "scale": fit.factor}
@@ -60,15 +66,11 @@ def field_solution(
 
 
 def proposal_of(task: ShiftTask, field: Field, x: Array) -> Proposal:
-    @torch.no_grad()
-    def offered(x: Array) -> tuple[Array, ...]:
-        blocks = torch.tensor(x, device=field.frame.device).split(rows_for(task.dimension + 16))
-        moves, odds = zip(*map(field.offer, blocks), strict=True)
-        parts = [_whitened(task, field, torch.cat(moves))] + ([] if odds[0] is None else [torch.cat(odds)])
-        return tuple(part.cpu().numpy() for part in parts)
+    def offer(x: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        moves, odds = field.offer(x)
+        return _whitened(task, field, moves)[:, None], torch.ones_like(x[:, :1]), odds
 
-    moves, *odds = split_rows(offered, x)
-    return Proposal(moves[:, None], np.ones((len(x), 1)), *odds)
+    return Proposal.of(offer, x, field.frame.device)
 
 
 def first_portfolio(task: ShiftTask, instrument: str, strikes: tuple[float, ...] | None) -> Portfolio:
@@ -110,6 +112,11 @@ def _holdings(portfolio: Portfolio, scenarios: Scenarios) -> pd.DataFrame:
             "price": np.r_[1.0, prices],
         }
     )
+
+
+def _has_close_dual(task: ShiftTask) -> bool:
+    """Then the last per cent decides whether the bracket closes."""
+    return Route(task).exists or task.payoff.curvature() is not None
 
 
 def _whitened(task: ShiftTask, field: Field, moves: Tensor) -> Tensor:

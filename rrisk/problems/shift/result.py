@@ -37,7 +37,7 @@ def answer(problem: Shift, tasks: Sequence[ShiftTask], solver: Callable[[ShiftTa
                 return replace(solution, notes=notes)
             if _runs_away(task, solution.model):
                 return None
-        return replace(solution, extra=first_order_figures(task) | solution.extra, notes=notes)
+        return replace(solution, extra=first_order_figures(task) | solution.extra, notes=(*notes, *solution.notes))
 
     details = {"field": problem.field, "moments": len(problem.moments)}
     added_columns = [] if problem.noise is None else ["noise_scale"]
