@@ -15,6 +15,7 @@ HINGES = 6
 STEEPNESS = 2.0
 ODDS_SCALE = 3.0
 LANDING_ODDS = 20.0
+LEAST_VARIANCE = 0.01  # of the mean one, so that no direction is magnified more than tenfold
 
 
 class Choices(NamedTuple):
@@ -39,8 +40,11 @@ class Chooser(nn.Module):
     """Splits a body's outputs into `Choices` whose first d outputs are a move.
 
     Each coordinate of a move also gets hinge functions of the scenario's own coordinate. A limit on each factor then
-    takes a few weights for each, where the body would need units of its own for all of them.
+    takes a few weights for each, where the body would need units of its own for all of them. The body sees the
+    scenario decorrelated, since the small differences between close coordinates may decide the move.
     """
+
+    whitening: Tensor
 
     def __init__(self, body: nn.Module, dimension: int, size: int, is_default: bool) -> None:
         super().__init__()
@@ -50,6 +54,7 @@ class Chooser(nn.Module):
         self.hinges = nn.Parameter(torch.zeros(dimension, HINGES + 1))
         self.mixing = nn.Linear(dimension, HEADS + 1, bias=False)
         nn.init.zeros_(self.mixing.weight)
+        self.register_buffer("whitening", torch.eye(dimension))
         if is_default:  # Steep first units can form sharp edges.
             with torch.no_grad():
                 for parameter in list(body.parameters())[:2]:
@@ -59,10 +64,19 @@ class Chooser(nn.Module):
     def outputs_for(size: int) -> int:
         return HEADS * size + HEADS + 1
 
+    @torch.no_grad()
+    def calibrate(self, places: Tensor) -> None:
+        """From standardised scenarios. Of all decorrelations, this one keeps each coordinate nearest to itself."""
+        variances, axes = torch.linalg.eigh(places.T @ places / len(places))
+        if variances.mean() > 0:
+            scales = (variances + LEAST_VARIANCE * variances.mean()).rsqrt()
+            self.whitening.copy_((axes * scales) @ axes.T / (variances * scales**2).mean().sqrt())
+
     def forward(self, features: Tensor) -> Choices:
         """The features start with the standardised scenario."""
         dimension = len(self.knots)
         place = features[:, :dimension]
+        features = torch.cat([place @ self.whitening, features[:, dimension:]], 1)
         outputs, logits = self.body(features).split([HEADS * self.size, HEADS + 1], 1)
         own = ((self.knots - place[..., None]).relu() * self.hinges[:, 1:]).sum(-1) + place * self.hinges[:, 0]
         outputs = outputs.unflatten(1, (HEADS, self.size)) + nn.functional.pad(own, (0, self.size - dimension))[:, None]

@@ -15,7 +15,7 @@ class WassersteinSettings(Settings):
 
     steps: int = 600
     batch_size: int = 256
-    learning_rate: float = 0.01
+    learning_rate: float = 0.02
     width: int = 64
     depth: int = 2
     published: bool = False

@@ -111,6 +111,10 @@ class ChoosingKernel(ScaledKernel, kind="martingale.choosing"):
         self.chooser = Chooser(body, dimension, dimension + 1, network is None).float()
         self.cliffs = Cliffs()
 
+    def calibrate(self, x: Array, anchors: Array, lengths: dict[float, float]) -> None:
+        super().calibrate(x, anchors, lengths)
+        self.chooser.calibrate((torch.tensor(x) - self.centre) / self.spread)
+
     def choices(self, x: Tensor, h: float | Tensor) -> Choices:
         time, length = self.time_and_length(_each_row(x, h))
         outputs, logits = self.chooser(torch.cat([(x - self.centre) / self.spread, time], 1).float())

@@ -112,6 +112,7 @@ class ChoosingField(Field, kind="shift.choosing"):
         self.centre.copy_(torch.tensor(x.mean(0)))
         self.spread.copy_(torch.tensor(np.where(np.ptp(x, axis=0) > 0, x.std(0), np.abs(x[0]) + (x[0] == 0))))
         self.length.fill_(length / x.shape[1] ** 0.5)
+        self.chooser.calibrate((torch.tensor(x) - self.centre) / self.spread)
 
     def choices(self, x: Tensor) -> Choices:
         outputs, logits = self.chooser(((x - self.centre) / self.spread).float())
