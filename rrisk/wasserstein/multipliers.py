@@ -59,6 +59,13 @@ def unpolished(task: Task, model: Model, respond: Responder | None = None) -> So
     return Solution(model, task.first_multipliers._replace(cost=cost), respond)
 
 
+def no_worse_than(task: Task, solution: Solution, admissible: Model) -> Solution:
+    """The search can lose a good first model, as where every lower multiplier makes the moves run away."""
+    if task.margin(admissible) > task.margin(solution.model):
+        return replace(solution, model=admissible._replace(ceiling=solution.model.ceiling))
+    return solution
+
+
 class _Search:
     def __init__(self, task: Task, respond: Responder, tolerance: float) -> None:
         self.task = task

@@ -12,6 +12,7 @@ import rrisk
 from rrisk import modules
 from rrisk.functions import costs, measures
 from rrisk.functions.losses import Custom
+from rrisk.search.cliffs import Corner, Curve
 from rrisk.training.trainers import quiet_lightning
 from tests.simulated_device import NAME, host_copies, on_simulated_device, trainer_options
 from tests.training.small_problems import PROBLEMS, make_network
@@ -51,6 +52,14 @@ def through_numpy(x):
     return torch.from_numpy(np.maximum(x.numpy() @ SHARES.numpy() - 1, 0))
 
 
+def corner_or_ball(x):
+    return ((x > 1.6).all(1) | ((x - x.new_tensor([2.5, 0.0])).norm(dim=1) < 1)).to(x.dtype)
+
+
+def straddles(x):
+    return (x - 1).abs().sum(1)
+
+
 def own_measure(losses, weights):
     return (weights * (losses * torch.ones(1)).exp()).sum().log()
 
@@ -66,6 +75,9 @@ CASES = {
     ),
     "shift, nn.Module": ("MongeShift", lambda: rrisk.Shift(Surrogate(), LOSSES, radius=0.1), {}),
     "martingale, tensor": ("MartingaleKernel", lambda: rrisk.Martingale(holds_a_tensor, LOSSES, radius=0.1), {}),
+    "shift, cliffs": ("MongeShift", lambda: rrisk.Shift(corner_or_ball, LOSSES, radius=0.3), {}),
+    "martingale, cliffs": ("MartingaleKernel", lambda: rrisk.Martingale(corner_or_ball, LOSSES, radius=0.5), {}),
+    "martingale, factors": ("MartingaleKernel", lambda: rrisk.Martingale(straddles, LOSSES, order=2, radius=0.3), {}),
     "sharing, own measure": (
         "RiskAllocator",
         lambda: rrisk.Sharing(LOSSES, [measures.Custom(own_measure), measures.Spectral([1, 2, 3])]),
@@ -105,6 +117,8 @@ def on_device(case):
     twin = fitted(case, {})[0]
     assert module.supervisor.rows[-1]["loss"] == pytest.approx(twin.supervisor.rows[-1]["loss"], rel=1e-3)
     assert not copies, f"A step copies to the host at {sorted(copies)}."
+    if case.endswith("cliffs"):
+        assert {Corner, Curve} <= set(map(type, module.modules()))
     if case in ("RiskAllocator", "StreamedDual"):
         assert module.certify().points[0].value == pytest.approx(twin.certify().points[0].value, rel=1e-4)
 

@@ -37,3 +37,13 @@ def test_a_martingale_jumps_to_the_nearest_point():
     (task,) = martingale_tasks(Martingale(function, X, order=2, h=1, weight=0.3), 0)
     share = task.margin(optimise(task, Polisher(task, Search()), 1e-4).model) / gains(X)(0.3).mean()
     assert 0.98 < share < 1 + 1e-6
+
+
+@pytest.mark.parametrize("rows", [5, 500])
+def test_a_quadratic_payoff_gains_its_largest_eigenvalue_times_the_variance(rows):
+    """At the order 2 no multiplier gives the right radius: a higher one moves nothing, and a lower one runs away."""
+    matrix = X[:6] @ X[:6].T
+    problem = Martingale(lambda x: (x @ x.new_tensor(matrix) * x).sum(1), X[:rows], order=2, h=1, radius=0.5)
+    (task,) = martingale_tasks(problem, 0)
+    margin = task.margin(optimise(task, Polisher(task, Search()), 1e-4).model)
+    assert margin == pytest.approx(np.linalg.eigvalsh(matrix)[-1] * 0.5**2, rel=1e-3)

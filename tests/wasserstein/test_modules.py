@@ -10,6 +10,7 @@ from rrisk.distributions.markets import Lognormal, Normal
 from rrisk.functions.payoffs import BullSpread, Call, MaxCall, MinPut
 from rrisk.problems.martingale.module import MartingaleKernel
 from rrisk.problems.shift.module import MongeShift
+from rrisk.wasserstein.result import staying
 from tests.problems.shift.oracles import LINE
 
 PAIR = Normal(1, 0.2, dimension=2)
@@ -99,3 +100,13 @@ def test_a_users_network_is_trained_even_on_a_few_atoms():
 def test_a_module_says_what_it_cannot_take(problem, message):
     with pytest.raises(InputError, match=message):
         MODULES[problem.family](problem)
+
+
+@pytest.mark.parametrize("family", [Shift, Martingale])
+def test_a_failed_search_leaves_the_networks_model(family, monkeypatch):
+    problem = family(lambda x: x.logsumexp(1), Normal(dimension=3), radius=0.3, h=1, samples=256)
+    module = MODULES[problem.family](problem)
+    fit(module, 30)
+    monkeypatch.setattr(f"rrisk.problems.{problem.family}.learned.optimise", lambda task, *_: staying(task))
+    (point,) = module.certify().points
+    assert point.extra["margin"] == point.extra["network_margin"] > 0

@@ -17,7 +17,7 @@ from rrisk.problems.martingale.polishing import Polisher
 from rrisk.problems.martingale.task import Kernels, MartingaleTask
 from rrisk.search.planning import Search
 from rrisk.training.ranks import work_device
-from rrisk.wasserstein.multipliers import optimise, unpolished
+from rrisk.wasserstein.multipliers import no_worse_than, optimise, unpolished
 from rrisk.wasserstein.proposals import Proposal, fitted
 from rrisk.wasserstein.shortcut import kept_unpolished
 from rrisk.wasserstein.task import Moves, Multipliers, Solution, length
@@ -57,6 +57,7 @@ def network_solution(
         solution = replace(kept, respond=task.responder(bounded))
     else:
         solution = optimise(task, polisher(search), max(TOLERANCE, search.negligible / 10), near)
+        solution = no_worse_than(task, solution, alone)
     return replace(solution, extra={"network_margin": task.sign * task.margin(alone)})
 
 

@@ -14,11 +14,12 @@ from torch import Tensor
 from rrisk.core.checks import Array
 from rrisk.core.result import Result
 from rrisk.problems.martingale import certificate
-from rrisk.problems.martingale.factor_kernel import FactorKernel, is_sum_over_factors, polished_edges
+from rrisk.problems.martingale.factor_lessons import is_sum_over_factors, polished_edges
 from rrisk.problems.martingale.learned import as_pairs, network_solution, proposal_of
 from rrisk.problems.martingale.networks import (
     AnchoredKernel,
     ChoosingKernel,
+    FactorKernel,
     KernelNetwork,
     PublishedKernel,
     ScaledKernel,
@@ -48,7 +49,8 @@ class MartingaleKernel(WassersteinModule):
     It maximises `E f(X + Y) - h Φ(W / √h)` over moves Y with a mean of zero given X, as in Kupper, Nendel and
     Sgarabottolo (2023), section 5.2. Any weights give a martingale. The user's `network` maps features of the scenario
     to the odds, stretches and bends of up to d + 1 points. Where two points do, it gives four pairs and the odds of
-    each, and learns from polished solutions first. With `solver="paper"`, it gives one move and its odds.
+    each, and learns from polished solutions first. For a sum over factors at the order 2, it corrects the ends to which
+    each factor splits. With `solver="paper"`, it gives one move and its odds.
 
     It logs `val_loss`, `attained` (by the network alone), `gap`, `transport_cost`, and `dual` where there is a dual
     side. `certify` polishes each scenario's kernel, unless `polish=False`. The other arguments are those of

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from rrisk.core.checks import Array
-from rrisk.problems.martingale.task import kept_nonnegative
+from rrisk.problems.martingale.task import comonotone, kept_nonnegative
 from rrisk.search.cliffs import Cliffs, Landing
-from rrisk.search.sites import norm
+from rrisk.search.sites import norm, picked
 from rrisk.training.architectures import MLP, mlp
 from rrisk.training.networks import Network
 from rrisk.training.settings import NetworkFactory
@@ -22,6 +22,9 @@ LIVE_POINTS = 16  # only the likeliest points are kept, so that the cost grows w
 ODDS_SCALE = 4.0
 OWN_NETWORK_GAIN = 0.3
 LEAST_BACK = 0.05  # of the reach
+INTERVALS = 3  # for each factor
+CORRECTION = 0.1  # of the length of a move
+TRIED_FACTORS = 4  # by each scenario of a training batch
 
 
 class KernelNetwork(Network):
@@ -142,6 +145,57 @@ class ChoosingKernel(ScaledKernel, kind="martingale.choosing"):
         outputs, odds = self.choices(x, h).likeliest()
         moves, chances = self.pairs(x, outputs[:, None])
         return moves[:, 0], chances[:, 0], odds
+
+
+class FactorKernel(ScaledKernel, kind="martingale.factors"):
+    """For a sum over factors at the order 2. Each factor splits on its own, to the ends of the interval it lies in.
+
+    The `edges` of a few intervals for each factor come from polished solutions, and the body corrects them.
+    """
+
+    edges: Tensor
+
+    def __init__(
+        self,
+        dimension: int,
+        kernel: str,
+        nonnegative: bool,
+        width: int,
+        depth: int,
+        network: NetworkFactory | None = None,
+    ) -> None:
+        super().__init__(network, dimension, kernel=kernel, nonnegative=nonnegative, width=width, depth=depth)
+        self.body = self.layers_for(dimension + 1, dimension * INTERVALS * 2, MLP(width, depth))
+        self.register_buffer("edges", torch.zeros(dimension, INTERVALS, 2, dtype=torch.float64))
+
+    def propose(self, x: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
+        ends, chances = self._splits(x, h)
+        return comonotone(ends.mT, chances[..., 0])
+
+    def some_factors(self, x: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
+        """Moves of a few factors, one at a time, with weights under which a batch gains what the whole kernel does."""
+        rows, dimension = x.shape
+        tried = min(TRIED_FACTORS, dimension)
+        factors = torch.arange(rows * tried, device=x.device).view(rows, tried) % dimension
+        ends, chances = (part.gather(1, factors[..., None].expand(-1, -1, 2)) for part in self._splits(x, h))
+        moves = ends[..., None] * torch.eye(dimension, dtype=x.dtype, device=x.device)[factors][:, :, None]
+        if self.spec["nonnegative"]:
+            moves = kept_nonnegative(x[:, None], moves, chances)
+        return moves.flatten(1, 2), chances.flatten(1) * (dimension / tried)
+
+    def _splits(self, x: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
+        """Each factor's move down and its move up (n, d, 2), and their chances."""
+        time, length = self.time_and_length(h)
+        # Damped, since the best edges do not depend on the scenario.
+        place = (x - self.centre) / self.spread / x.shape[1]
+        corrections = self.body(torch.cat([place, time], 1).float()).unflatten(1, self.edges.shape)
+        edges = (self.edges + CORRECTION * length[..., None, None] * corrections).to(x.dtype)
+        signs = torch.arange(-1, 2, 2, device=x.device)
+        room = (signs * (edges - x[..., None, None])).relu().flatten(0, 1)
+        room = picked(room, (room[..., 0] * room[..., 1]).argmax(1)).unflatten(0, x.shape)
+        is_inside = (room > 0).all(2, keepdim=True)
+        room = torch.where(is_inside, room, 1.0)
+        return signs * room * is_inside, nn.functional.normalize(room.flip(2), p=1, dim=2, eps=0.0)
 
 
 class AnchoredKernel(ScaledKernel, kind="martingale.anchored"):

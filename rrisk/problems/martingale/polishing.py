@@ -18,7 +18,7 @@ from rrisk.search.planning import PLAN_LASTS, SAMPLE, Search, paying, stratified
 from rrisk.search.sites import Sites, norm, picked, rows_for, unit, where
 from rrisk.training.ranks import split_rows
 from rrisk.wasserstein.searching import SitesOf, on_device
-from rrisk.wasserstein.task import Model, Multipliers
+from rrisk.wasserstein.task import Model, Multipliers, length
 
 MOST_AXES = 64
 FLAT_SHARE = 0.9
@@ -123,7 +123,10 @@ class Polisher:
         polish = Polish(task, x, self.propose(x), *jumps)
         for step in steps:
             step(polish)
-        return polish.held.trimmed()
+        moves, chances = polish.held.trimmed()
+        # Below a quadratic payoff's own multiplier the moves run away, too far for the search to weigh them.
+        excess = (length(moves).max(1) / task.longest).clip(1)
+        return Kernels(moves / excess[:, None, None], chances)
 
 
 def _best_back(sites: Sites, forth: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ from rrisk.problems.shift.sensitivity import best_scale
 from rrisk.problems.shift.task import ShiftTask
 from rrisk.search.planning import Search
 from rrisk.training.ranks import work_device
-from rrisk.wasserstein.multipliers import optimise, unpolished
+from rrisk.wasserstein.multipliers import no_worse_than, optimise, unpolished
 from rrisk.wasserstein.proposals import Proposal, fitted
 from rrisk.wasserstein.scenarios import Scenarios, chunks
 from rrisk.wasserstein.shortcut import kept_unpolished
@@ -55,12 +55,14 @@ def field_solution(
 
     if search is None:
         solution = unpolished(task, alone, respond)
-    elif not _has_close_dual(task) and (
+    elif not _needs_polishing(task) and (
         kept := kept_unpolished(task, alone, partial(polisher, task, propose=propose), search, near)
     ):
         solution = replace(kept, respond=respond)
     else:
         solution = optimise(task, polisher(task, search, propose), max(TOLERANCE, search.negligible / 10), near)
+        if not task.bounds:
+            solution = no_worse_than(task, solution, alone)
     extra = {"network_margin": task.sign * task.margin(alone), "scale": fit.factor}
     return replace(solution, extra=extra), copy.deepcopy(field).cpu()
 
@@ -114,9 +116,9 @@ def _holdings(portfolio: Portfolio, scenarios: Scenarios) -> pd.DataFrame:
     )
 
 
-def _has_close_dual(task: ShiftTask) -> bool:
-    """Then the last per cent decides whether the bracket closes."""
-    return Route(task).exists or task.payoff.curvature() is not None
+def _needs_polishing(task: ShiftTask) -> bool:
+    """A field knows no moment bounds. And beside a close dual side, the last per cent decides the bracket's width."""
+    return bool(task.bounds) or Route(task).exists or task.payoff.curvature() is not None
 
 
 def _whitened(task: ShiftTask, field: Field, moves: Tensor) -> Tensor:

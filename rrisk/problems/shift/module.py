@@ -34,9 +34,9 @@ class MongeShift(WassersteinModule):
     """Learns the field θ of a `Shift` problem with one h, one radius (or penalty) and one side.
 
     It maximises `E f(X + θ(X)) - h Φ(‖θ‖ / h)`, with the norm of L_p under the reference, as in Nendel and Sgarabottolo
-    (2024), section 4. The user's `network` maps the standardised coordinates to four moves and the odds of each, and of
-    staying. It learns from polished solutions first, and then from the payoff. With `field="calls"` or `"digitals"` the
-    module trains that portfolio instead.
+    (2024), section 4. The user's `network` maps the decorrelated coordinates to four moves and the odds of each, and of
+    staying. It learns from polished solutions first, and then from the payoff. If those solutions end at cliffs, the
+    first move goes to a fitted model of them. With `field="calls"` or `"digitals"` the module trains that portfolio.
 
     It logs `val_loss`, `attained` (by the network alone), `gap`, `transport_cost`, and `dual` where there is a dual
     side. `certify` polishes each scenario's move, unless `polish=False`. The other arguments are those of `RiskModule`.
