@@ -104,7 +104,7 @@ def test_a_kernel_by_factors_is_a_martingale_that_keeps_prices_positive():
 
 def test_training_corrects_the_factors_edges_for_each_maturity():
     """They are taken from the middle one alone."""
-    problem = Martingale(lambda x: x.abs().sum(1), X[:200, :3], order=2, h=[0.1, 0.3, 1], radius=0.8)
+    problem = Martingale(lambda x: (x - 100).abs().sum(1), 100 + X[:200, :3], order=2, h=[0.1, 0.3, 1], radius=0.8)
     result = rrisk.solve(problem, "neural", steps=150, progress=False)
     assert all(point.extra["network_margin"] > 0.98 * point.extra["margin"] for point in result.points)
 

@@ -36,6 +36,16 @@ def test_only_a_good_network_is_left_unpolished(name):
         assert 0.98 < result.points[0].extra["margin"] / CASES[name].exact(problem, 0) < 1.001
 
 
+def test_a_network_that_is_a_tenth_short_is_polished():
+    """A linear payoff gains the radius times the length of its slope."""
+    module = MODULES["shift"](Shift(lambda x: x.sum(1), Normal(dimension=3), radius=0.3, samples=256))
+    fit(module, 60)
+    module.field.chooser.hinges.data[:, 0] += 0.4
+    result = module.certify()
+    assert 0.8 < result.points[0].extra["network_margin"] / (0.3 * 3**0.5) < 0.97
+    assert result.points[0].extra["margin"] == pytest.approx(0.3 * 3**0.5, rel=1e-3)
+
+
 def test_a_dual_side_or_a_moment_bound_keeps_the_polishing():
     problem = Shift(lambda x: x.sum(1), Normal(dimension=3), radius=0.3, samples=256)
     module = MODULES["shift"](problem)
