@@ -98,6 +98,8 @@ class CheckedLoss(Loss):
     """
 
     def __init__(self, given: Loss, fitted: Loss, points: Array, region: Region) -> None:
+        from rrisk.functions.blocks import width_of
+
         self.given = given
         self.name = given.name
         self.dimension = fitted.dimension
@@ -111,13 +113,17 @@ class CheckedLoss(Loss):
         self._rounding = probes.SINGLE_ROUNDING
         self._visited: list[Array] = []
         self._calls = 0
+        self._width = 1
         self._terms = self._checked_terms(points)
         self._probe(points)
+        self._width = width_of(self._call, points)
 
     def __call__(self, risks: Tensor) -> Tensor:
         import torch
 
-        found = self._call(risks)
+        from rrisk.functions.blocks import in_blocks
+
+        found = in_blocks(self._call, risks, self._width)
         # A device is not made to wait for this. The model that it finds is valued on the CPU in the end.
         if risks.is_cpu and risks.dtype == torch.float64 and not torch.is_grad_enabled() and found.numel():
             rows = risks.detach().reshape(-1, risks.shape[-1])
