@@ -1,10 +1,11 @@
 """How much of a large neural solve with a costly loss is work that more devices share, and what two CPU ranks gain.
 
-[OPTIONS=512] python -m experiments.platform.scaling [FAMILY ...] [--share-only]
+[OPTIONS=2048] python -m experiments.platform.scaling [FAMILY ...] [--share-only]
 
 Work that scales is the training steps and what goes through `rrisk.training.ranks`. The gain is in wall-clock time,
 with one thread a rank, so it needs two idle cores. The busiest rank's CPU time is shown beside it. The ranks have
 met before the solve starts, as they have on the command line. OPTIONS is the size of the book, and so the loss's cost.
+Busy cores slow each other, so the most that two can gain is measured too, on nothing but calls of the loss.
 """
 
 import argparse
@@ -20,12 +21,13 @@ import torch
 
 import rrisk
 from experiments.measure import show, target
+from rrisk.functions.blocks import keep_freed_memory
 from rrisk.modules import RiskModule
 from rrisk.training import ranks
 from tests.ddp import on_two_ranks
 
 FACTORS = 4
-OPTIONS = int(os.environ.get("OPTIONS", 512))
+OPTIONS = int(os.environ.get("OPTIONS", 2048))
 SCENARIOS = {"shift": 20_000, "martingale": 5_000, "aggregation": 2_000}
 _rng = np.random.default_rng(0)
 BASKETS = torch.tensor(_rng.dirichlet(np.ones(FACTORS), OPTIONS).T)
@@ -100,6 +102,22 @@ def solved(trainer):
     return time.perf_counter() - wall, time.process_time() - cpu, point.value - point.reference
 
 
+def bare_calls(_):
+    """The wall-clock seconds of a fixed number of calls."""
+    torch.set_num_threads(1)
+    keep_freed_memory()
+    prices = torch.rand(128, FACTORS, dtype=torch.float64) + 0.5
+    started = time.perf_counter()
+    for _ in range(2**23 // OPTIONS):
+        book(prices)
+    return time.perf_counter() - started
+
+
+def on_two(function):
+    with tempfile.TemporaryDirectory() as folder:
+        return on_two_ranks(function, Path(folder), seconds=1800)
+
+
 def targets(family, share_only):
     os.environ["FAMILY"] = family
     wall, cpu, margin = solved({})
@@ -107,8 +125,7 @@ def targets(family, share_only):
     yield target(f"{family}: work that scales", "85%", f"{share:.0%} of {cpu:.0f} CPU s", share >= 0.85)
     if share_only:
         return
-    with tempfile.TemporaryDirectory() as folder:
-        walls, cpus, margins = zip(*on_two_ranks(solved, Path(folder), seconds=1800), strict=True)
+    walls, cpus, margins = zip(*on_two(solved), strict=True)
     gain = wall / max(walls)
     yield target(f"{family}: gain on two ranks", 1.5, f"{gain:.2f} ({cpu / max(cpus):.2f} in CPU time)", gain >= 1.5)
     yield target(f"{family}: their margin, of one's", "99%", f"{margins[0] / margin:.2%}", margins[0] >= 0.99 * margin)
@@ -123,3 +140,5 @@ if __name__ == "__main__":
     chosen = parser.parse_args()
     rows = [row for family in chosen.families or PROBLEMS for row in targets(family, chosen.share_only)]
     show(f"{OPTIONS} options on {FACTORS} factors", rows)
+    if not chosen.share_only:
+        print(f"Two processes gain {2 * bare_calls({}) / max(on_two(bare_calls)):.2f} on the loss alone.")

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
@@ -16,6 +17,7 @@ from rrisk.core.checks import Array
 
 BLOCK_NUMBERS = 2**17  # in the widest tensor, for each thread
 LEAST_ROWS = 128
+KEPT_BYTES = 31 * 2**20
 WATCHED_ROWS = 61  # a length that the function's own tensors are unlikely to have
 
 RowFunction = Callable[[Tensor], Tensor]
@@ -28,6 +30,14 @@ def width_of(function: RowFunction, points: Array) -> int:
     with suppress(Exception), torch.no_grad(), watcher:  # A function that cannot be watched counts as narrow.
         function(rows)
     return watcher.width
+
+
+def keep_freed_memory() -> None:
+    """glibc keeps twice the largest block that was freed, up to 32 MB, and asks the system anew for any more.
+
+    In a young process that is less than one call's temporaries, and the page faults make a call five times slower.
+    """
+    np.empty(KEPT_BYTES, np.uint8)
 
 
 def in_blocks(function: RowFunction, points: Tensor, width: int) -> Tensor:

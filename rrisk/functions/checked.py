@@ -98,7 +98,7 @@ class CheckedLoss(Loss):
     """
 
     def __init__(self, given: Loss, fitted: Loss, points: Array, region: Region) -> None:
-        from rrisk.functions.blocks import width_of
+        from rrisk.functions.blocks import keep_freed_memory, width_of
 
         self.given = given
         self.name = given.name
@@ -117,6 +117,7 @@ class CheckedLoss(Loss):
         self._terms = self._checked_terms(points)
         self._probe(points)
         self._width = width_of(self._call, points)
+        keep_freed_memory()
 
     def __call__(self, risks: Tensor) -> Tensor:
         import torch

@@ -19,7 +19,7 @@ from rrisk.training.ranks import split_rows, work_device
 from rrisk.wasserstein.scenarios import Scenarios, chunks
 
 FARTHEST = 1e6  # No move is longer than this many typical ones.
-SPLIT_ROWS = 2048  # Fewer are valued on every rank.
+SPLIT_ROWS = 256  # Fewer are valued on every rank.
 
 
 class Multipliers(NamedTuple):
