@@ -94,7 +94,7 @@ def solved(trainer):
     family = os.environ["FAMILY"]
     problem = PROBLEMS[family]
     prices = np.random.default_rng(1).lognormal(sigma=0.2, size=(SCENARIOS[family], FACTORS))
-    rrisk.solve(problem(prices[:80]), "neural", steps=2, batch_size=64, trainer=trainer, progress=False)
+    rrisk.solve(problem(prices[:128]), "neural", steps=2, batch_size=64, trainer=trainer, progress=False)
     WATCH.seconds = 0.0
     wall = time.perf_counter()
     cpu = time.process_time()

@@ -194,5 +194,5 @@ class WassersteinModule(RiskModule):
         task = self.tasks[-1]
         rows = int(np.clip(WATCHED_NUMBERS // task.dimension, 128, 1024))
         few = replace(task, scenarios=task.scenarios.pilot(2 ** int(np.log2(rows))))
-        with working_on(str(self.device)):
+        with working_on(str(self.device), 1 if self._trainer is None else self._trainer.world_size):
             return few, self.benchmark(few)
