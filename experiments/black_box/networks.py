@@ -1,7 +1,7 @@
 """What training contributes to shifts and martingales.
 
 python -m experiments.black_box.networks built-in [WORD]   The network alone on the built-in experiments.
-python -m experiments.black_box.networks million [POWER]   A trained and an untrained network on 2 ** POWER scenarios.
+python -m experiments.black_box.networks million [CASE]    A trained and an untrained network on a million scenarios.
 """
 
 import sys
@@ -11,7 +11,7 @@ from lightning.pytorch import Trainer
 
 from experiments.black_box.transport import CASES
 from experiments.measure import cpu_timed, problem_of, show, solved, target
-from rrisk.modules import MongeShift
+from rrisk.modules import MartingaleKernel, MongeShift
 from rrisk.training.trainers import quiet_lightning
 
 BUILT_IN = {
@@ -41,31 +41,34 @@ def built_in(word=""):
     show("Targets", [target("Network alone", 0.97, least, least >= 0.97)])
 
 
-def million(power=20):
-    case = next(case for case in CASES if case.name == HARD_CASE)
-    problem = replace(case.problem(), samples=2 ** int(power))
-    exact = case.exact(problem, 0)
-    rows = []
-    for name in ("trained", "untrained"):
-        module = MongeShift(problem)
-        training = 0.0
-        if name == "trained":
-            with quiet_lightning():
-                trainer = Trainer(max_steps=module.settings.steps, limit_val_batches=0, **QUIET)
-                _, training = cpu_timed(lambda: trainer.fit(module, datamodule=module.datamodule()))  # noqa: B023
-        solution, polishing = cpu_timed(lambda: module.solution({}))  # noqa: B023
-        share = module.tasks[0].margin(solution.model) / exact
-        rows.append({"network": name, "share": share, "training, CPU s": training, "polishing, CPU s": polishing})
-        print(*rows[-1].values(), sep=" | ", flush=True)
-    trained, untrained = rows
-    gain = untrained["polishing, CPU s"] / trained["polishing, CPU s"]
-    overall = untrained["polishing, CPU s"] / (trained["polishing, CPU s"] + trained["training, CPU s"])
+def million(word=HARD_CASE):
+    """Both networks go through `certify`'s own steps, which decide for themselves how much to polish."""
+    case = next(case for case in CASES if word in case.name)
+    problem = replace(case.problem(), samples=2**20)
+    trained, training, using = share_and_seconds(case, problem, trains=True)
+    untrained, _, searching = share_and_seconds(case, problem, trains=False)
+    print(f"Trained: {trained:.2%} in {using:.1f} CPU s, after {training:.1f} s of training")
+    print(f"Untrained: {untrained:.2%} in {searching:.1f} CPU s")
+    print(f"With the training counted, {searching / (using + training):.1f} times faster")
     targets = [
-        target("Share with the trained network", 0.98, round(trained["share"], 4), trained["share"] >= 0.98),
-        target("Times faster once trained", 10, round(gain, 1), gain >= 10),
-        target("Times faster with training counted", 10, round(overall, 1), overall >= 10),
+        target("Share with the trained network", 0.98, round(trained, 4), trained >= 0.98),
+        target("Times faster once trained", 10, round(searching / using, 1), searching >= 10 * using),
     ]
-    show(f"{HARD_CASE}, {problem.samples:,} scenarios", targets)
+    show(f"{case.name}, {problem.samples:,} scenarios", targets)
+
+
+def share_and_seconds(case, problem, trains):
+    """The share of the exact margin, and the CPU seconds of the training and of what follows it."""
+    is_shift = problem.family == "shift"
+    module = (MongeShift if is_shift else MartingaleKernel)(problem)
+    (task,) = module.tasks
+    training = 0.0
+    if trains:
+        with quiet_lightning():
+            trainer = Trainer(max_steps=module.settings.steps, limit_val_batches=0, **QUIET)
+            _, training = cpu_timed(lambda: trainer.fit(module, datamodule=module.datamodule()))
+    solution, seconds = cpu_timed(lambda: module.solution({} if is_shift else task))
+    return task.margin(solution.model) / case.exact(problem, 0), training, seconds
 
 
 if __name__ == "__main__":

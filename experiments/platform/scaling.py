@@ -3,8 +3,8 @@
 [OPTIONS=2048] python -m experiments.platform.scaling [FAMILY ...] [--share-only]
 
 Work that scales is the training steps and what goes through `rrisk.training.ranks`. The gain is in wall-clock time,
-with one thread a rank, so it needs two idle cores. The busiest rank's CPU time is shown beside it. The ranks have
-met before the solve starts, as they have on the command line. OPTIONS is the size of the book, and so the loss's cost.
+with one thread a rank, so it needs two idle cores. One rank and two take turns, and the best of each counts. The ranks
+have met before the solve starts, as they have on the command line. OPTIONS is the size of the book, and so its cost.
 Busy cores slow each other, so the most that two can gain is measured too, on nothing but calls of the loss.
 """
 
@@ -27,6 +27,7 @@ from rrisk.training import ranks
 from tests.ddp import on_two_ranks
 
 FACTORS = 4
+TURNS = 3
 OPTIONS = int(os.environ.get("OPTIONS", 2048))
 SCENARIOS = {"shift": 20_000, "martingale": 5_000, "aggregation": 2_000}
 _rng = np.random.default_rng(0)
@@ -125,9 +126,15 @@ def targets(family, share_only):
     yield target(f"{family}: work that scales", "85%", f"{share:.0%} of {cpu:.0f} CPU s", share >= 0.85)
     if share_only:
         return
-    walls, cpus, margins = zip(*on_two(solved), strict=True)
-    gain = wall / max(walls)
-    yield target(f"{family}: gain on two ranks", 1.5, f"{gain:.2f} ({cpu / max(cpus):.2f} in CPU time)", gain >= 1.5)
+    alone = []
+    together = []
+    for turn in range(TURNS):
+        alone.append(solved({})[0] if turn else wall)
+        walls, _, margins = zip(*on_two(solved), strict=True)
+        together.append(max(walls))
+        print(f"{family}: {alone[-1]:.0f} s on one rank, {together[-1]:.0f} s on two", flush=True)
+    gain = min(alone) / min(together)
+    yield target(f"{family}: gain on two ranks", 1.5, round(gain, 2), gain >= 1.5)
     yield target(f"{family}: their margin, of one's", "99%", f"{margins[0] / margin:.2%}", margins[0] >= 0.99 * margin)
 
 
