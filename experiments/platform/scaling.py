@@ -1,6 +1,6 @@
 """How much of a large neural solve with a costly loss is work that more devices share, and what two CPU ranks gain.
 
-[OPTIONS=2048] python -m experiments.platform.scaling [FAMILY ...] [--share-only]
+[LOSS=book|surrogate] [OPTIONS=2048] python -m experiments.platform.scaling [FAMILY ...] [--share-only]
 
 Work that scales is the training steps and what goes through `rrisk.training.ranks`. The gain is in wall-clock time,
 with one thread a rank, so it needs two idle cores. One rank and two take turns, and the best of each counts. The ranks
@@ -34,6 +34,7 @@ _rng = np.random.default_rng(0)
 BASKETS = torch.tensor(_rng.dirichlet(np.ones(FACTORS), OPTIONS).T)
 STRIKES = torch.tensor(_rng.uniform(0.7, 1.4, OPTIONS))
 POSITIONS = torch.tensor(_rng.normal(size=OPTIONS))
+LAYERS = [torch.tensor(_rng.normal(scale=2 / inputs**0.5, size=(inputs, 384))) for inputs in (FACTORS, 384, 384, 384)]
 
 
 def book(prices):
@@ -45,10 +46,19 @@ def book(prices):
     return calls @ POSITIONS.to(prices)
 
 
+def surrogate(prices):
+    """A pricing network, whose cost is that of its matrix products."""
+    hidden = prices - 1
+    for weights in LAYERS:
+        hidden = torch.nn.functional.softsign(hidden @ weights.to(prices))
+    return hidden.mean(1)
+
+
+LOSS = {"book": book, "surrogate": surrogate}[os.environ.get("LOSS", "book")]
 PROBLEMS = {
-    "shift": lambda prices: rrisk.Shift(book, prices, radius=0.1),
-    "martingale": lambda prices: rrisk.Martingale(book, prices, radius=0.1),
-    "aggregation": lambda prices: rrisk.Aggregation(prices, loss=book, level=0.95, radius=0.05),
+    "shift": lambda prices: rrisk.Shift(LOSS, prices, radius=0.1),
+    "martingale": lambda prices: rrisk.Martingale(LOSS, prices, radius=0.1),
+    "aggregation": lambda prices: rrisk.Aggregation(prices, loss=LOSS, level=0.95, radius=0.05),
 }
 
 
@@ -109,8 +119,8 @@ def bare_calls(_):
     keep_freed_memory()
     prices = torch.rand(128, FACTORS, dtype=torch.float64) + 0.5
     started = time.perf_counter()
-    for _ in range(2**23 // OPTIONS):
-        book(prices)
+    for _ in range(4096):
+        LOSS(prices)
     return time.perf_counter() - started
 
 
@@ -146,6 +156,6 @@ if __name__ == "__main__":
     parser.add_argument("--share-only", action="store_true")
     chosen = parser.parse_args()
     rows = [row for family in chosen.families or PROBLEMS for row in targets(family, chosen.share_only)]
-    show(f"{OPTIONS} options on {FACTORS} factors", rows)
+    show(f"A {LOSS.__name__} on {FACTORS} factors", rows)
     if not chosen.share_only:
         print(f"Two processes gain {2 * bare_calls({}) / max(on_two(bare_calls)):.2f} on the loss alone.")
