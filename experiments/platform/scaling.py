@@ -1,6 +1,6 @@
 """How much of a large neural solve with a costly loss is work that more devices share, and what two CPU ranks gain.
 
-[LOSS=book|surrogate] [OPTIONS=1024] python -m experiments.platform.scaling [FAMILY ...] [--share-only]
+[LOSS=book|surrogate] [OPTIONS=512] python -m experiments.platform.scaling [FAMILY ...] [--share-only]
 
 Work that scales is the training steps and what goes through `rrisk.training.ranks`. The gain is in wall-clock time,
 with one thread a rank, so it needs two idle cores. One rank and two take turns, and the best of each counts. The ranks
@@ -28,7 +28,7 @@ from tests.ddp import on_two_ranks
 
 FACTORS = 4
 TURNS = 3
-OPTIONS = int(os.environ.get("OPTIONS", 1024))
+OPTIONS = int(os.environ.get("OPTIONS", 512))
 SCENARIOS = {"shift": 100_000, "martingale": 5_000, "aggregation": 2_000}
 _rng = np.random.default_rng(0)
 BASKETS = torch.tensor(_rng.dirichlet(np.ones(FACTORS), OPTIONS).T)
