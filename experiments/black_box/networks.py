@@ -49,10 +49,11 @@ def million(word=HARD_CASE):
     untrained, _, searching = share_and_seconds(case, problem, trains=False)
     print(f"Trained: {trained:.2%} in {using:.1f} CPU s, after {training:.1f} s of training")
     print(f"Untrained: {untrained:.2%} in {searching:.1f} CPU s")
-    print(f"With the training counted, {searching / (using + training):.1f} times faster")
+    overall = searching / (using + training)
     targets = [
         target("Share with the trained network", 0.98, round(trained, 4), trained >= 0.98),
         target("Times faster once trained", 10, round(searching / using, 1), searching >= 10 * using),
+        target("Times faster with training counted", 10, round(overall, 1), overall >= 10),
     ]
     show(f"{case.name}, {problem.samples:,} scenarios", targets)
 

@@ -26,7 +26,7 @@ RowFunction = Callable[[Tensor], Tensor]
 def width_of(function: RowFunction, points: Array) -> int:
     """The most numbers for each row that a tensor is seen to hold, in a call on some of these points (n, d)."""
     watcher = _Widest(points.shape[1])
-    rows = torch.tensor(points)[torch.arange(WATCHED_ROWS) % len(points)]
+    rows = torch.tensor(points[np.arange(WATCHED_ROWS) % len(points)])
     with suppress(Exception), torch.no_grad(), watcher:  # A function that cannot be watched counts as narrow.
         function(rows)
     return watcher.width

@@ -60,7 +60,7 @@ def unpolished(task: Task, model: Model, respond: Responder | None = None) -> So
 
 
 def no_worse_than(task: Task, solution: Solution, admissible: Model) -> Solution:
-    """The search can lose a good first model, as where every lower multiplier makes the moves run away."""
+    """The search for the multipliers starts from the reference, so if it stops early it can end below this model."""
     if task.margin(admissible) > task.margin(solution.model):
         return replace(solution, model=admissible._replace(ceiling=solution.model.ceiling))
     return solution

@@ -61,9 +61,13 @@ class Moves(NamedTuple):
         """The part of the plan that moves this share of each scenario."""
         return self._replace(chance=self.chance * shares[self.row]).pick(shares[self.row] > 0)
 
+    def firsts(self) -> np.ndarray:
+        """The first entry of each scenario."""
+        return np.flatnonzero(np.diff(self.row, prepend=-1))
+
     def mean(self, values: Array) -> Array:
         """For each scenario, the mean of `values`, which have a row for each move."""
-        firsts = np.flatnonzero(np.diff(self.row, prepend=-1))
+        firsts = self.firsts()
         weighted = (self.chance * values.T).T
         return weighted if len(firsts) == len(values) else np.add.reduceat(weighted, firsts)
 

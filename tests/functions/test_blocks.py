@@ -41,3 +41,7 @@ def test_blocks_change_neither_values_nor_derivatives():
 def test_a_wide_step_function_has_no_gradient():
     loss = checked_loss(lambda x: (book(x) > 1).double(), POINTS)
     assert not loss(torch.tensor(POINTS, requires_grad=True)).requires_grad
+
+
+def test_a_reversed_view_of_a_table_is_watched_like_any_other():
+    assert checked_loss(book, POINTS[::-1]).values(POINTS).shape == (len(POINTS),)

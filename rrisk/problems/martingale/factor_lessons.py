@@ -39,8 +39,7 @@ def polished_edges(task: MartingaleTask, x: Array) -> Array:
 
     few = replace(task, scenarios=Scenarios(x, np.full(len(x), 1 / len(x)), np.arange(len(x))))
     moves = optimise(few, few.responder(by_axes), 0.02).model.moves
-    firsts = np.flatnonzero(np.diff(moves.row, prepend=-1))
-    lows, highs = (x + extreme.reduceat(moves.move, firsts) for extreme in (np.minimum, np.maximum))
+    lows, highs = (x + extreme.reduceat(moves.move, moves.firsts()) for extreme in (np.minimum, np.maximum))
     return np.stack([_intervals(*columns) for columns in zip(x.T, lows.T, highs.T, strict=True)])
 
 

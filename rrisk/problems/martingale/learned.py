@@ -68,5 +68,5 @@ def proposal_of(task: MartingaleTask, network: KernelNetwork, x: Array) -> Propo
 def as_pairs(task: MartingaleTask, x: Array, moves: Moves) -> Array:
     """For each scenario, the move to its highest point, and the distance back to the mean of the others."""
     order = np.lexsort((-task.values(x[moves.row] + moves.move), moves.row))
-    highest = moves.pick(order[np.flatnonzero(np.diff(moves.row, prepend=-1))])
+    highest = moves.pick(order[moves.firsts()])
     return np.c_[highest.move, length(highest.move) * highest.chance / (1 - highest.chance).clip(1e-9)]

@@ -40,8 +40,6 @@ from rrisk.wasserstein.task import Multipliers, Responder, Solution, Task
 
 EDGE_NUMBERS = 2048
 
-Kind = type[PublishedKernel | ChoosingKernel | FactorKernel | AnchoredKernel]
-
 
 class MartingaleKernel(WassersteinModule):
     """Learns the kernel of a `Martingale` problem with one h, one number of assets and one side.
@@ -141,7 +139,7 @@ class MartingaleKernel(WassersteinModule):
         if not isinstance(self.network, AnchoredKernel) and "network.bends" in checkpoint["state_dict"]:
             self.network = self._new_network(AnchoredKernel).to(self.device)  # That of an earlier release.
 
-    def _new_network(self, kind: Kind) -> KernelNetwork:
+    def _new_network(self, kind: type[KernelNetwork]) -> KernelNetwork:
         task = self.tasks[0]
         shape = (task.dimension, task.kernel, task.nonnegative, self.settings.width, self.settings.depth)
         network = kind(*shape, network=self.network_factory)
@@ -153,7 +151,7 @@ class MartingaleKernel(WassersteinModule):
         return network
 
 
-def _kind_for(task: MartingaleTask) -> Kind:
+def _kind_for(task: MartingaleTask) -> type[KernelNetwork]:
     if _needs_only_pairs(task):
         return ChoosingKernel
     return FactorKernel if task.order == 2 and is_sum_over_factors(task) else AnchoredKernel

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -30,6 +29,22 @@ TRIED_FACTORS = 4  # by each scenario of a training batch
 class KernelNetwork(Network):
     """`network(x, h)` gives the moves (n, k, d) and their probabilities (n, k), in the units and precision of x."""
 
+    def __init__(
+        self,
+        dimension: int,
+        kernel: str,
+        nonnegative: bool,
+        width: int,
+        depth: int,
+        network: NetworkFactory | None = None,
+    ) -> None:
+        super().__init__(network, dimension=dimension, kernel=kernel, nonnegative=nonnegative, width=width, depth=depth)
+        self.build(dimension, kernel, width, depth)
+
+    def build(self, dimension: int, kernel: str, width: int, depth: int) -> None:
+        """Make the layers and buffers."""
+        raise NotImplementedError
+
     def forward(self, x: Tensor, h: float | Tensor) -> tuple[Tensor, Tensor]:
         moves, chances, odds = self.offer(x, h)
         return moves if odds is None else moves * (odds > 0)[:, None, None], chances
@@ -46,16 +61,7 @@ class KernelNetwork(Network):
 class PublishedKernel(KernelNetwork, kind="martingale.published"):
     """The papers' network, for one maturity: a move and, unless the coin is fair, its probability."""
 
-    def __init__(
-        self,
-        dimension: int,
-        kernel: str,
-        nonnegative: bool,
-        width: int,
-        depth: int,
-        network: NetworkFactory | None = None,
-    ) -> None:
-        super().__init__(network, dimension=dimension, kernel=kernel, nonnegative=nonnegative, width=width, depth=depth)
+    def build(self, dimension: int, kernel: str, width: int, depth: int) -> None:
         self.body = self.layers_for(dimension, dimension + (kernel != "coin_flip"), MLP(width, depth, "relu"))
 
     def propose(self, x: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
@@ -72,8 +78,7 @@ class ScaledKernel(KernelNetwork):
     spread: Tensor
     length_law: Tensor
 
-    def __init__(self, network: NetworkFactory | None, dimension: int, **spec: Any) -> None:
-        super().__init__(network, dimension=dimension, **spec)
+    def build(self, dimension: int, kernel: str, width: int, depth: int) -> None:
         for name, size in (("centre", dimension), ("spread", 1), ("length_law", 3)):
             self.register_buffer(name, torch.ones(size, dtype=torch.float64))
 
@@ -100,18 +105,10 @@ class ChoosingKernel(ScaledKernel, kind="martingale.choosing"):
     If `cliffs` were charted, the first move forth is onto them.
     """
 
-    def __init__(
-        self,
-        dimension: int,
-        kernel: str,
-        nonnegative: bool,
-        width: int,
-        depth: int,
-        network: NetworkFactory | None = None,
-    ) -> None:
-        super().__init__(network, dimension, kernel=kernel, nonnegative=nonnegative, width=width, depth=depth)
+    def build(self, dimension: int, kernel: str, width: int, depth: int) -> None:
+        super().build(dimension, kernel, width, depth)
         body = self.layers_for(dimension + 1, Chooser.outputs_for(dimension + 1), MLP(width, depth))
-        self.chooser = Chooser(body, dimension, dimension + 1, network is None).float()
+        self.chooser = Chooser(body, dimension, dimension + 1, self.factory is None).float()
         self.cliffs = Cliffs()
 
     def calibrate(self, x: Array, anchors: Array, lengths: dict[float, float]) -> None:
@@ -155,16 +152,8 @@ class FactorKernel(ScaledKernel, kind="martingale.factors"):
 
     edges: Tensor
 
-    def __init__(
-        self,
-        dimension: int,
-        kernel: str,
-        nonnegative: bool,
-        width: int,
-        depth: int,
-        network: NetworkFactory | None = None,
-    ) -> None:
-        super().__init__(network, dimension, kernel=kernel, nonnegative=nonnegative, width=width, depth=depth)
+    def build(self, dimension: int, kernel: str, width: int, depth: int) -> None:
+        super().build(dimension, kernel, width, depth)
         self.body = self.layers_for(dimension + 1, dimension * INTERVALS * 2, MLP(width, depth))
         self.register_buffer("edges", torch.zeros(dimension, INTERVALS, 2, dtype=torch.float64))
 
@@ -205,16 +194,8 @@ class AnchoredKernel(ScaledKernel, kind="martingale.anchored"):
     direction, compared with the leading ones. It learns once what a plain network would learn for each pair of assets.
     """
 
-    def __init__(
-        self,
-        dimension: int,
-        kernel: str,
-        nonnegative: bool,
-        width: int,
-        depth: int,
-        network: NetworkFactory | None = None,
-    ) -> None:
-        super().__init__(network, dimension=dimension, kernel=kernel, nonnegative=nonnegative, width=width, depth=depth)
+    def build(self, dimension: int, kernel: str, width: int, depth: int) -> None:
+        super().build(dimension, kernel, width, depth)
         self.points = dimension + 1 if kernel == "any" else 2
         self.body = self.layers_for(dimension + self.points + 1, 3 * self.points + dimension, MLP(width, depth))
         self.ranking = mlp(3, 2, 16, 1, nn.SiLU) if self.points > 2 else nn.Identity()

@@ -45,9 +45,11 @@ def field_solution(
     del proposal
     field.adjust(fit.threshold, np.broadcast_to(fit.mean, task.dimension) @ task.frame.T, fit.factor)
 
+    conversion = _conversion(task, field)
+
     @torch.no_grad()
     def propose(z: Tensor) -> Tensor:
-        return _whitened(task, field, field.offer(task.framed(z))[0])
+        return field.offer(task.framed(z))[0] @ conversion
 
     @torch.no_grad()
     def respond(x: Array, _: Multipliers) -> Model:
@@ -68,9 +70,11 @@ def field_solution(
 
 
 def proposal_of(task: ShiftTask, field: Field, x: Array) -> Proposal:
+    conversion = _conversion(task, field)
+
     def offer(x: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         moves, odds = field.offer(x)
-        return _whitened(task, field, moves)[:, None], torch.ones_like(x[:, :1]), odds
+        return (moves @ conversion)[:, None], torch.ones_like(x[:, :1]), odds
 
     return Proposal.of(offer, x, field.frame.device)
 
@@ -121,6 +125,6 @@ def _needs_polishing(task: ShiftTask) -> bool:
     return bool(task.bounds) or Route(task).exists or task.payoff.curvature() is not None
 
 
-def _whitened(task: ShiftTask, field: Field, moves: Tensor) -> Tensor:
+def _conversion(task: ShiftTask, field: Field) -> Tensor:
     """From the units of the field's norm to those of the task's, which differ on a new standardised reference."""
-    return moves @ (field.frame.T @ moves.new_tensor(np.linalg.inv(task.frame).T))
+    return field.frame.T @ field.frame.new_tensor(np.linalg.inv(task.frame).T)

@@ -119,7 +119,8 @@ class ChoosingField(Field, kind="shift.choosing"):
         choices = Choices(self.length * outputs.double(), logits.double())
         if not len(self.cliffs):
             return choices
-        landing = self.cliffs(x.double() @ torch.linalg.inv_ex(self.frame).inverse.T)
+        # Every norm's frame is lower triangular.
+        landing = self.cliffs(torch.linalg.solve_triangular(self.frame.T, x.double(), upper=True, left=False))
         return choices.with_landing(landing, self.factor * landing.moves)
 
     def offer(self, x: Tensor) -> tuple[Tensor, Tensor]:
