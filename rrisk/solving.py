@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from rrisk.core.checks import choice, count
+from rrisk.core.checks import choice, count, number
+from rrisk.core.deadline import limited
 from rrisk.core.errors import InputError
 from rrisk.core.families import learns, part, require_family
 from rrisk.core.problem import Problem
@@ -45,12 +45,12 @@ def solve(
         seed: Fixes the run, and gives every solver the same reference sample.
         trainer: A Lightning Trainer, or arguments for one. A problem with several settings takes several fits, and
             the Trainer starts each from step 0.
-        progress: Whether to show a progress bar while training.
+        progress: Whether to show the progress of training, or of a long exact solve.
         network: `network(inputs, outputs)` returns the `nn.Module` to train.
         optimizer: `optimizer(parameters)` returns the optimiser.
         scheduler: `scheduler(optimizer)` returns the learning-rate scheduler.
-        **settings: In place of the learned solver's defaults, such as `steps`, `batch_size`, `target_gap` or
-            `max_seconds`.
+        **settings: In place of the learned solver's defaults, such as `steps`, `batch_size` or `target_gap`. Every
+            solver takes `max_seconds`, and at that limit returns the bracket so far.
 
     Raises:
         InputError: The problem or a setting cannot be used.
@@ -115,10 +115,11 @@ def run_solver(problem: Problem, solver: str, runtime: Runtime, overrides: Mappi
     if trains(problem, name):
         result = _learned(problem, name, runtime, overrides)
     else:
-        ignored = [*overrides, *(role for role, given in runtime.parts.items() if given is not None)]
+        given = [*overrides, *(role for role, made in runtime.parts.items() if made is not None)]
+        ignored = [key for key in given if key != "max_seconds"]
         if ignored:
             notes.append(f"solver={name} does not train, so it ignored: {', '.join(ignored)}.")
-        result = _computed(problem, name, runtime.seed)
+        result = _computed(problem, name, runtime, overrides.get("max_seconds"))
     return replace(result, solver=name, notes=(*notes, *result.notes))
 
 
@@ -135,9 +136,13 @@ def _learned(problem: Problem, solver: str, runtime: Runtime, overrides: Mapping
         return session.complete(module.bracket(), problem)
 
 
-def _computed(problem: Problem, solver: str, seed: int) -> Result:
+def _computed(problem: Problem, solver: str, runtime: Runtime, max_seconds: float | None) -> Result:
     compute = part(problem.family, solver)
-    started = time.perf_counter()
-    result = compute(problem, seed)
-    result = with_origin(replace(result, seconds=time.perf_counter() - started), problem)
+    seconds = None if max_seconds is None else number("solver.max_seconds", max_seconds, above=0)
+    with limited(seconds, runtime.progress) as deadline:
+        result = compute(problem, runtime.seed)
+    if deadline.reached and result.status != "unbounded":
+        stopped = "The solver stopped at solver.max_seconds. Bounds still hold, but may be wider than need be."
+        result = replace(result, status="time_limit", warnings=(*result.warnings, stopped))
+    result = with_origin(replace(result, seconds=deadline.elapsed), problem)
     return judged(result, getattr(problem, "tolerance", None))

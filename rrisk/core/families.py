@@ -90,7 +90,13 @@ def part(family: str, role: str) -> Any:
     if family not in BUILT_IN:
         return getattr(_REGISTERED.get(family), role, None)
     file, name = _PLACES[role]
-    return getattr(import_module(f"rrisk.problems.{family}.{file}"), name, None)
+    try:
+        module = import_module(f"rrisk.problems.{family}.{file}")
+    except ModuleNotFoundError:
+        if file != "exact.solver":
+            raise
+        module = import_module(f"rrisk.problems.{family}.exact")
+    return getattr(module, name, None)
 
 
 def load_networks(family: str) -> None:
