@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from rrisk.core.families import BUILT_IN, part
+from rrisk.core.families import BUILT_IN
 from rrisk.core.result import Point, Result
+from rrisk.report.families.lookup import presentation
 from rrisk.report.summary import figure
 
 _MOST_POINTS = 4  # More than these are left to the table, but for each side's furthest.
@@ -50,8 +51,8 @@ class Explanation:
 
 def explanation_of(result: Result) -> Explanation:
     if result.problem in BUILT_IN:
-        return part(result.problem, "explain")(result)
-    return bare_explanation(result, part(result.problem, "question"))
+        return presentation(result.problem, "explain")(result)
+    return bare_explanation(result, presentation(result.problem, "question"))
 
 
 def bare_explanation(result: Result, question: str | None = None) -> Explanation:

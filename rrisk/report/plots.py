@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from rrisk.core.families import part
 from rrisk.core.result import Result
 from rrisk.report.charts import Chart
 from rrisk.report.curves import standard_charts
+from rrisk.report.families.lookup import presentation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,7 +26,7 @@ class Plot:
 
 
 def all_plots(result: Result) -> list[Plot | Chart]:
-    plots = list((part(result.problem, "plots") or standard_charts)(result))
+    plots = list((presentation(result.problem, "plots") or standard_charts)(result))
     if result.history.empty:
         return plots
     from rrisk.report.figures import history_plot  # Only a run that trained pays for Matplotlib.

@@ -7,10 +7,10 @@ from typing import Any
 
 import pandas as pd
 
-from rrisk.core.families import part
 from rrisk.core.result import Point, Result
 from rrisk.core.verdict import bracket_warnings
 from rrisk.report.data_error import DATA_ERROR_TITLE, data_error_table
+from rrisk.report.families.lookup import presentation
 
 _MEANINGS = {
     "proven": "proven: holds for the given or drawn scenarios, up to rounding",
@@ -81,7 +81,7 @@ def bracket_cells(point: Point) -> dict[str, str]:
 
 def family_tables(result: Result) -> dict[str, pd.DataFrame]:
     """The further small tables that the family wants seen, by title."""
-    tables = part(result.problem, "summary_tables")
+    tables = presentation(result.problem, "summary_tables")
     return {} if tables is None else tables(result)
 
 

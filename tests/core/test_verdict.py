@@ -79,7 +79,7 @@ def test_a_clean_run_is_certified_and_stores_no_warning(cli, no_report):
 
 @pytest.mark.parametrize("broken", ["plots", "summary_tables"])
 def test_a_failure_in_the_report_loses_nothing(broken, cli, monkeypatch):
-    monkeypatch.setattr(f"rrisk.problems.aggregation.plots.{broken}", lambda result: 1 / 0)
+    monkeypatch.setattr(f"rrisk.report.families.aggregation.{broken}", lambda result: 1 / 0)
     np.save("losses.npy", np.random.default_rng(0).lognormal(size=(1000, 2)))
     done = cli("data.file=losses.npy", "output=run")
     figure = f"{rrisk.load('run').points[0].value:,.7g}"

@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 
 import rrisk
-from rrisk.core.families import BUILT_IN, part
+from rrisk.core.families import BUILT_IN
 from rrisk.io.saved_result import read_json
+from rrisk.report.families.lookup import presentation
 from rrisk.report.page import report_page
 from rrisk.report.plots import all_plots
 from rrisk.report.provenance import provenance
@@ -21,7 +22,7 @@ def pages():
     found = {}
     for family in BUILT_IN:
         result = rrisk.load(STORED / family)
-        plots = part(family, "plots")(result)  # The training history is slow to draw.
+        plots = presentation(family, "plots")(result)  # The training history is slow to draw.
         closing = provenance(read_json(STORED / family / "run.json"), STORED / family)
         found[family] = report_page(result, plots, closing=closing)
     table = pd.DataFrame(1e7 * np.random.default_rng(0).lognormal(size=(300, 3)), columns=NAMES)

@@ -9,7 +9,7 @@ import rrisk
 from experiments.measure import problem_of
 from rrisk import InputError, Shift, solve
 from rrisk.functions.payoffs import BasketCall, Call, MaxCall
-from rrisk.problems.shift.plots import plots
+from rrisk.report.families.shift import plots
 from tests.problems.shift.oracles import LINE, PLANE, recount
 
 SPREAD = ("problem=shift", "payoff=bull_spread", "problem.samples=256")

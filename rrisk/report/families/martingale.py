@@ -7,8 +7,9 @@ import pandas as pd
 from rrisk.core.result import Point, Result
 from rrisk.report.charts import Axis, Chart
 from rrisk.report.curves import curve_panel
+from rrisk.report.explanation import Explanation, Section, rounded
+from rrisk.report.families.moves import margin_table, move_sections, transform_plot
 from rrisk.report.figures import COLOURS, Plot, draw_brackets, new_figure
-from rrisk.wasserstein.plots import margin_table, transform_plot
 
 _CURVATURE = {
     "second_order_margin": "second-order margin (estimate)",
@@ -45,3 +46,18 @@ def _against_assets(points: Sequence[Point]) -> Plot:
     price.set(ylabel="price")
     time.set(xlabel="assets", ylabel="seconds", ylim=(0, None))
     return Plot("assets", "Price and time against the number of assets", figure)
+
+
+def explain(result: Result) -> Explanation:
+    payoff = result.title.removeprefix("Price of ").removesuffix(" under martingale uncertainty")
+    question = (
+        f"What can {payoff} be worth a time h after the reference's maturity? Prices may then have moved in any way "
+        "that is fair on average (a martingale), with large moves limited or penalised."
+    )
+    sections = [Section("How the price depends on the time", plots=["bands"]), *move_sections(result)]
+    return Explanation(question, sections, reference="with no further move", subject=_subject)
+
+
+def _subject(point: Point) -> str:
+    assets = f" on {point.at['assets']} assets" if "assets" in point.at else ""
+    return f"the {'highest' if point.side == 'worst' else 'lowest'} price at h = {rounded(point.at['h'])}{assets}"

@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from rrisk.core.result import Result
+from rrisk.core.result import Point, Result
 from rrisk.report.charts import COLOURS, Axis, Chart, Dots, Line, Mark, Panel, Shape
+from rrisk.report.explanation import Explanation, Section
 
 MOST_PANELS = 4
 _HEDGES = {"worst": "Hedge that pays at least the payoff", "best": "Hedge that pays at most the payoff"}
@@ -86,3 +87,24 @@ def _fit(result: Result) -> Chart:
         panels.append(Panel(marks, Axis("strike"), within, name if len(names) > 1 else ""))
     title = "Where each extreme law prices the options within their spreads"
     return Chart("quotes", title, panels, shows_data=True, common_scales=False)
+
+
+def explain(result: Result) -> Explanation:
+    payoff = result.title.removeprefix("No-arbitrage price of ").rpartition(": worst is")[0] or "the payoff"
+    question = (
+        f"Which prices of {payoff} do the quoted options allow? Every law of the prices at expiry counts, if it has "
+        "the forward as its mean and prices each option between its bid and ask. No model is assumed."
+    )
+    hedges = Section(
+        "The hedges that prove the range",
+        "A static portfolio that always pays at least the payoff caps its price, and one that never pays more is a "
+        "floor. These positions drive the result.",
+        ["hedges"],
+        summary_tables(result),
+    )
+    laws = Section("The laws that reach the ends of the range", plots=["laws", "quotes"])
+    return Explanation(question, [hedges, laws], inputs="these quotes", subject=_subject)
+
+
+def _subject(point: Point) -> str:
+    return f"the {'highest' if point.side == 'worst' else 'lowest'} price"

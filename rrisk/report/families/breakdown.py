@@ -5,12 +5,13 @@ import pandas as pd
 
 from rrisk.core.result import Point, Result
 from rrisk.functions.tails import tail_mass, tail_mean
-from rrisk.problems.aggregation.breakdown.tables import MODEL_PREFIX, USUAL_TAIL
-from rrisk.problems.aggregation.rivals.plots import MEASURE_NAMES
 from rrisk.report.charts import COLOURS, Chart, bar_panel
 from rrisk.report.curves import point_label
 from rrisk.report.explanation import Section, furthest_points, rounded
 
+MEASURE_NAMES = {"es": "ES", "var": "VaR", "mean": "mean", "exceedance": "probability"}
+MODEL_PREFIX = "model:"
+USUAL_TAIL = 0.05  # The tail that the stored tables take, if the measure has no level.
 _MOST_BARS = 12
 _MOST_SCENARIOS = 10
 _MOST_RISKS = 4  # Beside each scenario.

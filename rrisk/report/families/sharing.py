@@ -1,10 +1,13 @@
 """The tables and plots of a risk-sharing result."""
 
+import math
+
 import numpy as np
 import pandas as pd
 
-from rrisk.core.result import Result
+from rrisk.core.result import Point, Result
 from rrisk.report.charts import COLOURS, PALETTE, Axis, Band, Chart, Line, Mark, Panel
+from rrisk.report.explanation import Explanation, Section, joined, rounded
 
 MOST_AGENTS = 10  # The colours repeat after ten.
 RAREST_SHOWN = 1e-4  # A law's quantiles reach so far out that the whole range would hide the body.
@@ -78,3 +81,33 @@ def _loss_axis(table: pd.DataFrame) -> Axis:
     if loss.iloc[0] >= 0 and 0 < 20 * body < loss.iloc[-1]:
         return Axis("loss (square-root scale)", scale="sqrt")
     return Axis("loss")
+
+
+_SUBJECT = "the least total capital"
+
+
+def explain(result: Result) -> Explanation:
+    agents = result.tables["agents"]["agent"].astype(str).tolist() if "agents" in result.tables else ["the agents"]
+    question = (
+        f"How should {joined(agents)} share one loss, so that they need the least capital in total? Each measures the "
+        "risk of its share in its own way."
+    )
+    sections = []
+    if "agents" in result.tables:
+        sections.append(Section("Who bears what", _saving(result.points[0]), ["shares"], summary_tables(result)))
+    return Explanation(
+        question,
+        sections,
+        reference="if the cheapest agent bore it all",
+        inputs="this law of the loss",
+        subject=lambda point: _SUBJECT,
+    )
+
+
+def _saving(point: Point) -> str:
+    saving = point.extra.get("saving")
+    if saving is None or not math.isfinite(saving):
+        return ""
+    if saving <= 1e-9 * abs(point.value or 0.0):
+        return "This allocation saves nothing against the cheapest agent bearing the whole loss."
+    return f"This allocation saves {rounded(saving)} of capital against the cheapest agent bearing the whole loss."
