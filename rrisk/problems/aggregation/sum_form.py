@@ -38,6 +38,10 @@ class SumForm:
         kinks = None if self.kinks is None else -self.kinks
         return SumForm(partial(_signed, -1, self.terms, 1), partial(_signed, 1, self.outer, -1), kinks)
 
+    def rounded_down(self) -> "SumForm":
+        """With each term less what rounding may have added to it, so that 0.1 + 0.2 - 0.3 does not exceed 0."""
+        return SumForm(partial(_rounded_down, self.terms), self.outer, self.kinks)
+
     def least_sum_above(self, level: float, least: float, largest: float) -> float:
         """The least number from `least` to `largest` at which `outer` passes the level, or inf."""
         low, high = self.outer(np.array([least, largest]))
@@ -99,6 +103,11 @@ def _from_declarations(loss: Loss, dimension: int) -> SumForm | None:
 
 def _signed(outside: int, function: Callable[[Array], Array], inside: int, points: Array) -> Array:
     return outside * function(inside * points)
+
+
+def _rounded_down(terms: Callable[[Array], Array], risks: Array) -> Array:
+    found = terms(risks)
+    return np.where(found % 2.0**-10 == 0, found, found - 1e-14 * np.abs(found))  # Such a multiple was not rounded.
 
 
 def _factor_terms(terms: Sequence[Loss], risks: Array) -> Array:

@@ -72,7 +72,6 @@ class Master:
         self._lp = highspy.Highs()
         self._lp.setOptionValue("output_flag", False)
         self._lp.setOptionValue("presolve", "off")
-        self._lp.setOptionValue("threads", 1)
         self._add_rows()
         self._add_flows()
         self._add_penalty()

@@ -81,7 +81,7 @@ class Master:
         self._group_row = self._balance_row + len(knots) * (not knots.atoms.monotone.all())
         self._height = self._group_row + int(groups.max()) + 1
         self._lp = highspy.Highs()
-        options: dict[str, Any] = {"output_flag": False, "presolve": "off", "threads": 1, "simplex_strategy": 4}
+        options: dict[str, Any] = {"output_flag": False, "presolve": "off", "simplex_strategy": 4}
         options |= {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
         for name, value in options.items():
             self._lp.setOptionValue(name, value)

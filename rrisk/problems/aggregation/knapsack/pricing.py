@@ -15,6 +15,7 @@ import numba
 import numpy as np
 
 from rrisk.core.checks import Array
+from rrisk.core.compiled import compiled
 
 _MOST_SLOPES = 24
 _ROUNDING = 1e-15
@@ -40,7 +41,7 @@ class Knapsack(NamedTuple):
     pieces: np.ndarray
 
 
-@numba.njit(cache=True)
+@compiled
 def best_moves(
     sack: Knapsack, own: np.ndarray, cutoffs: Array, pinned: np.ndarray, tolerance: float, most_nodes: int
 ) -> tuple[Array, Array, np.ndarray]:

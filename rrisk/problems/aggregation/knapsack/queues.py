@@ -3,8 +3,9 @@
 import heapq
 from dataclasses import dataclass
 
-import numba
 import numpy as np
+
+from rrisk.core.compiled import compiled
 
 UNIT = 2.0**-60
 Pieces = tuple[np.ndarray, np.ndarray, np.ndarray]  # Each piece's row, mass and atom.
@@ -89,7 +90,7 @@ def _scheduled(needs: np.ndarray, wishes: np.ndarray, masses: np.ndarray, supply
     return queue[pieces[0, :count]], pieces[1, :count], pieces[2, :count]
 
 
-@numba.njit(cache=True)
+@compiled
 def _earliest_first(
     arrivals: np.ndarray, needs: np.ndarray, masses: np.ndarray, supply: np.ndarray, pieces: np.ndarray
 ) -> int:
