@@ -45,21 +45,32 @@ class Coupling:
         return float(self.masses @ cost_of(second.points.take(self.targets, 0) - first.points.take(self.sources, 0)))
 
 
-def in_step(weights: Sequence[Array], orders: Sequence[np.ndarray]) -> tuple[Array, np.ndarray]:
-    """Walk through several laws at one pace, each in its own order: the north-west corner rule.
+def north_west_corner(*queues: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Lay queues of masses side by side, and cut wherever a mass ends. For sorted laws this is the optimal coupling.
 
-    Returns the mass of each step, and the row of each law at it, with shape (steps, laws).
+    Returns the mass of each piece, and then its place in each queue. It stops with the lightest queue. Integer masses
+    are matched exactly; among floats, cuts that differ only by rounding are one.
+
+    >>> [each.tolist() for each in north_west_corner(np.array([5, 0, 5]), np.array([3, 7]))]
+    [[3, 2, 5], [0, 0, 2], [0, 1, 1]]
     """
+    is_exact = all(queue.dtype.kind == "i" for queue in queues)
+    ends = [np.cumsum(queue) if is_exact else np.cumsum(queue, dtype=np.longdouble).astype(float) for queue in queues]
+    total = min(end[-1] if len(end) else 0 for end in ends)
+    cuts = np.sort(np.concatenate(ends), kind="stable").clip(max=total)
+    sliver = 0 if is_exact else _SLIVER * total
+    cuts = cuts[(np.diff(cuts, append=2 * total) > sliver) & (cuts > sliver)]
+    masses = np.diff(cuts, prepend=0)
+    within = cuts if is_exact else cuts - masses / 2
+    return masses, *(np.searchsorted(end, within) for end in ends)
+
+
+def in_step(weights: Sequence[Array], orders: Sequence[np.ndarray]) -> tuple[Array, np.ndarray]:
+    """Couple laws that each run in their own order: the mass of each piece, and its rows, as (pieces, laws)."""
     if all(len(each) == len(weights[0]) and each.min() == each.max() for each in weights):
         return weights[0], np.array(orders).T
-    ends = [np.cumsum(each[order], dtype=np.longdouble) for each, order in zip(weights, orders, strict=True)]
-    ends = [(end / end[-1]).astype(float) for end in ends]
-    cuts = np.sort(np.concatenate(ends))
-    cuts = cuts[np.append(np.diff(cuts) > _SLIVER, True)]
-    masses = np.diff(cuts, prepend=0.0)
-    middles = cuts - masses / 2
-    rows = [order[np.searchsorted(end, middles)] for end, order in zip(ends, orders, strict=True)]
-    return masses, np.array(rows).T
+    masses, *places = north_west_corner(*(each[order] for each, order in zip(weights, orders, strict=True)))
+    return masses, np.array([order[place] for order, place in zip(orders, places, strict=True)]).T
 
 
 def closest_coupling(
@@ -182,13 +193,8 @@ def _tree_coupling(first: Cloud, second: Cloud) -> Coupling:
     rows = np.concatenate(matched_rows)
     units = np.concatenate(matched_units)
     is_source = rows < len(first)
-    source_ends = np.cumsum(units[is_source])
-    target_ends = np.cumsum(units[~is_source])
-    cuts = np.sort(np.append(source_ends, target_ends), kind="stable")
-    cuts = cuts[np.diff(cuts, prepend=0) > 0]
-    sources = rows[is_source][np.searchsorted(source_ends, cuts)]
-    targets = rows[~is_source][np.searchsorted(target_ends, cuts)] - len(first)
-    return Coupling(sources, targets, np.diff(cuts, prepend=0) / total)
+    shared, sources, targets = north_west_corner(units[is_source], units[~is_source])
+    return Coupling(rows[is_source][sources], rows[~is_source][targets] - len(first), shared / total)
 
 
 def _whole_units(weights: Array, total: int) -> np.ndarray:

@@ -8,8 +8,8 @@ import numpy as np
 
 from rrisk.core.checks import Array, require_memory
 from rrisk.functions.tails import tail_mean, upper_tail
+from rrisk.optimise.rearrangement import Rearrangement
 from rrisk.problems.marginals_only.certificate import Proof, convolution_bound, event_bound
-from rrisk.problems.marginals_only.exact.rearrange import Rearrangement
 from rrisk.problems.marginals_only.laws import Ends
 from rrisk.problems.marginals_only.problem import MarginalsOnly
 
