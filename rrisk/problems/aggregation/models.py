@@ -1,4 +1,8 @@
-"""Measured models, and what a search finds for one radius or penalty."""
+"""Explicit models, and what a search finds for one radius or penalty.
+
+A model is a coupling of the reference with a law that has the same marginals. Its rows name scenarios, not values, so
+each of its points is a combination of values that the table holds. Its cost and its figure are always measured afresh.
+"""
 
 import math
 from collections.abc import Mapping
@@ -6,15 +10,88 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from rrisk.core.checks import Array
 from rrisk.functions.penalties import Ball, TransportPenalty
 from rrisk.functions.tails import upper_tail
+from rrisk.optimise.frontier import Line
 from rrisk.problems.aggregation.discrete import SIGNS, DiscreteProblem
-from rrisk.problems.aggregation.frontier import Line
-from rrisk.problems.aggregation.plans import Plan
 
-COST_ROUNDING = 1e-13
+COST_ROUNDING = 1e-13  # By this share a model may pass the radius.
+_SLIVER = 2e-16  # Cuts closer than this differ by rounding only.
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Row r moves `weights[r]` of scenario `sources[r]` to the point whose block b is that of `donors[r, b]`."""
+
+    sources: np.ndarray
+    weights: Array
+    donors: np.ndarray
+
+    @classmethod
+    def unmoved(cls, sources: np.ndarray, weights: Array, blocks: int) -> Self:
+        return cls(sources, weights, np.repeat(sources.astype(np.int32)[:, None], blocks, axis=1))
+
+    def diluted(self, discrete: DiscreteProblem, share: float) -> "Plan":
+        """This share of the plan, and the rest of the reference."""
+        rest = Plan.unmoved(np.arange(len(discrete)), discrete.weights, self.donors.shape[1])
+        return mixture((share, self), (1 - share, rest))
+
+    def risks(self, discrete: DiscreteProblem) -> Array:
+        return np.take_along_axis(discrete.values, self.donors[:, discrete.block_of], 0)
+
+    def cost(self, discrete: DiscreteProblem) -> float:
+        arrivals = np.take_along_axis(discrete.places, self.donors[:, discrete.block_of], 0)
+        return float(self.weights @ discrete.cost.of(arrivals - discrete.places[self.sources]))
+
+    def risk(self, discrete: DiscreteProblem) -> float:
+        return discrete.risk(discrete.loss.values(self.risks(discrete)), self.weights)
+
+
+def mixture(*parts: tuple[float, Plan]) -> Plan:
+    """The plans mixed in the given shares, with equal rows merged."""
+    keys = np.concatenate([np.column_stack([plan.sources, plan.donors]) for _, plan in parts]).astype(np.int32)
+    weights = pd.Series(np.concatenate([share * plan.weights for share, plan in parts]))
+    groups = weights.groupby(list(keys.T)).ngroup().to_numpy()
+    totals = np.bincount(groups, weights).astype(float, copy=False)
+    merged = np.empty((len(totals), keys.shape[1]), dtype=np.int32)
+    merged[groups] = keys
+    return Plan(merged[totals > 0, 0], totals[totals > 0], merged[totals > 0, 1:])
+
+
+def handed_over(start: Plan, queues: Mapping[int, tuple[np.ndarray, np.ndarray]]) -> Plan:
+    """For each block, the rows in one queue take the values of the same rows in another, mass for mass.
+
+    Rows are split where the masses do not line up, so the marginals hold for any weights.
+    """
+    size = len(start.weights)
+    rows, offsets, ends = [np.arange(size)], [np.zeros(size)], {}
+    for block, (takers, givers) in queues.items():
+        taken, given = (np.cumsum(start.weights[queue], dtype=np.longdouble) for queue in (takers, givers))
+        ends[block] = taken, given
+        cut = np.searchsorted(taken, given[:-1], side="right").clip(max=len(takers) - 1)
+        rows.append(takers[cut])
+        offsets.append((given[:-1] - taken[cut] + start.weights[takers[cut]]).astype(float))
+    row, offset = np.concatenate(rows), np.concatenate(offsets)
+    inner = (offset > _SLIVER) & (offset < start.weights[row] - _SLIVER)
+    inner[:size] = True
+    order = np.flatnonzero(inner)[np.lexsort((offset[inner], row[inner]))]
+    row, offset = row[order], offset[order]
+    distinct = np.append(True, (np.diff(row) > 0) | (np.diff(offset) > _SLIVER))
+    row, offset = row[distinct], offset[distinct]
+    last = np.append(np.diff(row) > 0, True)
+    weights = np.where(last, start.weights[row], np.roll(offset, -1)) - offset
+    donors = start.donors[row]
+    for block, (takers, givers) in queues.items():
+        taken, given = ends[block]
+        begins = np.full(size, np.nan, dtype=np.longdouble)
+        begins[takers] = taken - start.weights[takers]
+        moving = np.flatnonzero(~np.isnan(begins[row]))
+        middles = begins[row[moving]] + offset[moving] + weights[moving] / 2
+        donors[moving, block] = start.donors[givers[np.searchsorted(given, middles).clip(max=len(givers) - 1)], block]
+    return Plan(start.sources[row], weights, donors)
 
 
 @dataclass(frozen=True)

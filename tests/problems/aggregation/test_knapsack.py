@@ -12,8 +12,8 @@ from rrisk.functions.losses import Layer, StopLoss, Sum
 from rrisk.functions.penalties import Ball
 from rrisk.functions.reinsurance import Programme
 from rrisk.functions.sums import FunctionOfSum, Trigger
-from rrisk.problems.aggregation.certificate.knapsack import knapsack_lines
 from rrisk.problems.aggregation.discrete import DiscreteProblem
+from rrisk.problems.aggregation.exact.certificate import knapsack_lines
 from tests.problems.aggregation.checks import audit, l1, primal_lp, quantile, shortfall, small_case, total
 
 ROUNDING = 1e-9

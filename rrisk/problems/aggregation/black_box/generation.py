@@ -18,7 +18,7 @@ from rrisk.problems.aggregation.certificate.affine import affine_pieces
 from rrisk.problems.aggregation.discrete import SIGNS, DiscreteProblem
 from rrisk.problems.aggregation.estimate import Estimate
 from rrisk.problems.aggregation.knapsack.atoms import Knots
-from rrisk.problems.aggregation.plans import Plan
+from rrisk.problems.aggregation.models import Plan
 
 _DRAWS = 2**16
 _POOL = 256

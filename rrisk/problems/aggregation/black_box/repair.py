@@ -10,7 +10,7 @@ import numpy as np
 from rrisk.core.checks import Array
 from rrisk.problems.aggregation.black_box.master import Column, Prices
 from rrisk.problems.aggregation.black_box.payments import Payments
-from rrisk.problems.aggregation.plans import Plan
+from rrisk.problems.aggregation.models import Plan
 
 _UNIT = 2.0**-60
 _PARTICLES = 2048

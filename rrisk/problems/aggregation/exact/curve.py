@@ -5,9 +5,9 @@ from itertools import pairwise
 
 import pandas as pd
 
+from rrisk.optimise.frontier import Vertex
 from rrisk.problems.aggregation.discrete import DiscreteProblem
 from rrisk.problems.aggregation.exact.closed_form import ClosedForm
-from rrisk.problems.aggregation.frontier import Vertex
 
 _MOST_RESPONSES = 32
 

@@ -5,12 +5,11 @@ from functools import partial
 
 from rrisk.functions.budgets import Budget
 from rrisk.functions.penalties import Ball, TransportPenalty
+from rrisk.optimise.frontier import Frontier, Line, Mix, Vertex
 from rrisk.problems.aggregation.data_error import Shortcut
 from rrisk.problems.aggregation.discrete import DiscreteProblem
 from rrisk.problems.aggregation.exact.closed_form import ClosedForm
-from rrisk.problems.aggregation.frontier import Frontier, Line, Mix, Vertex
-from rrisk.problems.aggregation.models import Attained, Found
-from rrisk.problems.aggregation.plans import Plan, mixture
+from rrisk.problems.aggregation.models import Attained, Found, Plan, mixture
 from rrisk.problems.aggregation.result import Bracket
 
 _MOST_CUTS = 200

@@ -51,7 +51,7 @@ def solve(problem: Aggregation, seed: int) -> Result:
         brackets = _brackets(discrete, problem.side, budgets)
     else:
         effort = Effort(1e-10, 60) if _has_closed_form(discrete, "worst") else Effort(0.004, 12)
-        stress = ReverseStress(discrete, lambda variant: _search(variant, "worst"), effort)
+        stress = ReverseStress(discrete, lambda variant: exact_search(variant, "worst"), effort)
         brackets = [stress.bracket(target) for target in problem.target]
         budgets = [Radius(bracket.at["radius"]) for bracket in brackets]
         warnings = [warning for warning in map(target_warning, brackets) if warning]
@@ -70,7 +70,8 @@ def _has_closed_form(discrete: DiscreteProblem, side: str) -> bool:
     return plain and single and (discrete.measure, side) == ("es", "worst") and not discrete.cost.on_ranks
 
 
-def _search(discrete: DiscreteProblem, side: str) -> Search:
+def exact_search(discrete: DiscreteProblem, side: str) -> Search:
+    """For a monotone function of a sum, in a weighted L1 ball with no blocks."""
     if _has_closed_form(discrete, side):
         return CuttingPlanes(discrete)
     from rrisk.problems.aggregation.knapsack.searches import KnapsackSearch  # Numba and HiGHS are slow to load.
@@ -81,7 +82,7 @@ def _search(discrete: DiscreteProblem, side: str) -> Search:
 def _brackets(discrete: DiscreteProblem, which: str, budgets: Sequence[Budget]) -> list[Bracket]:
     brackets: list[Bracket] = []
     for side in sides(which):
-        search = _search(discrete, side)
+        search = exact_search(discrete, side)
         if isinstance(search, CuttingPlanes):
             brackets += map(search.bracket, budgets)
         else:

@@ -12,7 +12,7 @@ from typing import Any
 from rrisk.core.checks import Array
 from rrisk.functions.penalties import TransportPenalty
 from rrisk.functions.tails import upper_tail
-from rrisk.problems.aggregation.certificate.best_case import best_es_lines
+from rrisk.problems.aggregation.exact.closed_form import best_es_lines
 from rrisk.problems.aggregation.knapsack.curve import Curve
 from rrisk.problems.aggregation.knapsack.side import Side
 from rrisk.problems.aggregation.models import Attained, Found

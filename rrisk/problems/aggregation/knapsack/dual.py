@@ -21,7 +21,7 @@ import numpy as np
 from rrisk.core.checks import Array
 from rrisk.functions.penalties import Ball, TransportPenalty
 from rrisk.functions.tails import upper_tail
-from rrisk.problems.aggregation.frontier import Line
+from rrisk.optimise.frontier import Line
 from rrisk.problems.aggregation.knapsack.atoms import Knots
 from rrisk.problems.aggregation.knapsack.curve import Curve
 from rrisk.problems.aggregation.knapsack.pricing import Knapsack, best_moves

@@ -15,8 +15,7 @@ from rrisk.problems.aggregation.knapsack.atoms import Atoms, Knots
 from rrisk.problems.aggregation.knapsack.curve import Curve
 from rrisk.problems.aggregation.knapsack.dual import Multipliers
 from rrisk.problems.aggregation.knapsack.queues import UNIT, Rows, cheapest, matched, tail, totals
-from rrisk.problems.aggregation.models import COST_ROUNDING
-from rrisk.problems.aggregation.plans import Plan
+from rrisk.problems.aggregation.models import COST_ROUNDING, Plan
 
 _MANY_ROWS = 60_000
 _MOST_SWEEPS = 8

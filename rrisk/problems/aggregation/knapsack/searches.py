@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from rrisk.functions.penalties import Ball, TransportPenalty
+from rrisk.optimise.frontier import Line
 from rrisk.problems.aggregation.discrete import DiscreteProblem
-from rrisk.problems.aggregation.frontier import Line
 from rrisk.problems.aggregation.knapsack.best_shortfall import BestShortfallSearch
 from rrisk.problems.aggregation.knapsack.means import MeanSearch
 from rrisk.problems.aggregation.knapsack.quantiles import QuantileSearch
