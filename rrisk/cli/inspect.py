@@ -15,6 +15,7 @@ from rrisk.cli.overrides import plain_config_errors, prepared
 from rrisk.core.checks import choice
 from rrisk.core.errors import InputError
 from rrisk.core.problem import Problem
+from rrisk.core.text import printable
 from rrisk.problems.quotes.reading.layouts import layout_of
 from rrisk.problems.quotes.reading.options import options_in
 from rrisk.problems.quotes.reading.symbols import symbol_columns
@@ -150,7 +151,7 @@ def _show_columns(table: Table, roles: dict[str, str]) -> None:
     rows = [["Column", "Taken for", "First values"]]
     for name in shown:
         cells = (name, roles.get(name, "not used"), ", ".join(head.text(name))[:48])
-        rows.append(["".join(filter(str.isprintable, cell)) for cell in cells])
+        rows.append([" ".join(printable(cell).split()) for cell in cells])
     widths = [max(len(row[position]) for row in rows) for position in (0, 1)]
     print()
     for name, role, values in rows:

@@ -38,6 +38,7 @@ def read_sample(
     rates: str | Literal[False] | None = None,
     uncertainty: str | Sequence[str] | Literal[False] | None = None,
     values: Literal["losses", "gains", "prices"] | None = None,
+    periods: int | None = None,
     seed: int = 0,
     **options: Any,
 ) -> Sample:
@@ -51,6 +52,7 @@ def read_sample(
     - `rates`: an event-loss table. `scenarios` years are drawn from these yearly Poisson rates, and `seed` fixes them.
       `uncertainty` names the columns of a loss's deviation and largest value, if their names do not show it.
     - `values`: with "gains" a loss is minus the value, and with "prices" the fall from one row to the next.
+    - `periods`: how many an Oasis run had, which undoes the rounding of its rates and weights.
     - `options`: how a file was saved, such as `sheet` or `decimal`.
 
     False for `scenario`, `rates` or `uncertainty` says that no column plays that part. A table that is surely misread
@@ -62,7 +64,7 @@ def read_sample(
     """
     for key in options:
         choice("An option of the reader", key, [entry.name for entry in (*fields(ReadOptions), *fields(TableKeys))])
-    keys = TableKeys(columns, weights, where, scenario, scenarios, risk, rates, uncertainty, values)
+    keys = TableKeys(columns, weights, where, scenario, scenarios, risk, rates, uncertainty, values, periods)
     if not isinstance(path, pd.DataFrame):
         return sample_of(read_scenarios(read_table(str(path), ReadOptions(**options)), keys, seed))
     if given := [key for key, value in options.items() if value is not None]:

@@ -12,7 +12,7 @@ from rrisk.core.errors import InputError
 from rrisk.tables import vocabulary as names_of
 from rrisk.tables.columns import Reading, are_dates, nonnegative
 from rrisk.tables.keys import KeysNeeded, advice, typed
-from rrisk.tables.sources import Source, distinct_numbers, listed
+from rrisk.tables.sources import CALCULATE, NOT_CALCULATED, Source, distinct_numbers, listed
 from rrisk.tables.subtotals import MARK
 from rrisk.tables.vocabulary import is_named
 
@@ -48,6 +48,8 @@ def filled_labels(table: Source, name: str) -> tuple[np.ndarray, np.ndarray]:
     if labels.dtype.kind == "O" and (empty := np.flatnonzero(labels == "")).size:
         row = table.where(int(np.argmax(codes == empty[0])))
         raise InputError(f"Column {name} is empty in {row}, so the row belongs nowhere. Fill it in, or remove the row.")
+    if labels.dtype.kind == "O" and NOT_CALCULATED in labels:
+        raise InputError(f"Column {name} of {table.source} has formulas with no stored values. {CALCULATE}")
     return labels, codes
 
 
@@ -141,9 +143,13 @@ def likely_count(labels: np.ndarray) -> int:
     if low >= 1800 and high <= 2300:
         return high - low + 1
     size = high + (low == 0)
-    slack = 5 * (size - len(labels)) / len(labels)  # Five mean gaps.
-    rounded = (-(-size // 10**digits) * 10**digits for digits in range(len(str(size)), -1, -1))
-    return next(candidate for candidate in rounded if candidate - size <= slack)
+    return roundest(size, size + 5 * (size - len(labels)) / len(labels))  # Within five mean gaps.
+
+
+def roundest(fewest: int, most: float) -> int:
+    """The whole number in this range that ends in the most zeros."""
+    rounded = (-(-fewest // 10**digits) * 10**digits for digits in range(len(str(fewest)), -1, -1))
+    return next(candidate for candidate in rounded if candidate <= most)
 
 
 def warn_of_gaps(reading: Reading, name: str, labels: np.ndarray) -> None:

@@ -34,13 +34,15 @@ class TableKeys:
     rates: str | Literal[False] | None = None
     uncertainty: Names | Literal[False] | None = None
     values: str | None = None
+    periods: int | None = None
 
     def __post_init__(self) -> None:
         if self.values is not None:
             object.__setattr__(self, "values", choice("data.values", str(self.values).lower(), VALUES))
-        if self.scenarios is not None:
-            object.__setattr__(self, "scenarios", count("data.scenarios", self.scenarios))
-            require_scenarios(self.scenarios or 0, "data.scenarios asks for")
+        for key in ("scenarios", "periods"):
+            if getattr(self, key) is not None:
+                object.__setattr__(self, key, count(f"data.{key}", getattr(self, key)))
+        require_scenarios(self.scenarios or 0, "data.scenarios asks for")
         object.__setattr__(self, "where", conditions(self.where))
         if self.rates and self.weights is not None:
             raise InputError("The rates say how often each event occurs, so data.weights has no part. Drop it.")

@@ -1,16 +1,21 @@
 """The tables of Open Results Data (ORD), and of the Oasis outputs before it, which name themselves by their header.
 
 Sources: the ORD specification (OasisLMF/ODS_OpenResultsData), and "ORD Output Components" in the ktools manual.
+
+Of N periods each has the weight 1/N, and an event that occurs k times has the rate k/N. Oasis prints both with six
+decimals, so 1/680,000 reads 0.000001. N is recovered where the table determines it, and `data.periods` gives it.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from rrisk.core.checks import Array
 from rrisk.core.errors import InputError
 from rrisk.tables.columns import Reading, is_whole, numbers_or_none
-from rrisk.tables.grouping import Groups, groups_of, likely_count, padded, shared_value
+from rrisk.tables.grouping import Groups, groups_of, likely_count, padded, roundest, shared_value
 from rrisk.tables.keys import KeysNeeded, advice, require_scenarios, typed
 from rrisk.tables.sources import Source, folded
 
@@ -33,6 +38,8 @@ _SPLIT = ("sdlossind", "sdlosscor")
 _MEAN_SAMPLE = -1
 # The method to take if a table has several: those that sampled the losses, which alone give a deviation.
 _METHODS = ("2", "stoc", "conv", "rssd", "rsam")
+_ROUNDING = 5e-7  # Half the sixth decimal.
+_CLOSE = 0.011  # Rounding of about 1% is let pass: the number of periods is then a round one, or makes no difference.
 _BETTER = "Use the sample period loss table (SPLT), or else the moment period or event loss table (MPLT, MELT)."
 
 
@@ -69,7 +76,7 @@ def recognised(table: Source) -> OasisTable | None:
     if "quantile" in has:
         raise InputError(f"{table.source} is a quantile loss table, which gives no scenarios. {_BETTER}")
     if not {"event", "period"} & has:
-        if "deviation" in has:
+        if "deviation" in has or {"method", "mean"} <= has:
             raise InputError(f"{table.source} is an average loss table, which gives no scenarios. {_BETTER}")
         return None
     method = folded(fields.get("method", ""))
@@ -182,6 +189,13 @@ def period_groups(reading: Reading, oasis: OasisTable) -> Groups:
     if keys.weights is not None and table.kind(keys.weights) == "number":
         periods = replace(periods, weights=shared_value(table, keys.weights, "weight", periods))
     size = len(periods) if oasis.fields["period"] in (keys.where or {}) else _period_count(reading, oasis, periods)
+    if periods.weights is not None and not np.ptp(periods.weights):
+        periods = replace(periods, weights=None)  # Even if they are rounded to 0.
+    elif periods.weights is not None and _is_coarse(periods.weights):
+        reading.warnings.append(
+            f"The weights in {table.source} are unequal and have six decimals, so the least may be off by over 1%. "
+            "Use Oasis's Parquet output, or add the weights in full and name that column as data.weights."
+        )
     require_scenarios(size * oasis.samples, f"{size:,} periods by {oasis.samples:,} samples make")
     periods = padded(reading, periods, size)
     if "sample" not in oasis.fields:
@@ -203,39 +217,95 @@ def period_groups(reading: Reading, oasis: OasisTable) -> Groups:
 
 
 def _period_count(reading: Reading, oasis: OasisTable, periods: Groups) -> int:
+    """The number of all periods: the one given, or else the roundest that fits the weight and the last period."""
     source = reading.table.source
-    given = reading.keys.scenarios
+    keys = reading.keys
     last = max(oasis.last_period, len(periods))
     weights = periods.weights
-    is_even = weights is None or weights.min() == weights.max()
-    implied = _count_from_weight(float(weights[0])) if weights is not None and is_even else None
+    weight = float(weights[0]) if weights is not None and not np.ptp(weights) else None
+    fewest, most = (0, 0) if weight is None else _counts_with(weight)
     times = f", times the {oasis.samples:,} samples" * (oasis.samples > 1)
-    if given is not None:
+    if given := keys.scenarios or (keys.periods or 0) * oasis.samples:
         if given % oasis.samples or given < last * oasis.samples:
             raise InputError(
-                f"data.scenarios={given} does not fit {source}. Give the periods ({last:,} or more){times}."
+                f"{given:,} scenarios do not fit {source}. Give the periods ({last:,} or more) as data.periods, or "
+                f"those{times} as data.scenarios."
             )
-        if implied and abs(given / oasis.samples - implied) > max(0.5, 1e-6 * implied**2):
-            reading.warnings.append(f"The weights imply {implied:,} periods{times}, but data.scenarios is {given}.")
+        if weight is not None and not fewest <= given // oasis.samples <= most:
+            reading.warnings.append(f"The weight {weight:f} is not that of {given // oasis.samples:,} periods.")
         return given // oasis.samples
-    if weights is not None and not is_even:
+    if weights is not None and weight is None:
         return max(last, len(periods) + (weights.sum() < 1 - 1e-4))
-    # A weight such as 0.000002 is rounded, which shows if the periods end far before its inverse.
-    if implied and implied >= last and (implied < 10_000 or (last / implied) ** len(periods) > 1e-9):
-        return implied
-    guess = {"scenarios": likely_count(np.unique([1, last, *periods.identifiers.iloc[:, 0]])) * oasis.samples}
-    cause = "has no PeriodWeight" if weights is None else f"has the weight {weights[0]:g}, perhaps rounded"
-    raise KeysNeeded(
-        f"{source} is an {oasis.title}. It {cause}, so it does not show how many periods had no loss. Give the "
-        f"number of periods{times}, such as {typed(**guess)} (in Python, scenarios=).",
-        guess,
-    )
+    is_settled = most <= (1 + _CLOSE) * fewest
+    if not is_settled:  # The periods with a loss are spread evenly, so the end is within ten mean gaps of the last.
+        most = min(most, last * (1 + 10 / len(periods)))
+    fewest = max(fewest, last)
+    if weight is None or fewest > most:
+        guess = {"scenarios": likely_count(np.unique([1, last, *periods.identifiers.iloc[:, 0]])) * oasis.samples}
+        cause = "has no PeriodWeight" if weight is None else f"has the weight {weight:f}, perhaps rounded"
+        raise KeysNeeded(
+            f"{source} is an {oasis.title}. It {cause}, so it does not show how many periods had no loss. Give the "
+            f"number of periods{times}, such as {typed(**guess)} (in Python, scenarios=).",
+            guess,
+        )
+    size = roundest(fewest, most)
+    if not is_settled and not (math.isclose(size * weight, 1, rel_tol=1e-6) and size <= (1 + _CLOSE) * last):
+        reading.warnings.append(
+            f"The weight {weight:f} in {source} is rounded, so it does not show the number of periods. From the last, "
+            f"{last:,}, it was taken to be {size:,}. Give the true number, as with {reading.suggest(periods=size)}, "
+            f"or that{times} as data.scenarios."
+        )
+    return size
 
 
-def _count_from_weight(weight: float) -> int | None:
-    """The number of periods of this weight, unless rounding to six decimals, as Oasis does, has hidden it."""
-    if weight <= 0:
-        return None
-    count = round(1 / weight)
-    is_exact = abs(count * weight - 1) < 1e-6
-    return count if is_exact or (count < 1000 and abs(count * weight - 1) < 0.5 / max(count, 1) * 0.9) else None
+def event_rates(reading: Reading, printed: Array) -> Array:
+    """The rates k/N that were printed as these, if N is given or determined. Otherwise the printed, with a warning."""
+    source = reading.table.source
+    size = reading.keys.periods
+    if size is None and not _is_coarse(printed):
+        return printed
+    distinct = np.unique(printed[printed > 0])
+    if size is None and distinct.size and distinct[0] > 3 * _ROUNDING:  # Any rates fit a million periods or more.
+        fewest, most = _counts_with(distinct[0])  # The rarest event occurs once.
+        sizes = np.arange(fewest, most + 1)
+        for rate in distinct:
+            sizes = sizes[_fits(rate, sizes)]
+        if sizes.size and sizes[-1] <= (1 + _CLOSE) * sizes[0]:
+            size = int(max(sizes, key=lambda each: len(str(each)) - len(str(each).rstrip("0"))))
+            reading.notes.append(f"The rates have six decimals, and were restored as occurrences in {size:,} periods.")
+    if size is None:
+        reading.warnings.append(
+            f"The rates in {source} have six decimals, so one such as {printed.min():f} may be far off, and every "
+            "figure with it. Give the number of periods of the Oasis run as data.periods (in Python, periods=)."
+        )
+        return printed
+    if not (fitting := _fits(printed, size)).all():
+        raise InputError(
+            f"The rate {printed[~fitting][0]:g} in {source} is no whole number of occurrences in {size:,} periods. "
+            "Check data.periods, or drop it."
+        )
+    if size > 0.5 / _ROUNDING and _is_coarse(printed):
+        reading.warnings.append(
+            f"Six decimals do not show how often an event occurs in {size:,} periods (data.periods), so the rates may "
+            "be far off. Use Oasis's Parquet output, or a period loss table."
+        )
+    return np.round(printed * size) / size
+
+
+def _is_coarse(shares: Array) -> bool:
+    """Whether rates or weights have six decimals, and the least is so small that this matters."""
+    least = shares[shares > 0].min() if shares.any() else 0.0
+    return bool(_CLOSE * least < _ROUNDING and np.allclose(shares, shares.round(6), rtol=1e-6, atol=0))
+
+
+def _counts_with(share: float) -> tuple[int, float]:
+    """The fewest and the most periods of which one may have been printed as this share."""
+    nearest = round(1 / share) if share else 0
+    if 0 < nearest < 1000 and abs(nearest * share - 1) < 0.45 / nearest:  # Even with fewer decimals, as in 0.0333.
+        return nearest, nearest
+    slack = _ROUNDING if math.isclose(share, round(share, 6), rel_tol=1e-7) else 1e-7 * share
+    return math.ceil(1 / (share + slack)), math.floor(1 / (share - slack)) if share else math.inf
+
+
+def _fits(rate: Array, size: Array | int) -> np.ndarray:
+    return np.abs(np.round(rate * size) / size - rate) <= 1.001 * _ROUNDING + 1e-7 * rate

@@ -68,7 +68,7 @@ def read_scenarios(table: Source, keys: TableKeys, seed: int = 0, ragged: bool =
     if known is not None:
         known = oasis.apply_format(reading, known)
     refusals.refuse_other_family(reading)
-    _assign_roles(reading)
+    _assign_roles(reading, known is not None)
     if reading.keys.rates:
         found = _drawn(reading, known, count("seed", seed, at_least=0))
     elif reading.keys.scenario:
@@ -83,7 +83,7 @@ def read_scenarios(table: Source, keys: TableKeys, seed: int = 0, ragged: bool =
     return _described(reading, _as_losses(reading, found))
 
 
-def _assign_roles(reading: Reading) -> None:
+def _assign_roles(reading: Reading, is_oasis: bool) -> None:
     keys = reading.keys
     reading.roles.update(dict.fromkeys(keys.scenario_columns, "the event" if keys.rates else "the scenario"))
     for name, role in ((keys.weights, "weights"), (keys.risk, "the risk's name"), (keys.rates, "yearly rates")):
@@ -91,6 +91,8 @@ def _assign_roles(reading: Reading) -> None:
             reading.roles[name] = role
     if keys.uncertainty and not keys.rates:
         raise InputError("data.uncertainty describes the losses of an event-loss table. Add data.rates, or drop it.")
+    if keys.periods and not (keys.rates or is_oasis):
+        raise InputError("data.periods is for Oasis tables and rates. Give the number of scenarios as data.scenarios.")
     if keys.rates is None and keys.weights is None and (rates := refusals.rate_column(reading)):
         refusals.check_rates(reading, rates)
 
@@ -204,6 +206,8 @@ def _drawn(reading: Reading, known: oasis.OasisTable | None, seed: int) -> _Scen
     else:
         codes = np.arange(len(table))
         rates = nonnegative(table, str(keys.rates), "rate")
+    if known is not None or keys.periods is not None:
+        rates = oasis.event_rates(reading, rates)
     if known is not None and "sample" in known.fields:
         rates = rates / known.samples  # Each sample is one equally likely outcome of its event.
     names, catalogue = events.events_of(reading, codes, rates, events.uncertainty_of(reading, amounts, described))

@@ -10,7 +10,10 @@ import pandas as pd
 
 from rrisk.core.checks import Array
 from rrisk.core.errors import InputError
+from rrisk.core.text import printable
 
+NOT_CALCULATED = "=(not calculated)"  # Stands for a workbook's formula that has no stored value.
+CALCULATE = "Open the workbook in Excel or LibreOffice and save it again, or write values in place of formulas."
 _INTEGER = r"0|-?[1-9][0-9]{0,17}"
 
 
@@ -183,7 +186,7 @@ def listed(names: Sequence[str], most: int = 12) -> str:
 
 def folded(name: str) -> str:
     """A name without its case, spaces and leading #, for telling whether two are the same."""
-    return words(name).removeprefix("# ").replace(" ", "")
+    return words(printable(name)).removeprefix("# ").replace(" ", "")
 
 
 def words(name: str) -> str:

@@ -93,3 +93,53 @@ def test_sample_event_table(save):
 def test_tables_without_scenarios_name_the_one_to_use(save, text, cause):
     with pytest.raises(InputError, match=f"{cause}.*SPLT"):
         read_sample(save(text))
+
+
+def test_the_average_loss_table_without_deviations_holds_no_scenarios(save):
+    for header in ("SummaryId,SampleType,MeanLoss", "summary_id,type,mean"):
+        with pytest.raises(InputError, match=r"average.*SPLT"):
+            read_sample(save(f"{header}|1,1,3.5|1,2,3.25|2,1,7.5|2,2,7.75"))
+
+
+def events_in(periods, occurrences):
+    """A moment event loss table whose rates have six decimals, and its true average annual loss."""
+    rates = np.array([float(f"{count / periods:f}") for count in occurrences])
+    table = {"EventId": range(1, len(rates) + 1), "SummaryId": 1, "EventRate": rates, "MeanLoss": 1e4, "SDLoss": 0.0}
+    return pd.DataFrame(table), 1e4 * sum(occurrences) / periods
+
+
+def test_rounded_rates_are_warned_of_until_the_periods_are_given():
+    table, average = events_in(680_000, [1] * 100_000)
+    (warning,) = read_sample(table, scenarios=200_000).warnings
+    assert "data.periods" in warning
+    sample = read_sample(table, scenarios=200_000, periods=680_000)
+    assert sample.values.mean() == pytest.approx(average, rel=0.025) and not sample.warnings
+    with pytest.raises(InputError, match=r"data\.periods"):
+        read_sample(table, periods=1000)
+
+
+def test_rounded_rates_are_restored_where_they_determine_the_periods():
+    table, average = events_in(270_000, [1] * 100_000 + list(range(2, 60)))
+    sample = read_sample(table, scenarios=200_000)
+    assert sample.values.mean() == pytest.approx(average, rel=0.025) and not sample.warnings
+    assert "270,000 periods" in " ".join(sample.notes)
+
+
+@pytest.mark.parametrize(("size", "rows", "is_known"), [(3000, 40, True), (10**5, 2000, True), (680_000, 50, False)])
+def test_a_rounded_weight_is_not_taken_as_exact(size, rows, is_known):
+    periods = np.linspace(1, size - 9, rows).astype(int)
+    table = pd.DataFrame({"Period": periods, "PeriodWeight": round(1 / size, 6), "EventId": 1, "MeanLoss": 5.0})
+    sample = read_sample(table)
+    if is_known:
+        assert len(sample) == size and not sample.warnings
+    else:
+        assert len(sample) == pytest.approx(size, rel=0.05) and "data.periods" in sample.warnings[0]
+    given = read_sample(table, periods=size)
+    assert given.weights @ given.values[:, 0] == pytest.approx(5 * rows / size) and not given.warnings
+
+
+def test_weights_that_are_rounded_to_nothing_or_unequal():
+    table = pd.DataFrame({"Period": [1, 2, 3], "PeriodWeight": 0.0, "EventId": 1, "MeanLoss": 5.0})
+    sample = read_sample(table, scenarios=2_100_000)
+    assert sample.weights @ sample.values[:, 0] == pytest.approx(15 / 2_100_000)
+    assert "data.weights" in read_sample(table.assign(PeriodWeight=[1e-6, 3e-6, 1e-6])).warnings[0]

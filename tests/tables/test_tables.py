@@ -1,4 +1,5 @@
 import gzip
+import re
 import struct
 import subprocess
 import sys
@@ -12,7 +13,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from rrisk import InputError
+from rrisk import InputError, read_sample
 from rrisk.tables.files import ReadOptions, read_table, read_text
 
 VALUES = [[1234.5, -2.0], [0.25, 40.0]]
@@ -283,3 +284,32 @@ def test_real_files(shared_data):
     cube, expected = read_table(file), pd.read_csv(file)
     np.testing.assert_allclose(cube.numbers("value"), expected["Value"], rtol=1e-14)
     np.testing.assert_array_equal(cube.dates("date"), expected["Date"].to_numpy(dtype="datetime64[D]"))
+
+
+def workbook_with_formulas(file, stored):
+    """`stored` is what the program that wrote it put after each formula."""
+    book = openpyxl.Workbook()
+    for row in (["Fire", "Flood", "Motor"], *([1.5 * n, f"=A{n}*2", 7.25 / n] for n in range(2, 7))):
+        book.active.append(row)
+    book.save(file)
+    with zipfile.ZipFile(file) as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, part in parts.items():
+            archive.writestr(name, re.sub(rb"</f><v ?/>|</f><v></v>", b"</f>" + stored, part))
+    return file
+
+
+@pytest.mark.parametrize("stored", [b"<v/>", b"<v></v>", b"", b"<v>0</v>"])
+def test_formulas_that_were_never_calculated_drop_no_risk(tmp_path, stored):
+    file = workbook_with_formulas(tmp_path / "book.xlsx", stored)
+    with pytest.raises(InputError, match=r"Row 2, column 'Flood'.* formula with no stored value.*save it again"):
+        read_sample(file)
+    with pytest.raises(InputError, match="formulas with no stored values"):
+        read_sample(file, "Fire", scenario="Flood")
+    assert read_sample(file, ["Fire", "Motor"]).values.shape == (5, 2)
+
+
+def test_formulas_are_read_as_last_calculated(tmp_path):
+    file = workbook_with_formulas(tmp_path / "book.xlsx", b"<v>2.5</v>")
+    assert read_sample(file).values[:, 1].tolist() == [2.5] * 5

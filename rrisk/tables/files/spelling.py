@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from rrisk.core.checks import Array
 from rrisk.tables.files.dates import DATE_PATTERN
+from rrisk.tables.sources import NOT_CALCULATED
 
 _CODES = r"USD|EUR|GBP|CHF|JPY|DKK|SEK|NOK|CAD|AUD|CNY|PLN|CZK|INR|kr\.?|Fr\.|zł|Kč"
 CURRENCY = rf"(?:US|R|C|A|HK|NZ)?\$|[€£¥￥₹₩₽]|^(?:{_CODES}) | ?(?:{_CODES})$"
@@ -60,6 +61,7 @@ def contents(texts: Any) -> Any:
     if rest.size:
         others = texts.take(rest)
         number = matches(_bare(others), f"{_NUMBER['.']}|{_NUMBER[',']}|(?i:^[-+]?inf(?:inity)?$)")
+        number |= pc.equal(others, NOT_CALCULATED).to_numpy(zero_copy_only=False)  # So that it is not skipped.
         tests = [matches(others, "^$"), matches(others, _MISSING), matches(others, DATE_PATTERN), number]
         found[rest] = np.select(tests, [Content.BLANK, Content.MISSING, Content.DATE, Content.NUMBER], Content.TEXT)
     return found

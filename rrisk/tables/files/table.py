@@ -15,12 +15,13 @@ from numpy.typing import NDArray
 
 from rrisk.core.checks import Array, require_memory
 from rrisk.core.errors import InputError
+from rrisk.core.text import printable
 from rrisk.tables.files.cells import Cells, spread
 from rrisk.tables.files.dates import Dates, to_dates
 from rrisk.tables.files.decoding import SMALLER
 from rrisk.tables.files.options import ReadOptions
 from rrisk.tables.files.spelling import Marks, is_missing, to_numbers, trimmed
-from rrisk.tables.sources import distinct_numbers, distinct_texts, listed
+from rrisk.tables.sources import CALCULATE, NOT_CALCULATED, distinct_numbers, distinct_texts, listed
 
 
 class Table:
@@ -237,12 +238,14 @@ class Table:
 
 
 def _key(name: str) -> str:
-    return re.sub(r"[\s_]|(?<=\D)[-.](?=\D)|^#(?=.)", "", unicodedata.normalize("NFKC", name).casefold())
+    return re.sub(r"[\s_]|(?<=\D)[-.](?=\D)|^#(?=.)", "", unicodedata.normalize("NFKC", printable(name)).casefold())
 
 
 def _complaint(text: str, mark: str) -> str:
     if not text:
         return "is empty. Fill in the value, 0 if that is meant, or remove the row."
+    if text == NOT_CALCULATED:
+        return f"is a formula with no stored value. {CALCULATE}"
     shown = repr(text if len(text) <= 40 else text[:37] + "...")
     if is_missing(trimmed([text]))[0]:
         return f"is {shown}, a missing value. Fill it in, with 0 if that is meant, or remove the row."

@@ -1,6 +1,7 @@
 """Read a sheet of an Excel workbook."""
 
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
@@ -17,25 +18,55 @@ from rrisk.tables.files.layout import HEAD_ROWS, find_layout
 from rrisk.tables.files.options import ReadOptions
 from rrisk.tables.files.spelling import Content, contents, trimmed
 from rrisk.tables.files.table import Table
-from rrisk.tables.sources import listed
+from rrisk.tables.sources import NOT_CALCULATED, listed
 
 Rows = Callable[[], Iterable[Iterable[Any]]]
+# The end of a formula in a sheet's XML, and the value after it, if any.
+_STORED_VALUE = re.compile(rb"<(?:/(?:\w+:)?f|(?:\w+:)?f(?: [^>]*)?/)>\s*(?:<(?:\w+:)?v>([^<]*))?")
 
 
 def read_xlsx(content: bytes, name: str, options: ReadOptions) -> Table:
     import openpyxl
 
-    unpacked = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(content)).infolist())
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    unpacked = sum(entry.file_size for entry in archive.infolist())
     require_memory(3 * unpacked, f"Reading {name}", "Save the sheet as CSV or Parquet.")
+
+    def load(data_only: bool) -> list[Any]:
+        sheets = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=data_only).worksheets
+        for sheet in sheets:
+            sheet.reset_dimensions()  # Some programs write wrong ones, which would cut rows off.
+        return sheets
+
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # About styles and extensions, which do not affect values.
-        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-        for sheet in book.worksheets:
-            sheet.reset_dimensions()  # Some programs write wrong ones, which would cut rows off.
-        sheets: dict[str, Rows] = {sheet.title: partial(sheet.iter_rows, values_only=True) for sheet in book.worksheets}
-        return _table(
-            sheets, [sheet.title for sheet in book.worksheets if sheet.sheet_state == "visible"], name, options
-        )
+        stored = load(data_only=True)
+        rows: dict[str, Rows] = {sheet.title: partial(sheet.iter_rows, values_only=True) for sheet in stored}
+        if fillers := _fillers(archive):
+            written = zip(stored, load(data_only=False), strict=True)
+            rows = {sheet.title: partial(_marked_rows, sheet, formulas, fillers) for sheet, formulas in written}
+        return _table(rows, [sheet.title for sheet in stored if sheet.sheet_state == "visible"], name, options)
+
+
+def _fillers(archive: zipfile.ZipFile) -> tuple[int | None, ...]:
+    """What stands in this workbook for a formula's value that was never calculated; () if there is no such formula.
+
+    openpyxl writes no value. XlsxWriter writes 0 for every formula, and asks Excel to calculate on loading.
+    """
+    parts = (archive.read(entry) for entry in archive.namelist() if entry.startswith("xl/worksheets/"))
+    values = {value for part in parts for value in _STORED_VALUE.findall(part)}
+    if values == {b"0"} and b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml"):
+        return (0,)
+    return (None,) if b"" in values else ()
+
+
+def _marked_rows(values: Any, formulas: Any, fillers: tuple[int | None, ...]) -> Iterator[list[Any]]:
+    """A sheet's rows, with `NOT_CALCULATED` for such formulas. One that gave an empty text has the type "str"."""
+    for stored, written in zip(values.iter_rows(), formulas.iter_rows(), strict=True):
+        yield [
+            NOT_CALCULATED if own.data_type == "f" and cell.value in fillers and cell.data_type != "str" else cell.value
+            for cell, own in zip(stored, written, strict=True)
+        ]
 
 
 def read_xls(content: bytes, name: str, options: ReadOptions) -> Table:
