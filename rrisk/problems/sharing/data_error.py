@@ -6,13 +6,14 @@ import numpy as np
 import torch
 
 from rrisk.core.checks import Array
-from rrisk.core.data_error import INFINITE_VARIANCE, DataError
+from rrisk.core.data_error import DataError
 from rrisk.core.influence import Spread, representatives, tail_shape
 from rrisk.distributions.marginals import Empirical
 from rrisk.distributions.sample import Sample
 from rrisk.functions.measures import RiskMeasure
 from rrisk.functions.measures.custom import RandomMeasure
 from rrisk.functions.measures.distortions import DistortionMeasure
+from rrisk.problems.data_error import SETTINGS
 from rrisk.problems.sharing.allocation import Allocation
 from rrisk.problems.sharing.influence import on_risk, on_total
 from rrisk.problems.sharing.law import SortedLaw
@@ -51,7 +52,7 @@ def data_error(problem: Sharing, law: SortedLaw, allocation: Allocation, alone: 
     error = replace(error, margin=max(margins, key=lambda spread: spread.stderr))
     if not isinstance(measures[cheapest], DistortionMeasure):  # Such a risk may grow exponentially with one row.
         by_itself = DataError.of_means(reference, reference, weights, counts)
-        if by_itself is None or by_itself.heavy_shape(INFINITE_VARIANCE, 0):
+        if by_itself is None or by_itself.heavy_shape(SETTINGS.infinite_variance, 0):
             error = replace(error, margin=None)
     if any(map(_has_bounded_price, measures)):
         # That agent takes the far tail, where the influence is linear. The bend below would pass for a heavy tail.
