@@ -1,4 +1,4 @@
-"""The base class of every loss and payoff, with the structure that solvers may rely on. It loads no torch."""
+"""The base class of every loss and payoff, with the members that declare its structure. It loads no torch."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from rrisk.core.checks import Array
 from rrisk.core.errors import InputError
-from rrisk.functions.user_code import imported
+from rrisk.core.user_code import imported
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -37,9 +37,15 @@ class Profile:
     @property
     def continuous(self) -> bool:
         """Whether the segments meet at every knot, up to rounding."""
-        turns = np.diff(self.slopes) * self.knots
-        sizes = np.abs(turns) + np.abs(self.intercepts[1:]) + np.abs(self.intercepts[:-1])
-        return bool((np.abs(turns + np.diff(self.intercepts)) <= 1e-14 * sizes).all())
+        rises = np.array([self.slopes[:-1], self.slopes[1:]]) * self.knots
+        intercepts = np.array([self.intercepts[:-1], self.intercepts[1:]])
+        left, right = rises + intercepts
+        return bool((np.abs(right - left) <= 1e-14 * (np.abs(rises) + np.abs(intercepts)).sum(0)).all())
+
+    def at(self, levels: Array) -> Array:
+        """g at each level. At a knot, it takes the segment on the left."""
+        segments = np.searchsorted(self.knots, levels)
+        return self.slopes[segments] * levels + self.intercepts[segments]
 
     def times(self, factor: float) -> Profile:
         return Profile(self.direction, self.knots, factor * self.slopes, factor * self.intercepts)
@@ -131,22 +137,22 @@ class Loss:
 
     def lipschitz(self, dimension: int) -> float | None:
         """A Lipschitz constant for the Euclidean norm."""
-        gradients = self._gradients(dimension)
+        gradients = gradients_of(self.pieces(dimension), self.profile(dimension))
         return None if gradients is None else float(np.linalg.norm(gradients, axis=1).max())
 
     def steepness(self, low: Array, high: Array) -> Array | None:
         """For each coordinate, a bound on the size of the partial derivative between two corners."""
-        if (gradients := self._gradients(len(low))) is not None:
+        if (gradients := gradients_of(self.pieces(len(low)), self.profile(len(low)))) is not None:
             return np.abs(gradients).max(0)
         constant = self.lipschitz(len(low))
         return None if constant is None else np.full(len(low), constant)
 
-    def _gradients(self, dimension: int) -> Array | None:
-        """Every gradient that a continuous, piecewise-linear function has."""
-        if (pieces := self.pieces(dimension)) is not None:
-            return pieces[0]
-        profile = self.profile(dimension)
-        return np.outer(profile.slopes, profile.direction) if profile and profile.continuous else None
+
+def gradients_of(pieces: tuple[Array, Array] | None, profile: Profile | None) -> Array | None:
+    """Every gradient (k, d) that a continuous, piecewise-linear function has."""
+    if pieces is not None:
+        return pieces[0]
+    return np.outer(profile.slopes, profile.direction) if profile and profile.continuous else None
 
 
 class UserFunction(Loss):
@@ -161,33 +167,12 @@ class UserFunction(Loss):
             )
 
     def __call__(self, risks: Tensor) -> Tensor:
+        from rrisk.functions.calling import row_by_row
+
         return row_by_row(self.function, risks, self.name)
 
     def __repr__(self) -> str:
         return f"Custom({getattr(self.function, '__name__', type(self.function).__name__)})"
-
-
-def row_by_row(function: Callable[[Tensor], Tensor], points: Tensor, name: str) -> Tensor:
-    """Call a user's function, which may be written for a matrix only, on a tensor (..., d)."""
-    from rrisk.functions.placement import call_placed
-
-    rows = points.reshape(-1, points.shape[-1])
-    try:
-        found = call_placed(function, rows)
-    except InputError:
-        raise
-    except (TypeError, RuntimeError, IndexError, AttributeError, ValueError) as error:
-        raise InputError(
-            f"{name.capitalize()} failed on a {rows.dtype} tensor of shape {tuple(rows.shape)}: {error}. Write it with "
-            "torch operations, for any number of rows."
-        ) from error
-    if not hasattr(found, "detach") or found.shape not in ((len(rows),), (len(rows), 1)):
-        raise InputError(
-            f"{name.capitalize()} must map a torch tensor of shape (n, d) to a tensor of shape (n,), but returned a "
-            f"{type(found).__name__} of shape {tuple(np.shape(found))} for {tuple(rows.shape)}. Use torch operations "
-            "and reduce over the last axis."
-        )
-    return found.reshape(points.shape[:-1]).to(points.dtype)
 
 
 def through_torch(function: Callable[[Tensor], Tensor], points: ArrayLike) -> Array:
@@ -207,3 +192,10 @@ def require_finite(found: Array, risks: Array) -> Array:
             "the risks' values."
         )
     return found
+
+
+def sizes_of(values: Array) -> Array:
+    """For each value, the size against which its rounding is measured: its own, plus a typical one."""
+    sizes = np.abs(values)
+    telling = sizes[np.isfinite(sizes) & (sizes > 0)]
+    return sizes + (np.median(telling) if telling.size else 0.0)

@@ -8,9 +8,9 @@ import numpy as np
 
 from rrisk.core.checks import Array, number, numbers
 from rrisk.core.errors import InputError
+from rrisk.core.user_code import overrides
 from rrisk.functions import probes
 from rrisk.functions.base import through_torch
-from rrisk.functions.user_code import overrides
 
 __all__ = ["L1", "Cost", "Euclidean", "Lp", "Rank"]
 
@@ -116,7 +116,7 @@ class OwnCost(Cost):
         rows = differences.reshape(-1, differences.shape[-1])
         if isinstance(rows, np.ndarray):
             return self._of_array(rows).reshape(differences.shape[:-1])
-        from rrisk.functions.differences import differentiable
+        from rrisk.functions.calling import differentiable
 
         found = self._of_tensor(rows) if self._takes_tensors else differentiable(self._of_array, rows)
         return found.reshape(differences.shape[:-1])
@@ -130,7 +130,7 @@ class OwnCost(Cost):
         return through_torch(self._of_tensor, rows)
 
     def _of_tensor(self, rows: Any) -> Any:
-        from rrisk.functions.placement import call_placed
+        from rrisk.functions.calling import call_placed
 
         return call_placed(self.given.of, rows)
 
@@ -148,7 +148,7 @@ def checked_cost(cost: Cost, dimension: int) -> Cost:
 def _has_gradients(cost: Cost, moves: Array) -> bool:
     import torch
 
-    from rrisk.functions.placement import call_placed
+    from rrisk.functions.calling import call_placed
 
     try:
         with torch.enable_grad():

@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 
 from rrisk.core.checks import Array, number
 from rrisk.core.errors import InputError
+from rrisk.core.user_code import is_builtin
 from rrisk.functions.base import Loss, Profile, UserFunction
 from rrisk.functions.reinsurance import Cover, Programme
 from rrisk.functions.sums import FunctionOfSum, Trigger, total
-from rrisk.functions.user_code import is_builtin
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -52,7 +52,11 @@ class _Convex(Loss):
     def fitted(self, means: Array) -> Loss:
         self.check_dimension(len(means))
         pieces = self.pieces(len(means))
-        return self if pieces is None or isinstance(self, MaxAffine) or not is_builtin(self) else MaxAffine(*pieces)
+        if pieces is None or isinstance(self, MaxAffine) or not is_builtin(self):
+            return self
+        fitted = MaxAffine(*pieces)
+        fitted._profile = self.profile(len(means))
+        return fitted
 
 
 class MaxAffine(_Convex):
@@ -88,6 +92,11 @@ class MaxAffine(_Convex):
 
     def pieces(self, dimension: int) -> tuple[Array, Array]:
         return self.slopes, self.intercepts
+
+    _profile: Profile | None = None
+
+    def profile(self, dimension: int) -> Profile | None:
+        return self._profile
 
 
 @dataclass(frozen=True)

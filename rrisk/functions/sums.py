@@ -10,8 +10,8 @@ import numpy as np
 
 from rrisk.core.checks import Array, choice, count, numbers
 from rrisk.core.errors import InputError
+from rrisk.core.user_code import imported
 from rrisk.functions.base import Loss, through_torch
-from rrisk.functions.user_code import imported
 
 __all__ = ["FunctionOfSum", "Trigger"]
 
@@ -180,7 +180,7 @@ def _applied(function: Callable[[Any], Any] | None, points: Any) -> Any:
     try:
         return function(points.flatten().clone()).reshape(points.shape).to(points.dtype)
     except (TypeError, RuntimeError, AttributeError, ValueError):
-        from rrisk.functions.differences import differentiable
+        from rrisk.functions.calling import differentiable
 
         return differentiable(lambda rows: _on_array(function, rows[:, 0]), points.reshape(-1, 1)).reshape(points.shape)
 

@@ -10,9 +10,9 @@ import torch
 from rrisk import InputError, Point, Result
 from rrisk.functions import costs, losses, payoffs
 from rrisk.functions.budgets import Penalty, as_penalty
-from rrisk.functions.checked import CheckedLoss, checked_loss, is_random, qualified
-from rrisk.functions.fresh import fresh_value
+from rrisk.functions.checked import CheckedLoss, checked_loss, fresh_value, is_random, qualified
 from rrisk.functions.probes import noise_level, require_independent_rows
+from rrisk.functions.structure import structure_of
 
 REGIONS = ["anywhere", "nonnegative", "marginals"]
 
@@ -44,9 +44,9 @@ def builtins(unit):
 
 
 def structure(loss, dimension):
-    box = np.zeros(dimension), np.ones(dimension)
-    found = [loss.pieces(dimension), loss.profile(dimension), loss.lipschitz(dimension), loss.steepness(*box)]
-    return [part is not None for part in (*found, loss.extremes(), loss.curvature(), loss.growth)]
+    known = structure_of(loss, dimension)
+    found = [known.pieces, known.profile, known.lipschitz, known.steepness(np.zeros(dimension), np.ones(dimension))]
+    return [part is not None for part in (*found, known.extremes, known.curvature, known.growth)]
 
 
 def bracket():
@@ -146,8 +146,8 @@ FALSE = {
 @pytest.mark.parametrize("name", FALSE)
 def test_a_declaration_that_is_false_near_the_reference_is_dropped_with_a_warning(name):
     checked = checked_loss(FALSE[name], scenarios(2))
-    assert not any(structure(checked, 2)[:-1]) and not checked.convex_in_prices
-    assert checked.growth in (None, 0)
+    assert not any(structure(checked, 2)[:-1]) and not checked.structure.convex_in_prices
+    assert checked.structure.growth in (None, 0)
     result = qualified(bracket(), checked)
     assert len(result.warnings) == 1 and name in result.warnings[0]
     assert result.points == bracket().points  # No solver saw the declaration.
@@ -156,7 +156,7 @@ def test_a_declaration_that_is_false_near_the_reference_is_dropped_with_a_warnin
 def test_a_declaration_that_fails_where_the_run_goes_loses_the_dual_side():
     steep_far_out = losses.Custom(lambda x: x[:, 0] + 5 * (x[:, 0] - 500).clamp(0, 1), lipschitz=1)
     checked = checked_loss(steep_far_out, scenarios(1))
-    assert checked.lipschitz(1) == 1 and not checked.warnings
+    assert checked.structure.lipschitz == 1 and not checked.warnings
     checked.values(np.linspace(0, 1000, 4001)[:, None])
     result = qualified(bracket(), checked)
     assert [point.bounds for point in result.points] == [(1.0, None), (None, 2.0)]
@@ -169,7 +169,7 @@ def test_noise_from_torch_or_numpy_is_found(region, noise):
     pricer = payoffs.Custom(lambda x: x.sum(-1) + 1e-3 * noise(len(x)), lipschitz=2)
     checked = checked_loss(pricer, scenarios(2), region=region)
     result = qualified(bracket(), checked)
-    assert is_random(checked) and checked.lipschitz(2) is None
+    assert is_random(checked) and checked.structure.lipschitz is None
     assert [point.bounds for point in result.points] == [(None, None)] * 2
     assert len(result.warnings) == 1 and "random" in result.warnings[0]
 
