@@ -1,29 +1,36 @@
-"""An aggregation problem on the one sample that every solver certifies on."""
+"""An aggregation problem on the one sample that every solver certifies on.
+
+The reference is n scenarios x_j of d risks, with weights p_j. A model moves them to combinations of the table's own
+values, so that every block of risks keeps its law. It costs the mean of c(place(y) - place(x)), where `place` scales
+each risk, or its rank, by the cost's weight. Tables have the shape (scenarios, risks).
+"""
+
+from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from rrisk.core.checks import Array
 from rrisk.distributions.joint import REPLICATES, Joint
-from rrisk.functions.budgets import Budget, as_penalty
+from rrisk.functions.budgets import Budget, TransportPenalty, as_penalty
 from rrisk.functions.checked import checked_loss
 from rrisk.functions.costs import Cost, checked_cost
 from rrisk.functions.losses import Loss
-from rrisk.functions.penalties import TransportPenalty
+from rrisk.functions.structure import Structure, StructuredLoss, SumForm, structure_of
+from rrisk.functions.sums import total
 from rrisk.functions.tails import tail_mass, tail_mean, upper_tail
-from rrisk.problems.aggregation.indicator import Indicator
 from rrisk.problems.aggregation.problem import Aggregation
-from rrisk.problems.aggregation.sum_form import SumForm, sum_form
 from rrisk.tables.origin import Origin
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 SIGNS = {"worst": 1, "best": -1}
 MASS_ROUNDING = 1e-9  # A probability within this share of 1 - level counts as equal to it.
-_LOSS_ROUNDING = 1e-12  # A loss within this share of the threshold counts as equal to it.
-_TAIL_SCENARIOS = 4000
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +62,7 @@ class DiscreteProblem:
     origin: Origin
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
-    asked: "DiscreteProblem | None" = None
+    asked: DiscreteProblem | None = None
 
     @classmethod
     def of(cls, problem: Aggregation, seed: int) -> Self:
@@ -95,7 +102,7 @@ class DiscreteProblem:
             names=sample.names,
             blocks=problem.blocks,
             loss=loss,
-            form=sum_form(problem.loss, loss, values),
+            form=_form(loss, values, problem.measure),
             measure=problem.measure,
             mass=mass,
             threshold=problem.threshold,
@@ -122,6 +129,21 @@ class DiscreteProblem:
         """Whether every block is a single risk."""
         return len(self.blocks) == self.dimension
 
+    @property
+    def is_l1(self) -> bool:
+        """Whether each risk moves alone, at a cost that is a weighted sum of the moves, in values or in ranks."""
+        return self.univariate and self.cost.separable and self.cost.exponent == 1
+
+    @property
+    def tail(self) -> float:
+        """`mass`, where the measure is known to have a level."""
+        assert self.mass is not None
+        return self.mass
+
+    @cached_property
+    def structure(self) -> Structure:
+        return structure_of(self.loss, self.dimension)
+
     @cached_property
     def block_of(self) -> np.ndarray:
         owner = {column: index for index, block in enumerate(self.blocks) for column in block}
@@ -143,7 +165,7 @@ class DiscreteProblem:
 
     @cached_property
     def losses(self) -> Array:
-        return self.loss.values(self.values)
+        return self.losses_at(self.values)
 
     @cached_property
     def reference(self) -> float:
@@ -161,7 +183,7 @@ class DiscreteProblem:
         """For a loss that changes only on other combinations of the risks' values. It may still be in any unit."""
         donors = np.random.default_rng(0).integers(len(self), size=(4096, self.dimension))
         span = float(np.ptp(self.loss.values(np.take_along_axis(self.values, donors, 0))))
-        steepness = self.loss.steepness(*self.extremes)
+        steepness = self.structure.steepness(*self.extremes)
         return span or (0.0 if steepness is None else float(steepness @ self.deviations)) or 1.0
 
     @cached_property
@@ -173,9 +195,20 @@ class DiscreteProblem:
     def _distributions(self) -> list[tuple[Array, Array]]:
         return [(self.values[order, i], np.cumsum(self.weights[order])) for i, order in enumerate(self.orders)]
 
+    def losses_at(self, risks: Array) -> Array:
+        """For an exceedance, less what rounding may have added to each row's own terms."""
+        if self.measure == "exceedance" and self.form is not None:
+            return self.form.outer(total(self.form.terms(risks)))
+        return self.loss.values(risks)
+
+    def combined(self, table: Array, donors: np.ndarray) -> Array:
+        """The rows of `values` or `places` whose block b is that of the scenario `donors[:, b]`."""
+        return np.take_along_axis(table, donors[:, self.block_of], 0)
+
     def place(self, risks: Array) -> Array:
         if not self.cost.on_ranks:
-            return (risks - self.means) * self.cost_weights
+            # From the value nearest to 0. The mean would do for an offset, but one huge cell would blur all others.
+            return (risks - np.clip(0.0, *self.extremes)) * self.cost_weights
         ranks = [
             levels[np.maximum(np.searchsorted(ascending, column, side="right") - 1, 0)]
             for column, (ascending, levels) in zip(risks.T, self._distributions, strict=True)
@@ -189,7 +222,15 @@ class DiscreteProblem:
 
     def rounding(self, figure: float) -> float:
         """How far rounding may take a loss of about this size, so that 0.1 + 0.2 does not exceed 0.3."""
-        return _LOSS_ROUNDING * max(abs(figure), float(self.weights @ np.abs(self.losses)))
+        return 1e-12 * abs(figure)
+
+    def passes(self, score: float, bound: float) -> bool:
+        """Whether a score is above a bound by more than rounding, in the bound or in an ordinary scenario's loss."""
+        excess = score - bound - 1e-9 * abs(bound)
+        if excess <= 0 or self.measure == "exceedance":
+            return excess > 1e-12
+        sizes = np.abs(self.losses[self.losses != 0])
+        return excess > 1e-9 * (float(np.median(sizes)) if len(sizes) else self.scale)
 
     @cached_property
     def cutoff(self) -> float:
@@ -210,21 +251,22 @@ class DiscreteProblem:
     @property
     def has_knapsack(self) -> bool:
         """Whether the knapsack's proofs apply."""
-        known = (self.asked or self).form is not None
-        return known and self.univariate and self.cost.separable and self.cost.exponent == 1
+        return (self.asked or self).form is not None and self.is_l1
+
+    def exceeding(self, threshold: float) -> Self:
+        """The question of the probability that the same loss exceeds this."""
+        return replace(self, measure="exceedance", mass=None, threshold=threshold)
 
     def learnable(self) -> Self:
         """The problem as an ES or a mean."""
         if self.measure != "exceedance":
             return self
-        return replace(
-            self, loss=Indicator(self.loss, self.cutoff), form=None, measure="mean", threshold=None, asked=self
-        )
+        return replace(self, loss=Indicator(self), form=None, measure="mean", threshold=None, asked=self)
 
     def with_loss(self, loss: Loss) -> Self:
         """The same question about a built-in loss."""
         fitted = loss.fitted(self.means)
-        return replace(self, loss=fitted, form=sum_form(loss, fitted, self.values))
+        return replace(self, loss=fitted, form=_form(fitted, self.values, self.measure))
 
     def penalty(self, budget: Budget) -> TransportPenalty:
         """The limit on the distance as solvers use it, free of infinities."""
@@ -253,10 +295,9 @@ class DiscreteProblem:
 
     def sparsity(self, losses: Array, weights: Array) -> float:
         """1 / density at VaR, from the quantiles that lie two standard errors of the tail's mass to either side."""
-        assert self.mass is not None
-        nearer_end = min(self.mass, 1 - self.mass)
+        nearer_end = min(self.tail, 1 - self.tail)
         step = min(2 * math.sqrt(nearer_end * (self.weights @ self.weights)), 0.9 * nearer_end)
-        low, high = (upper_tail(losses, weights, self.mass + offset).threshold for offset in (step, -step))
+        low, high = (upper_tail(losses, weights, self.tail + offset).threshold for offset in (step, -step))
         return (high - low) / (2 * step)
 
     def thinned(self, size: int) -> Self:
@@ -269,19 +310,35 @@ class DiscreteProblem:
         return replace(self, values=values, weights=weights, rows=self.rows[kept], sampled=False, origin=Origin())
 
 
+class Indicator(StructuredLoss):
+    """1 where the loss of an exceedance passes its threshold, and else 0: the learned solvers take the mean of this."""
+
+    def __init__(self, event: DiscreteProblem) -> None:
+        self.event = event
+        self.name = event.loss.name
+        self.structure = Structure(event.dimension, extremes=(0.0, 1.0), growth=0.0)
+
+    def __call__(self, risks: Tensor) -> Tensor:
+        return (self.event.loss(risks) > self.event.cutoff).to(risks.dtype)
+
+    def values(self, risks: Array) -> Array:
+        return (self.event.losses_at(risks) > self.event.cutoff).astype(float)
+
+
 def scenario_count(problem: Aggregation) -> int:
     """How many scenarios the reference has, or will have once it is drawn."""
     if not isinstance(problem.reference, Joint):
         return len(problem.reference)
-    mass = tail_mass(problem.level) if problem.measure in ("es", "var") else None
-    return problem.reference.scenarios or _sample_size(problem.measure, mass)
+    # About 4,000 scenarios in the tail. An exceedance is usually rare.
+    wanted = {"mean": 2**14, "exceedance": 2**17}.get(problem.measure) or 4000 / tail_mass(problem.level)
+    return problem.reference.scenarios or 2 ** min(max(math.ceil(math.log2(wanted)), 14), 21)
 
 
-def _sample_size(measure: str, mass: float | None) -> int:
-    if measure == "exceedance":  # The event is usually rare.
-        return 2**17
-    wanted = 2**14 if mass is None else _TAIL_SCENARIOS / mass
-    return 2 ** min(max(math.ceil(math.log2(wanted)), 14), 21)
+def _form(loss: Loss, values: Array, measure: str) -> SumForm | None:
+    form = structure_of(loss, values.shape[1]).sum_form
+    if form is None:
+        return None
+    return form.examined(values).rounded_down() if measure == "exceedance" else form.examined(values)
 
 
 def _deviation(column: Array, mean: float, weights: Array) -> float:

@@ -1,22 +1,37 @@
 """Risk aggregation: known marginals, and dependence within a transport distance of a reference."""
 
-from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, ClassVar
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, fields, is_dataclass
+from functools import partial
+from typing import Any, ClassVar, TypeAlias
 
 from rrisk.core.checks import choice, confidence_level, number, numbers, sides
 from rrisk.core.errors import InputError
 from rrisk.core.problem import Problem
+from rrisk.core.user_code import is_builtin
 from rrisk.distributions.conversions import as_scenarios
-from rrisk.distributions.joint import Joint, require_finite_means
+from rrisk.distributions.copulas import Comonotone, Copula, Independent
+from rrisk.distributions.joint import Joint, require_finite_means, require_uniform_margins
+from rrisk.distributions.rivals import TableLike, matching_columns, named_rivals, rival_sample
+from rrisk.distributions.sample import Sample
 from rrisk.functions.budgets import Penalty, Radius
 from rrisk.functions.costs import L1, Cost, checked_cost
 from rrisk.functions.losses import Sum, as_loss
 from rrisk.functions.sums import FunctionOfSum
-from rrisk.problems.aggregation.rivals.models import Rivals, checked_rivals
 
 DEFAULT_RADIUS = 0.1
 MEASURES = ("es", "var", "mean", "exceedance")
+
+RivalLike: TypeAlias = str | Copula | Joint | TableLike
+Rivals: TypeAlias = Mapping[str, RivalLike] | Sequence[RivalLike]
+Rival: TypeAlias = str | Copula | Joint | Sample
+
+# The standard rivals, and what the report calls them.
+STANDARD = {
+    "independent": "independence",
+    "student_t": "t copula (4 df, same rank correlation)",
+    "comonotone": "comonotonicity",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +85,7 @@ class Aggregation(Problem):
         checked_cost(self.cost, reference.dimension).given_weights(reference.names)
         self._set(reference=reference, loss=loss, blocks=_partition(self.blocks, reference.names))
         if self.rivals is not None:
-            self._set(rivals=checked_rivals(self.rivals, reference.names))
+            self._set(rivals=named_rivals(self.rivals, partial(_checked_rival, risks=reference.names), described))
 
     @property
     def budgets(self) -> tuple[Radius | Penalty, ...]:
@@ -132,3 +147,33 @@ def _partition(blocks: Any, names: tuple[str, ...]) -> tuple[tuple[int, ...], ..
     if twice := [names[column] for column in used if used.count(column) > 1]:
         raise InputError(f"{twice[0]!r} is in two blocks. Merge them, or keep it in one.")
     return tuple(sorted([*found, *((column,) for column in range(len(names)) if column not in used)]))
+
+
+def described(rival: object) -> str | None:
+    """The name of a standard rival or a copula."""
+    if isinstance(rival, str):
+        return STANDARD.get(rival, rival)
+    if not isinstance(rival, Copula):
+        return None
+    values: dict[str, object] = (
+        {entry.name: getattr(rival, entry.name) for entry in fields(rival)} if is_dataclass(rival) else {}
+    )
+    numbers = ", ".join(f"{key} {value:g}" for key, value in values.items() if isinstance(value, int | float))
+    return f"{type(rival).__name__} copula" + (f" ({numbers})" if numbers else "")
+
+
+def _checked_rival(rival: RivalLike, risks: tuple[str, ...]) -> Rival:
+    """A table gets its columns in the order of `risks`."""
+    if isinstance(rival, str) and rival.isidentifier():
+        return choice("A standard rival", rival, STANDARD)
+    if type(rival) in (Independent, Comonotone):
+        return "independent" if type(rival) is Independent else "comonotone"
+    if isinstance(rival, Copula):
+        rival.check(len(risks))
+        if not is_builtin(rival):
+            require_uniform_margins(rival, len(risks))
+        return rival
+    if isinstance(rival, Joint):
+        matching_columns(rival.names, risks)
+        return rival
+    return rival_sample(rival, risks)

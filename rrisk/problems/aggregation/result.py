@@ -1,135 +1,133 @@
-"""From the solvers' brackets to a Result with its tables."""
+"""From the brackets of either solver to a Result, with its tables, its errors and its warnings.
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import partial
+At the optimal multipliers the figure is the mean of the dual integrand over the scenarios, so that is each row's
+influence. The user's own table gets a data error from it. Drawn scenarios have a Monte Carlo error instead, and get a
+warning if too few of them bear on the figure.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from rrisk.core.checks import Array
-from rrisk.core.lazy import Once
-from rrisk.core.result import Point, Result, Tables, TableSource
-from rrisk.core.scenario_tables import risk_columns
+from rrisk.core.result import Point, Result, Tables
 from rrisk.functions.losses import Sum
 from rrisk.functions.reinsurance import Programme
-from rrisk.functions.tails import upper_tail
-from rrisk.problems.aggregation.capital.return_periods import exceedance_curves
-from rrisk.problems.aggregation.data_error import Shortcut, with_data_error
+from rrisk.problems.aggregation.brackets import Bracket, measured_bracket  # noqa: F401
+from rrisk.problems.aggregation.breakdown import Breakdown
 from rrisk.problems.aggregation.discrete import SIGNS, DiscreteProblem
-from rrisk.problems.aggregation.models import Found
-from rrisk.problems.aggregation.plans import Plan
+from rrisk.problems.aggregation.models import Plan
 from rrisk.problems.aggregation.problem import Aggregation
-from rrisk.problems.aggregation.rare_events import rare_event_warnings
-from rrisk.problems.aggregation.supplements import supplemented
-
-_CHUNK_ROWS = 250_000
-
-
-@dataclass(frozen=True, kw_only=True)
-class Bracket:
-    """One bracket. `attained` and `dual` are scores: negated for the best case, and net of any penalty.
-
-    Up to a constant, the score moves with the sample like the mean of `influence`, which has one value a scenario.
-    """
-
-    at: Mapping[str, float]
-    side: str
-    attained: float
-    dual: float | None
-    dual_basis: str
-    stderr: float | None
-    plan: Callable[[], Plan]
-    tail_means: Array | None
-    extra: Mapping[str, float] = field(default_factory=dict)
-    influence: Callable[[], Array] | None = None
-    evidence: Mapping[str, Any] | None = None
-    shortcut: Shortcut | None = None
+from rrisk.problems.aggregation.rival_distances import RivalTable
+from rrisk.problems.data_error import DataRows, with_data_errors
+from rrisk.problems.reverse import target_warning
 
 
 def answer(problem: Aggregation, discrete: DiscreteProblem, brackets: Sequence[Bracket], **more: Any) -> Result:
     """`more` holds further fields of the Result."""
-    # Several tables read each side's furthest model, so it is built once.
-    furthest = _furthest(brackets)
-    brackets = [replace(each, plan=Once(each.plan)) if i in furthest else each for i, each in enumerate(brackets)]
-    tables: dict[str, TableSource] = {"scenarios": partial(_scenarios, discrete, brackets), **more.pop("tables", {})}
-    if discrete.sampled:
-        tables["reference"] = partial(_reference, discrete)
-    if discrete.measure == "es":
-        tables["contributions"] = _contributions(discrete, brackets)
-    tables["preview"] = partial(_preview, discrete, brackets)
-    tables["exceedance"] = partial(exceedance_curves, discrete, _furthest(brackets))
-    details = {
-        "measure": problem.measure,
-        "level": None if discrete.mass is None else problem.level,
-        "threshold": problem.threshold,
-        "target": None if problem.target is None else list(problem.target),
-        "loss": problem.loss.name,
-        "risks": list(discrete.names),
-        "scenarios": len(discrete),
-        "cost": type(problem.cost).__name__,
-        "cost_weights": discrete.cost_weights.tolist(),
-    }
     if isinstance(problem.loss, Programme):
         brackets = _with_gross(discrete, brackets)
     points = tuple(_point(discrete, bracket) for bracket in brackets)
+    warnings = [*discrete.warnings, *more.pop("warnings", ())]
+    if problem.target is not None:
+        warnings += filter(None, map(target_warning, points))
+    if discrete.drawn:
+        warnings += _rare_event_warnings(discrete, points)
+    rivals = RivalTable(problem, discrete)
+    breakdown = Breakdown(discrete, brackets)
     result = Result(
         problem=problem.family,
         title=_title(problem),
         points=points,
-        warnings=(*discrete.warnings, *rare_event_warnings(discrete, points), *more.pop("warnings", ())),
-        notes=(*discrete.notes, *_missing_proof(discrete, brackets), *more.pop("notes", ())),
-        details=details,
-        tables=Tables(tables),
+        warnings=(*warnings, *rivals.warnings),
+        notes=(*discrete.notes, *more.pop("notes", ()), *rivals.notes),
+        details=_details(problem, discrete),
+        tables=Tables(breakdown.tables() | more.pop("tables", {}) | rivals.sources()),
         **more,
     )
-    return supplemented(with_data_error(result, discrete, brackets), problem, discrete, _furthest(brackets))
+    return result if discrete.drawn else with_data_error(result, discrete, brackets)
 
 
-def tail_means(discrete: DiscreteProblem, risks: Array, weights: Array) -> Array | None:
-    """Each risk's mean in the tail of the loss. For the sum, these add up to ES."""
-    if discrete.mass is None or discrete.measure != "es":
-        return None
-    return upper_tail(discrete.loss.values(risks), weights, discrete.mass).mean(risks)
+def with_data_error(result: Result, discrete: DiscreteProblem, brackets: Sequence[Bracket]) -> Result:
+    """The default cost is measured in the sample's standard deviations, so each row moves the figure by those too."""
+    kind: dict[str, Any] = {"values": discrete.values, "measure": discrete.measure, "mass": discrete.mass}
+    rows = DataRows(discrete.losses, discrete.weights, discrete.reference_influence(), **kind)
+    is_standardised = discrete.cost.given_weights(discrete.names) is None
+    errors = []
+    for bracket in brackets:
+        sign, shortcut = SIGNS[bracket.side], bracket.shortcut
+        influence = bracket.influence()[rows.index] if shortcut is None else shortcut.influence(rows.values)
+        savings = np.zeros(discrete.dimension) if is_standardised else None
+        if is_standardised and (multiplier := bracket.extra.get("lambda", 0.0)) > 0:
+            savings = sign * multiplier * (shortcut.costs if shortcut else _costs_by_risk(discrete, bracket.plan()))
+        errors.append(rows.error(sign * influence, savings, bracket.attained))
+    return with_data_errors(result, errors)
 
 
-def measured_bracket(discrete: DiscreteProblem, side: str, at: Mapping[str, float], found: Found) -> Bracket:
-    """The bracket between an explicit model and a proven bound."""
-    model = found.model
-    influence = SIGNS[side] * discrete.reference_influence() if found.influence is None else found.influence
-    extra = {"transport_cost": model.cost, "penalty": SIGNS[side] * model.risk - model.score}
-    return Bracket(
-        at=at,
-        side=side,
-        attained=model.score,
-        dual=found.bound,
-        dual_basis="proven",
-        stderr=discrete.stderr(influence),
-        plan=partial(_given, model.plan),
-        tail_means=tail_means(discrete, model.plan.risks(discrete), model.plan.weights),
-        extra=extra if found.multiplier is None else extra | {"lambda": found.multiplier},
-        influence=partial(_given, influence),
-        evidence=found.evidence,
+def _costs_by_risk(discrete: DiscreteProblem, plan: Plan, step: float = 1e-6) -> Array:
+    """The derivative of the plan's cost in the logarithm of each risk's weight. Under L1, that risk's part of it."""
+    moved = np.flatnonzero((plan.donors != plan.sources[:, None]).any(1))
+    moves = discrete.combined(discrete.places, plan.donors[moved]) - discrete.places[plan.sources[moved]]
+    weights = plan.weights[moved]
+    if discrete.cost.separable:
+        return discrete.cost.exponent * (weights @ np.abs(moves) ** discrete.cost.exponent)
+    stretched = [weights @ discrete.cost.of(moves * factors) for factors in 1 + step * np.eye(discrete.dimension)]
+    return (np.array(stretched) - weights @ discrete.cost.of(moves)) / step
+
+
+def _rare_event_warnings(discrete: DiscreteProblem, points: Sequence[Point], fewest: int = 30) -> list[str]:
+    """One at most. Where gains offset losses, a figure near 0 is no sign of a rare event."""
+    remedy = f"Draw more: raise {'problem' if discrete.sampled else 'data'}.scenarios above {len(discrete):,}."
+    is_one_signed = discrete.measure == "exceedance" or discrete.losses.min() >= 0
+    for point in points:
+        size = max(abs(point.value or 0.0), abs((point.value or 0.0) - (point.reference or 0.0)))
+        if is_one_signed and point.stderr is not None and point.stderr > 0.1 * size > 0:
+            return [f"The Monte Carlo error is {point.stderr / size:.0%} of the figure, and itself uncertain. {remedy}"]
+    if discrete.mass is None:
+        outcomes = discrete.reference_influence()
+        telling = int(np.count_nonzero(outcomes != np.median(outcomes)))
+    else:
+        telling = round(min(discrete.mass, 1 - discrete.mass) * len(discrete))
+    warning = (
+        f"The event is rare: only {telling} of the drawn scenarios bear on the reference figure. The bracket holds for "
+        f"this draw, but the figures and their Monte Carlo error may be far off. {remedy}"
+    )
+    return [warning] if telling < fewest else []
+
+
+def _point(discrete: DiscreteProblem, bracket: Bracket) -> Point:
+    sign = SIGNS[bracket.side]
+    dual = bracket.dual
+    if dual is not None and discrete.passes(bracket.attained, dual):
+        if discrete.measure == "exceedance" or bracket.attained - dual > 1e-9 * discrete.scale:
+            raise FloatingPointError(f"The bound {sign * dual} is passed by a model with {sign * bracket.attained}.")
+        dual = None  # The rounding of a huge value has swamped the proof, so it shows nothing.
+    near, far = ("lower", "upper")[::sign]
+    ends: dict[str, Any] = {
+        near: sign * bracket.attained,
+        f"{near}_basis": "proven",
+        far: None if dual is None else sign * max(dual, bracket.attained),
+        f"{far}_basis": bracket.dual_basis,
+    }
+    return Point(
+        at=bracket.at,
+        side=bracket.side,
+        reference=discrete.reference,
+        value=sign * bracket.attained,
+        stderr=bracket.stderr,
+        extra=bracket.extra,
+        evidence=bracket.evidence,
+        **ends,
     )
 
 
-def _given(value: Any) -> Any:
-    """In place of a lambda, so that a result can be pickled."""
-    return value
-
-
-def _missing_proof(discrete: DiscreteProblem, brackets: Sequence[Bracket]) -> list[str]:
-    """Why a dual side is not proven, if one is not."""
-    needs = {
-        "a loss that is a monotone function of a sum (see FunctionOfSum)": discrete.form is not None,
-        "the cost l1 or rank": discrete.cost.separable and discrete.cost.exponent == 1,
-        "no blocks": discrete.univariate,
-    }
-    unmet = [need for need, met in needs.items() if not met]
-    if not unmet or all(each.dual is not None and each.dual_basis == "proven" for each in brackets):
-        return []
-    return [f"Only the attained side is proven. A proof of the other would need {', and '.join(unmet)}."]
+def _with_gross(discrete: DiscreteProblem, brackets: Sequence[Bracket]) -> list[Bracket]:
+    """With the figure before reinsurance, under the reference and under each point's model."""
+    gross = discrete.with_loss(Sum())
+    figures = [{"gross_reference": gross.reference, "gross_in_model": each.plan().risk(gross)} for each in brackets]
+    return [replace(each, extra={**each.extra, **more}) for each, more in zip(brackets, figures, strict=True)]
 
 
 def _title(problem: Aggregation) -> str:
@@ -146,73 +144,17 @@ def _title(problem: Aggregation) -> str:
     return f"{which} {figure}{', net of the penalty' * bool(problem.penalty)}"
 
 
-def _with_gross(discrete: DiscreteProblem, brackets: Sequence[Bracket]) -> list[Bracket]:
-    """With the figure before reinsurance, under the reference and under each point's model."""
-    gross = discrete.with_loss(Sum())
-    figures = [{"gross_reference": gross.reference, "gross_in_model": each.plan().risk(gross)} for each in brackets]
-    return [replace(each, extra={**each.extra, **more}) for each, more in zip(brackets, figures, strict=True)]
-
-
-def _furthest(brackets: Sequence[Bracket]) -> dict[int, Callable[[], Plan]]:
-    """Each side's furthest model, by the number of its point. One at a finite radius goes before any dependence."""
-    ranked = sorted(enumerate(brackets), key=lambda pair: (0 < pair[1].at.get("radius", 1) < np.inf, pair[1].attained))
-    return {index: brackets[index].plan for index in {each.side: index for index, each in ranked}.values()}
-
-
-def _point(discrete: DiscreteProblem, bracket: Bracket) -> Point:
-    sign, dual = SIGNS[bracket.side], bracket.dual
-    if dual is not None and dual < bracket.attained:
-        beyond_rounding = bracket.attained - dual - 1e-9 * abs(dual)
-        if beyond_rounding > 0 and beyond_rounding > 1e-9 * discrete.scale:  # The scale costs a sort, so it comes last.
-            raise FloatingPointError(f"The bound {sign * dual} is passed by a model with {sign * bracket.attained}.")
-        dual = bracket.attained
-    near, far = ("lower", "upper")[::sign]
-    ends: dict[str, Any] = {near: sign * bracket.attained, far: None if dual is None else sign * dual}
-    ends |= {f"{near}_basis": "proven", f"{far}_basis": bracket.dual_basis}
-    return Point(
-        at=bracket.at,
-        side=bracket.side,
-        reference=discrete.reference,
-        value=sign * bracket.attained,
-        stderr=bracket.stderr,
-        extra=bracket.extra,
-        evidence=bracket.evidence,
-        **ends,
-    )
-
-
-def _scenarios(discrete: DiscreteProblem, brackets: Sequence[Bracket]) -> Iterator[pd.DataFrame]:
-    for index, bracket in enumerate(brackets):
-        plan = bracket.plan()
-        for start in range(0, len(plan.weights), _CHUNK_ROWS):
-            rows = slice(start, start + _CHUNK_ROWS)
-            chunk = Plan(plan.sources[rows], plan.weights[rows], plan.donors[rows])
-            known = {"point": index, "source_row": discrete.rows[chunk.sources], "weight": chunk.weights}
-            yield pd.DataFrame(known | risk_columns(discrete.names, chunk.risks(discrete)))
-
-
-def _reference(discrete: DiscreteProblem) -> Iterator[pd.DataFrame]:
-    yield pd.DataFrame({"weight": discrete.weights} | risk_columns(discrete.names, discrete.values))
-
-
-def _contributions(discrete: DiscreteProblem, brackets: Sequence[Bracket]) -> pd.DataFrame:
-    assert discrete.mass is not None
-    reference = upper_tail(discrete.losses, discrete.weights, discrete.mass).mean(discrete.values)
-    return pd.DataFrame(
-        [
-            {"point": index, "risk": name, "reference": before, "extreme": after}
-            for index, bracket in enumerate(brackets)
-            if bracket.tail_means is not None
-            for name, before, after in zip(discrete.names, reference, bracket.tail_means, strict=True)
-        ]
-    )
-
-
-def _preview(discrete: DiscreteProblem, brackets: Sequence[Bracket], size: int = 2000) -> Iterator[pd.DataFrame]:
-    """Evenly spaced scenarios for plots: of the reference (point -1), and of each side's furthest model."""
-    for index in (-1, *_furthest(brackets)):
-        plan = brackets[index].plan() if index >= 0 else None
-        risks, weights = (discrete.values, discrete.weights) if plan is None else (plan.risks(discrete), plan.weights)
-        order = np.argsort(discrete.loss.values(risks))
-        rows = order[np.searchsorted(np.cumsum(weights[order]), (np.arange(size) + 0.5) / size)]
-        yield pd.DataFrame({"point": index} | risk_columns(discrete.names, risks[rows]))
+def _details(problem: Aggregation, discrete: DiscreteProblem) -> dict[str, Any]:
+    return {
+        "measure": problem.measure,
+        "level": None if discrete.mass is None else problem.level,
+        "threshold": problem.threshold,
+        "target": None if problem.target is None else list(problem.target),
+        "loss": problem.loss.name,
+        "risks": list(discrete.names),
+        "scenarios": len(discrete),
+        "cost": type(problem.cost).__name__,
+        "cost_weights": discrete.cost_weights.tolist(),
+        "cost_in_deviations": problem.cost.weights is None and not problem.cost.on_ranks,
+        "known_together": [[discrete.names[risk] for risk in block] for block in discrete.blocks if len(block) > 1],
+    }

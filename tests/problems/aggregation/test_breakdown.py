@@ -6,6 +6,7 @@ import pytest
 
 import rrisk
 from rrisk.report.explanation import explanation_of
+from tests.problems.aggregation.checks import shortfall
 
 RISKS = ["A", "B", "contribution"]
 
@@ -60,3 +61,12 @@ def test_the_drivers_add_up_to_the_figure_and_keep_their_names(table):
     assert drivers["contribution"].sum() == pytest.approx(result.points[0].value)
     assert drivers["Year"].astype(int).tolist() == (1800 + drivers["source_row"]).tolist()
     assert drivers["reference_loss"].tolist() == pytest.approx(table[RISKS].sum(axis=1)[drivers["source_row"]].tolist())
+
+
+def test_tail_means_cover_every_point_and_add_up_to_es_even_for_var(table):
+    result = rrisk.solve(rrisk.Aggregation(table[:60], measure="var", level=0.9, radius=[0.01, 0.03], rivals=[]))
+    totals = result.tables["tail_means"].groupby("point")["extreme"].sum()
+    assert totals.index.tolist() == [0, 1]
+    for point, model in result.tables["scenarios"].groupby("point"):
+        sums = model[RISKS].sum(axis=1).to_numpy()
+        assert totals[point] == pytest.approx(shortfall(sums, model["weight"].to_numpy(), 0.9))

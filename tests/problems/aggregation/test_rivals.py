@@ -13,8 +13,7 @@ from rrisk.distributions.copulas import Gaussian, Gumbel, StudentT
 from rrisk.distributions.marginals import Lognormal
 from rrisk.functions.costs import L1, Euclidean, Lp, Rank
 from rrisk.problems.aggregation.discrete import DiscreteProblem
-from rrisk.problems.aggregation.rivals.arranging import Arranger
-from rrisk.problems.aggregation.rivals.distances import RivalTable
+from rrisk.problems.aggregation.rival_distances import RivalMeasurement, RivalTable, comonotone
 
 
 def losses(size, seed, common=0.7):
@@ -60,11 +59,10 @@ def test_an_arrangement_keeps_weighted_marginals_and_blocks(seed):
     rng = np.random.default_rng(seed)
     sample = rrisk.Sample(losses(30, seed).round(), rng.random(30) if seed % 2 else None)
     discrete = DiscreteProblem.of(rrisk.Aggregation(sample, blocks=[[0, 2]] if seed > 1 else None), 0)
-    arranger = Arranger(discrete, rng)
     weights = rng.dirichlet(np.ones(17))
-    arranged = arranger.arranged(arranger.block_scores(losses(17, 9)), weights)
-    assert np.bincount(arranged.origins, arranged.weights) == pytest.approx(weights, abs=1e-13)
-    for law in (arranged, arranger.comonotone()):
+    arranged = RivalMeasurement(discrete, None, True).law(rrisk.Sample(losses(17, 9), weights))
+    assert np.bincount(arranged.sources, arranged.weights) == pytest.approx(weights, abs=1e-13)
+    for law in (arranged, comonotone(discrete)):
         for donors in law.donors.T:
             assert np.bincount(donors, law.weights) == pytest.approx(discrete.weights, abs=1e-13)
 
@@ -83,13 +81,11 @@ def test_no_rival_passes_the_worst_case_at_its_distance(seed):
 
 
 def test_the_t_copula_has_the_rank_correlation_of_tied_data():
-    rng = np.random.default_rng(0)
     reference = losses(1500, 0, common=1.2) * [1, -1, 1]
     reference[:, 2] = np.maximum(reference[:, 2] - 1.2, 0)
     discrete = DiscreteProblem.of(rrisk.Aggregation(reference), 0)
-    arranger = Arranger(discrete, rng)
-    law = arranger.arranged(arranger.student_t(rng.random((1500, 4))), discrete.weights)
-    found = stats.spearmanr(law.of(discrete.values, discrete)).statistic
+    law = RivalMeasurement(discrete, None, True).law("student_t")
+    found = stats.spearmanr(law.risks(discrete)).statistic
     assert found == pytest.approx(stats.spearmanr(reference).statistic, abs=0.005)
 
 

@@ -1,1 +1,0 @@
-"""A result taken apart: the small tables, and how the report shows them."""
