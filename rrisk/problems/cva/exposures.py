@@ -1,6 +1,5 @@
 """Exposure paths, held in an array or drawn from a simulator, and handed out a batch at a time."""
 
-import datetime
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -9,29 +8,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rrisk.core.checks import Array, require_memory
+from rrisk.core.checks import Array, count, number, require_memory
 from rrisk.core.errors import InputError
-from rrisk.problems.cva.schedule import Dates
-from rrisk.tables.origin import Origin
+from rrisk.tables.cubes import Cube  # noqa: F401  # FORWARD
 
 EXPOSURE = "exposure"
 BATCH_CELLS = 2**16  # small enough for the solvers' work to stay in the cache
 
 Variables = Mapping[str, Array]
 Simulator = Callable[[np.random.Generator, int], ArrayLike | Mapping[str, ArrayLike]]
-
-
-@dataclass(frozen=True, eq=False)
-class Cube:
-    """What a file says: signed, discounted values with a row for each path, and as much as it knows of their dates."""
-
-    values: Any
-    dates: Dates | None = None
-    today: datetime.date | None = None
-    weights: Array | None = None
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
-    origin: Origin = field(default_factory=Origin)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +31,20 @@ class LossGrid:
     title: str
 
 
+def gaussian_pair(power: int = 1, points: int = 201, limit: float = 6.0) -> LossGrid:
+    """Standard normal X and Y on an even grid within ±`limit`, with the loss X^power Y.
+
+    This is section 5.1 of Glasserman and Yang (2015).
+    """
+    power = count("power", power)
+    limit = number("limit", limit, above=0, at_most=7)
+    grid = np.linspace(-limit, limit, count("points", points, at_least=2, at_most=1000))
+    weights = np.exp(-(grid**2) / 2)
+    weights /= weights.sum()
+    title = f"E[X{f'^{power}' * (power > 1)} Y] for standard normal X and Y"
+    return LossGrid(np.outer(grid**power, grid), grid, grid, weights, weights, title)
+
+
 @dataclass(frozen=True, eq=False)
 class Paths:
     """Named variables, each with a row for each path and `width` columns. The first `skipped` columns are not used.
@@ -58,7 +57,7 @@ class Paths:
     skipped: int
     arrays: Mapping[str, Any]
     weights: Array | None = None
-    simulator: Simulator | None = None
+    simulator: Any = None
     _held: dict[tuple[int, int], Variables] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
@@ -108,7 +107,6 @@ class Paths:
         return {name: np.asarray(array[rows, self.skipped :], dtype=float) for name, array in self.arrays.items()}
 
     def _simulated(self, rng: np.random.Generator, size: int) -> Variables:
-        assert self.simulator is not None
         drawn = self.simulator(rng, size)
         drawn = drawn if isinstance(drawn, Mapping) else {EXPOSURE: drawn}
         if EXPOSURE not in drawn:

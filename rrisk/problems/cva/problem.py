@@ -15,11 +15,10 @@ from rrisk.core.errors import InputError
 from rrisk.core.problem import Problem
 from rrisk.distributions.sample import probabilities as scaled_weights
 from rrisk.problems.cva.default_curves import DefaultCurve, default_law, first_to_default
-from rrisk.problems.cva.exposures import EXPOSURE, Cube, LossGrid, Paths, Simulator, path_array
-from rrisk.problems.cva.reading.exposures import from_frame
-from rrisk.problems.cva.schedule import Dates, as_list, calendar_date, label, years
-
-__all__ = ["CVA", "DefaultCurve", "Expectation"]
+from rrisk.problems.cva.exposures import EXPOSURE, LossGrid, Paths, Simulator, path_array
+from rrisk.tables.cubes import Cube
+from rrisk.tables.exposures import from_frame, matched_by_index, places_of
+from rrisk.tables.schedules import Dates, as_list, calendar_date, label, years
 
 MOST_DATES = 1000
 MOST_CONSTRAINTS = 20
@@ -72,7 +71,8 @@ class CVA(Problem):
             `rrisk.io.exposures.read_exposures` gives, or a function `(rng, size)` that simulates them.
         dates: Years, tenors such as "6M", or calendar dates, if the exposures do not have them.
         today: The valuation date, for calendar dates and for standard CDS contracts.
-        weights: One for each path. By default they are equally likely.
+        weights: One for each path. By default they are equally likely. A Series is matched to the paths' labels,
+            and so is a DataFrame in `reference` or in a constraint.
         paths: How many a simulator draws: 100,000 by default.
         hazard: A flat rate of default a year.
         default: The counterparty's `DefaultCurve`, in place of `hazard`.
@@ -137,9 +137,11 @@ class CVA(Problem):
         self._check_questions()
         if isinstance(self.exposures, LossGrid):
             self._use_grid(self.exposures)
+            self._check_reference(None)
         else:
-            self._use_paths()
-        self._check_reference()
+            cube = _as_cube(self.exposures, self.dates)
+            self._use_paths(cube)
+            self._check_reference(cube.labels)
 
     def __repr__(self) -> str:
         return f"CVA({self.source.count:,} paths, {len(self.times)} dates)"
@@ -178,8 +180,7 @@ class CVA(Problem):
             warnings=(),
         )
 
-    def _use_paths(self) -> None:
-        cube = self.exposures if isinstance(self.exposures, Cube) else _as_cube(self.exposures, self.dates)
+    def _use_paths(self, cube: Cube) -> None:
         today = cube.today if self.today is None else calendar_date(self.today)
         if self.today is not None and today is None:
             raise InputError(f"Cannot read today={self.today!r}. Write it as YYYY-MM-DD.")
@@ -211,7 +212,7 @@ class CVA(Problem):
         return mapping
 
     def _set_source(self, cube: Cube, width: int, skipped: int) -> None:
-        weights = cube.weights if self.weights is None else self.weights
+        weights = cube.weights if self.weights is None else matched_by_index("the weights", self.weights, cube.labels)
         arrays: dict[str, Any] = {}
         if callable(cube.values):
             if weights is not None or not all(isinstance(each.values, str) for each in self.constraints):
@@ -237,7 +238,9 @@ class CVA(Problem):
                 variables[name] = choice("A constraint's variable", each.values, known)
             else:
                 variables[name] = f"constraint {position}"
-                arrays[variables[name]] = path_array(f"values of {name}", each.values, (size, width))
+                arrays[variables[name]] = path_array(
+                    f"values of {name}", _matched(name, each.values, cube), (size, width)
+                )
         self._set(source=source, variables=variables)
 
     def _set_outcomes(self, times: Array, labels: list[str], today: datetime.date | None) -> None:
@@ -268,9 +271,10 @@ class CVA(Problem):
             "probability": curve @ given_date,
         }
         self._set(outcomes=pd.DataFrame(outcomes), times=times, curve=curve, outcome_given_date=given_date)
-        self._set(notes=(*self.notes, *notes))
+        warnings = (*self.warnings, *default.warnings, *(self.own_default.warnings if self.own_default else ()))
+        self._set(notes=(*self.notes, *notes), warnings=warnings)
 
-    def _check_reference(self) -> None:
+    def _check_reference(self, labels: Any) -> None:
         if self.reference is None:
             return
         if not hasattr(self.reference, "__len__") or isinstance(self.reference, str):
@@ -279,7 +283,8 @@ class CVA(Problem):
         if self.source.simulator is not None:
             raise InputError("A reference law needs fixed paths. Give the exposures as an array, or a correlation.")
         shape = (self.source.count, len(self.outcomes))
-        law = np.array(path_array("reference law's masses (no default comes last)", self.reference, shape), float)
+        given = matched_by_index("the reference law", self.reference, labels)
+        law = np.array(path_array("reference law's masses (no default comes last)", given, shape), float)
         if law.min() < 0:
             raise InputError(f"The reference law has a mass of {law.min():g}. Give probabilities of 0 or more.")
         marginals = (self.source.shares(slice(0, len(law))), self.outcomes["probability"].to_numpy())
@@ -299,7 +304,15 @@ def _as_cube(exposures: object, dates: Dates | None) -> Cube:
         raise InputError("exposures takes values, not a file name. Read it with rrisk.io.exposures.read_exposures.")
     if isinstance(exposures, pd.DataFrame):
         return from_frame(exposures, dates)
-    return Cube(exposures, getattr(exposures, "dates", None))
+    return exposures if isinstance(exposures, Cube) else Cube(exposures, getattr(exposures, "dates", None))
+
+
+def _matched(name: str, values: Any, cube: Cube) -> Any:
+    """A DataFrame in the order of the cube's paths, and of its dates if it has the same ones."""
+    if isinstance(values, pd.DataFrame) and cube.dates is not None:
+        columns = places_of(as_list(cube.dates), values.columns)
+        values = values if columns is None else values.iloc[:, columns]
+    return matched_by_index(name, values, cube.labels)
 
 
 def _recovery(name: str, value: Any) -> float:

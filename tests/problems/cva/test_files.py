@@ -9,7 +9,7 @@ import rrisk
 from rrisk import InputError
 from rrisk.io.curves import read_default_curve
 from rrisk.io.exposures import read_exposures
-from rrisk.problems.cva.reading import exposures, ore_cubes
+from rrisk.tables import cubes, exposures
 
 DAYS = ["2025-01-01", "2026-01-01", "2027-01-01"]
 TRADES = {"swap": "A", "cap": "A", "bond": "B"}
@@ -40,8 +40,8 @@ def write(tmp_path):
 def either_route(request, monkeypatch):
     if request.param != "whole":
         monkeypatch.setattr(exposures, "STREAMED_BYTES", 0)
-        monkeypatch.setattr(ore_cubes, "_BLOCK_BYTES", 256)
-        monkeypatch.setattr(ore_cubes, "available_memory", lambda: 0)
+        monkeypatch.setattr(cubes, "_BLOCK_BYTES", 256)
+        monkeypatch.setattr(cubes, "available_memory", lambda: 0)
 
 
 @pytest.mark.parametrize("name", ["rawcube.csv", "rawcube.csv.gz"])

@@ -5,9 +5,10 @@ from scipy import stats
 from scipy.special import rel_entr
 
 import rrisk
+from rrisk.distributions.cva_examples import FXForward
 from rrisk.problems.cva import DefaultCurve
 from rrisk.problems.cva.copula import gaussian_copulas
-from rrisk.problems.cva.examples import FXForward, gaussian_pair
+from rrisk.problems.cva.exposures import gaussian_pair
 from tests.problems.cva.peers import dense_law, flat_curve, losses_of
 
 INF = np.inf

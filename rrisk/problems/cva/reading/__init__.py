@@ -1,1 +1,1 @@
-"""Reading exposure paths and default curves from files."""
+# FORWARD
