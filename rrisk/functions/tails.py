@@ -37,6 +37,13 @@ def tail_mean(values: Array, weights: Array, mass: float) -> float:
     return float(upper_tail(values, weights, mass).mean(values))
 
 
+def reached_quantile(values: Array, weights: Array, mass: float) -> float:
+    """The largest value that is reached with more than this mass, or -inf if the weights add up to no more."""
+    order = np.argsort(-values)
+    place = int(np.searchsorted(np.cumsum(weights[order], dtype=np.longdouble), mass, side="right"))
+    return float(values[order[place]]) if place < len(order) else -np.inf
+
+
 def _threshold(values: Array, weights: Array, mass: float) -> float:
     lightest = weights.min()
     if lightest == weights.max():

@@ -6,7 +6,6 @@ with. The user's program may have made it, so `threads` is never set here.
 
 from typing import Any
 
-import highspy
 import numpy as np
 from scipy import sparse
 
@@ -25,6 +24,8 @@ class LinearProgramme:
     """
 
     def __init__(self, lower: Array, upper: Array, **options: Any) -> None:
+        import highspy  # It is slow to load, and not all who import this module run it.
+
         self._highs = highspy.Highs()
         self._set(output_flag=False, presolve="off", **options)
         nothing = np.empty(0, dtype=np.int32)
@@ -59,8 +60,7 @@ class LinearProgramme:
                 raise OutOfTimeError
             # HiGHS counts the time of all its runs against the limit.
             self._set(**{"solver": "simplex", "time_limit": highs.getRunTime() + seconds_left(), **method})
-            failed = highs.run() == highspy.HighsStatus.kError
-            if not failed and highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
+            if highs.run().name != "kError" and highs.getModelStatus().name == "kOptimal":
                 break
             status = highs.modelStatusToString(highs.getModelStatus())
             _checked(highs.clearSolver())
@@ -78,6 +78,6 @@ class LinearProgramme:
             _checked(self._highs.setOptionValue(name, value))
 
 
-def _checked(status: highspy.HighsStatus) -> None:
-    if status == highspy.HighsStatus.kError:
+def _checked(status: Any) -> None:
+    if status.name == "kError":
         raise FloatingPointError("HiGHS refused a part of an LP, whose numbers may be too large or not finite.")
