@@ -17,7 +17,7 @@ class OutOfTimeError(Exception):
     """The time limit has passed. Whoever holds the bracket so far catches this, and returns that bracket."""
 
 
-class LinearProgramme:
+class HighsProgramme:
     """Maximises gains · x over 0 <= x <= most, with lower <= A x <= upper. Each solve starts from the last basis.
 
     After `solve`, `values` holds x, `prices` the rows' multipliers, and `reduced` each column's gain net of them.

@@ -1,2 +1,3 @@
 # FORWARD
-from rrisk.optimise.frontier import Frontier, Line, Mix, Vertex  # noqa: F401
+from rrisk.optimise.multiplier import Frontier, Mix, Vertex  # noqa: F401
+from rrisk.problems.measures import DualLine as Line  # noqa: F401
