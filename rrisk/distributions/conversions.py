@@ -1,4 +1,9 @@
-"""Any reference in the form that a family needs: a model to draw from, scenarios, or marginals."""
+"""Any reference in the form that a family needs.
+
+A user may give a table, a `Sample`, a `Joint`, a market model, a marginal or a `scipy.stats` law to any family.
+`as_reference` makes of it a model to draw from, `as_scenarios` a `Sample` or a `Joint`, and `as_marginals` its
+marginals. A subclass that replaces one way of drawing has all its draws led through that one.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
@@ -14,12 +19,20 @@ from scipy import special
 
 from rrisk.core.checks import Array
 from rrisk.core.errors import InputError
-from rrisk.distributions.joint import Joint, named_marginals, require_finite_means
-from rrisk.distributions.marginals import Empirical, Marginal, Scipy, as_marginal, is_scipy_law
+from rrisk.core.user_code import describes, overrides
+from rrisk.distributions.copulas import Joint
+from rrisk.distributions.marginals import (
+    Empirical,
+    Marginal,
+    Scipy,
+    as_marginal,
+    is_scipy_law,
+    named_marginals,
+    require_finite_means,
+)
 from rrisk.distributions.marginals import Lognormal as LognormalMarginal
 from rrisk.distributions.markets import Atoms, BrownianPaths, Lognormal, Normal, Reference
 from rrisk.distributions.sample import Sample, as_sample
-from rrisk.functions.user_code import describes, overrides
 from rrisk.tables.origin import Origin
 
 DRAWN_MARGINAL_ROWS = 2**16

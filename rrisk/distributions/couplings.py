@@ -1,4 +1,8 @@
-"""Explicit couplings of two samples. The mean cost of any coupling is at least their transport distance."""
+"""Explicit couplings of samples. The mean cost of any coupling is at least their transport distance.
+
+On the line, the north-west corner rule on the sorted laws is optimal. In more dimensions, small samples get the optimal
+coupling from a linear programme, and large ones a good one from a grid and from swaps between neighbours.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -73,6 +77,17 @@ def in_step(weights: Sequence[Array], orders: Sequence[np.ndarray]) -> tuple[Arr
     return masses, np.array([order[place] for order, place in zip(orders, places, strict=True)]).T
 
 
+def dealt_anew(first: Array, second: Array, rng: np.random.Generator) -> list[tuple[np.ndarray, Array]]:
+    """Two samples of one law, from the weights of any two: their rows are pooled, and dealt out again at random.
+
+    Returns for each its rows in the pool, and their weights.
+    """
+    masses = [weights * len(weights) if np.ptp(weights) else np.ones(len(weights)) for weights in (first, second)]
+    pool = np.concatenate(masses)
+    hands = np.split(rng.permutation(len(pool)), [len(first)])
+    return [(rows, pool[rows] / pool[rows].sum()) for rows in hands]
+
+
 def closest_coupling(
     first: Cloud, second: Cloud, cost_of: CostOf, rng: np.random.Generator, start: Coupling | None = None
 ) -> Coupling:
@@ -95,7 +110,8 @@ def _optimal_coupling(first: Cloud, second: Cloud, cost_of: CostOf) -> Coupling 
     sums.append(sparse.kron(np.ones((1, len(first))), sparse.eye(len(second))))
     totals = np.append(first.weights, second.weights)
     matrix = sparse.vstack(sums)
-    solution = optimize.linprog(costs.ravel() / (costs.max() or 1), A_eq=matrix, b_eq=totals * len(totals))
+    unit = np.median(costs[costs > 0]) if costs.any() else 1.0  # Beside the largest cost, the others might vanish.
+    solution = optimize.linprog(costs.ravel() / unit, A_eq=matrix, b_eq=totals * len(totals))
     if not solution.success:
         return None
     masses = solution.x.clip(0) / len(totals)

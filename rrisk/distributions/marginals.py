@@ -1,6 +1,12 @@
-"""The law of one risk, known through its quantile function."""
+"""The law of one risk, known through its quantile function q.
+
+Every figure of a marginal is a quantile or an integral of q between two levels: ES at the level α is the integral from
+α to 1, over 1 - α. Laws without a closed form are integrated by adaptive Clenshaw-Curtis rules on panels in log level,
+to about 1e-10. That allows for jumps, and for a power singularity at either end.
+"""
 
 import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,13 +15,14 @@ from scipy import special
 
 from rrisk.core.checks import Array, number
 from rrisk.core.errors import InputError
-from rrisk.distributions.quantile_integrals import integral_from_zero
+from rrisk.core.user_code import describes, is_builtin, overrides
 from rrisk.distributions.sample import Sample
-from rrisk.functions.user_code import describes, is_builtin, overrides
 
 __all__ = ["GPD", "Empirical", "Lognormal", "Marginal", "Scipy"]
 
-_SPACING = 2.0**-53
+Quantiles = Callable[[Array], Array]
+
+_SPACING = 2.0**-53  # Of the levels just below 1.
 
 
 class Marginal:
@@ -42,8 +49,8 @@ class Marginal:
     def integral(self, start: Any, stop: Any) -> Array:
         """The integral of the quantile function between levels; it may be infinite at the ends."""
         start, stop = np.broadcast_arrays(np.asarray(start, dtype=float), np.asarray(stop, dtype=float))
-        below = integral_from_zero(self.quantile, np.minimum(start, 0.5), np.minimum(stop, 0.5))
-        above = integral_from_zero(self.top_quantile, np.minimum(1 - stop, 0.5), np.minimum(1 - start, 0.5))
+        below = _lower_integral(self.quantile, np.minimum(start, 0.5), np.minimum(stop, 0.5))
+        above = _lower_integral(self.top_quantile, np.minimum(1 - stop, 0.5), np.minimum(1 - start, 0.5))
         if not math.isfinite(self.mean):
             below = np.where((start == 0) & (stop > 0) & np.isinf(self.quantile(0.0)), -np.inf, below)
             above = np.where((stop == 1) & (start < 1) & np.isinf(self.quantile(1.0)), np.inf, above)
@@ -142,9 +149,12 @@ class Empirical(Marginal):
         self.rows = order  # Where each value stood in the sample.
         self.known_from = 1 - tail
         # Summed from the top, where the figures that matter are.
-        self._levels = 1 - tail * np.append(np.cumsum(masses[::-1])[::-1], 0.0)
+        self._levels = (1 - tail * np.append(np.cumsum(masses[::-1], dtype=np.longdouble)[::-1], 0.0)).astype(float)
         self._levels[0] = self.known_from
-        self._above = tail * np.append(np.cumsum((masses * self.values)[::-1])[::-1], 0.0)
+        # Summed outwards from zero, so that a huge value does not swamp the digits of the others.
+        parts = tail * masses * self.values
+        self._integrals = np.append(0.0, np.cumsum(parts.clip(min=0)))
+        self._integrals[:-1] -= np.cumsum(parts.clip(max=0)[::-1])[::-1]
         self.mean = float(masses @ self.values) if tail == 1 else math.nan
         self.std = math.sqrt(masses @ (self.values - self.mean) ** 2)
 
@@ -154,7 +164,13 @@ class Empirical(Marginal):
         return self.values[np.minimum(index, len(self.values) - 1)]
 
     def integral(self, start: Any, stop: Any) -> Array:
-        return np.interp(start, self._levels, self._above) - np.interp(stop, self._levels, self._above)
+        return self._integral_to(stop) - self._integral_to(start)
+
+    def _integral_to(self, level: Any) -> Array:
+        """A level within rounding of a step is on it, or a sliver of the next value would count."""
+        step = self._levels[np.searchsorted(self._levels[:-1], np.asarray(level) - 4 * _SPACING)]
+        level = np.where((np.abs(step - level) <= 4 * _SPACING) & (np.asarray(level) < 1), step, level)
+        return np.where(level > 0, np.interp(level, self._levels, self._integrals), self._integrals[0])
 
 
 class OwnMarginal(Marginal):
@@ -228,7 +244,7 @@ class OwnMarginal(Marginal):
             self.mean = float(self.integral(0.0, 1.0))
         if index < 0.499:
             squares = [lambda u, side=side: (side(u) - self.mean) ** 2 for side in (self.quantile, self.top_quantile)]
-            halves = [integral_from_zero(square, np.zeros(1), np.full(1, 0.5))[0] for square in squares]
+            halves = [_lower_integral(square, np.zeros(1), np.full(1, 0.5))[0] for square in squares]
             self.std = math.sqrt(sum(halves))
         stated = getattr(self.given, "mean", self.mean)
         inherited = isinstance(self.given, Scipy | Empirical)
@@ -248,6 +264,89 @@ def as_marginal(law: Any) -> Marginal:
     return Scipy(law) if is_scipy_law(law) else Empirical(law)
 
 
+def named_marginals(marginals: Mapping[str, Any] | Sequence[Any]) -> dict[str, Marginal]:
+    """Marginals by name, from a mapping or a list."""
+    if not isinstance(marginals, Mapping | Sequence) or isinstance(marginals, str) or not marginals:
+        raise InputError("Give the marginals as a list, or as a mapping from each risk's name to its law.")
+    if not isinstance(marginals, Mapping):
+        marginals = {f"X{index + 1}": law for index, law in enumerate(marginals)}
+    return {str(name): as_marginal(law) for name, law in marginals.items()}
+
+
+def require_finite_means(marginals: Mapping[str, Marginal]) -> None:
+    for name, law in marginals.items():
+        if law.known_from == 0 and not np.isfinite(law.mean):
+            raise InputError(
+                f"The marginal {name!r} has no finite mean, so ES and expected losses are undefined. Use a lighter "
+                "tail, or ask for VaR with problem=marginals_only problem.measure=var."
+            )
+
+
 def is_scipy_law(law: object) -> bool:
     """Whether this is a univariate law of `scipy.stats`, in its older or its newer interface."""
     return hasattr(law, "ppf") or hasattr(law, "icdf")
+
+
+def _lower_integral(function: Quantiles, start: Array, stop: Array) -> Array:
+    """Between levels of at most 1/2, on panels in log level."""
+    total = np.zeros(start.shape)
+    live = stop > start
+    if not live.any():
+        return total
+    reaches_zero = start[live] == 0
+    low, high = np.log(np.where(reaches_zero, stop[live] * 1e-14, start[live])), np.log(stop[live])
+    sums = _adaptive(function, low, high)
+    # What lies below the last panel is continued as the power law that fits there.
+    edge = np.exp(low[reaches_zero])
+    near, far = function(edge), function(edge * math.e)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        exponent = np.nan_to_num(np.log(near / far), nan=0.0, posinf=0.0, neginf=0.0).clip(0, 1 - 1e-12)
+    sums[reaches_zero] += edge * near / (1 - exponent)
+    total[live] = sums
+    return total
+
+
+def _adaptive(function: Quantiles, low: Array, high: Array, tolerance: float = 1e-10) -> Array:
+    """Halve each panel until two rules agree on it."""
+    panels = np.ceil((high - low) / 0.5).astype(int).clip(1)
+    owner = np.repeat(np.arange(len(panels)), panels)
+    length = ((high - low) / panels)[owner]
+    left = low[owner] + length * (np.arange(len(owner)) - (np.cumsum(panels) - panels)[owner])
+    sums, most_panels = np.zeros(len(panels)), len(owner) + 2**17
+    values, errors, sizes = _panels(function, left, length)
+    size = np.bincount(owner, sizes)
+    for _ in range(45):  # Then a panel is as narrow as rounding.
+        rough = errors > tolerance * size[owner]
+        if not rough.any() or rough.sum() > most_panels / 2:
+            break
+        sums += np.bincount(owner[~rough], values[~rough], len(sums))
+        owner, length = np.tile(owner[rough], 2), np.tile(length[rough] / 2, 2)
+        left = np.append(left[rough], left[rough] + length[: rough.sum()])
+        values, errors, _ = _panels(function, left, length)
+    if errors.sum() > 1e-6 * size.sum():
+        raise InputError("This law's quantile function is too rough to integrate. Give a sample of the law instead.")
+    return sums + np.bincount(owner, values, len(sums))
+
+
+def _panels(function: Quantiles, left: Array, length: Array) -> Array:
+    """Each panel's integral, its error, and the integral of the absolute value.
+
+    The rules are nested and include both ends, so no jump can hide between their nodes.
+    """
+    found = np.empty((3, len(left)))
+    is_narrow = length < 0.004  # Five nodes are enough there.
+    for chosen, intervals in ((is_narrow, 4), (~is_narrow, 16)):
+        if chosen.any():
+            (nodes, fine), (_, coarse) = _clenshaw_curtis(intervals), _clenshaw_curtis(intervals // 2)
+            levels = np.exp(left[chosen, None] + length[chosen, None] * nodes)
+            heights = function(levels) * levels * length[chosen, None]
+            found[:, chosen] = heights @ fine, np.abs(heights @ fine - heights[:, ::2] @ coarse), np.abs(heights) @ fine
+    return found
+
+
+def _clenshaw_curtis(intervals: int) -> tuple[Array, Array]:
+    """Nodes and weights on [0, 1]."""
+    degrees = np.arange(intervals + 1)
+    angles = np.pi * degrees / intervals
+    means = [0.0 if degree % 2 else 1 / (1 - degree**2) for degree in degrees]
+    return (1 - np.cos(angles)) / 2, np.linalg.solve(np.cos(np.outer(degrees, angles)), means).astype(float)

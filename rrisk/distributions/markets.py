@@ -1,10 +1,13 @@
-"""Market models: normal, lognormal, Brownian paths and atoms."""
+"""Market models: normal, lognormal, Brownian paths and atoms.
+
+Each is a map from independent standard normals (n, factors) to draws (n, dimension), so that random and quasi-random
+points serve alike. Parameters in pandas objects are put in the order of the first of them, by label.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -12,7 +15,9 @@ import scipy
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
+from rrisk.core.checks import correlation_matrix, count
 from rrisk.core.errors import InputError
+from rrisk.distributions.sample import by_label, labels_of, probabilities
 from rrisk.tables.origin import Origin
 
 
@@ -65,6 +70,9 @@ class Normal(Reference):
         covariance: ArrayLike | None = None,
         dimension: int | None = None,
     ) -> None:
+        mean, std, correlation, covariance = _aligned(
+            mean=mean, std=std, correlation=correlation, covariance=covariance
+        )
         if covariance is not None:
             std, correlation = _split_covariance(_numbers("covariance", covariance, 2))
         mean, std, correlation = _numbers("mean", mean), _numbers("std", std), _numbers("correlation", correlation, 2)
@@ -90,6 +98,7 @@ class Lognormal(Reference):
         *,
         dimension: int | None = None,
     ) -> None:
+        spot, volatility, correlation = _aligned(spot=spot, volatility=volatility, correlation=correlation)
         spot, volatility = _numbers("spot", spot), _numbers("volatility", volatility)
         correlation = _numbers("correlation", correlation, 2)
         if (spot <= 0).any() or _numbers("maturity", maturity, 0) < 0:
@@ -106,13 +115,13 @@ class BrownianPaths(Reference):
     """start + volatility * W at `steps` equally spaced times up to `maturity`. A draw is one path, without time 0."""
 
     def __init__(self, steps: int = 32, maturity: float = 1.0, volatility: float = 1.0, start: float = 0.0) -> None:
-        self.dimension = _count("steps", steps)
+        self.dimension = count("steps", steps)
         if _numbers("maturity", maturity, 0) <= 0 or _numbers("volatility", volatility, 0) <= 0:
             raise InputError("Brownian paths need a positive maturity and a positive volatility.")
         self.start = float(_numbers("start", start, 0))
         self.step_std = volatility * math.sqrt(maturity / steps)
         # Principal components first, because the first Sobol coordinates are the most even.
-        index = np.arange(1, steps + 1)
+        index = np.arange(1, self.dimension + 1)
         variances, axes = np.linalg.eigh(np.minimum.outer(index, index))
         self._root = self.step_std * (axes * np.sign(axes[0]) * np.sqrt(variances))[:, ::-1]
 
@@ -138,11 +147,8 @@ class Atoms(Reference):
         self.origin = Origin() if origin is None else origin
         points = _numbers("The atoms", values, 2)
         self.values = points.reshape(len(np.atleast_1d(points)), -1)
-        count, self.dimension = self.values.shape
-        masses = np.ones(count) if weights is None else _numbers("weights", weights)
-        if masses.shape != (count,) or (masses < 0).any() or masses.sum() == 0:
-            raise InputError(f"Give one weight for each of the {count} atoms: none negative, and not all zero.")
-        self.weights = masses / masses.sum()
+        size, self.dimension = self.values.shape
+        self.weights = probabilities(by_label(weights, labels_of(values), "weights"), size)
         self._cumulative = np.cumsum(self.weights)
         self._names = super().names if names is None else tuple(map(str, names))
         if len(self._names) != self.dimension:
@@ -167,16 +173,15 @@ def _numbers(name: str, values: Any, most_axes: int = 1) -> np.ndarray:
     return array
 
 
-def _count(name: str, value: Any) -> int:
-    if not isinstance(value, Integral) or int(value) < 1:
-        raise InputError(f"{name} must be a whole number of at least 1, not {value!r}.")
-    return int(value)
+def _aligned(**parameters: Any) -> list[Any]:
+    names = next(([*map(str, labels)] for labels in map(labels_of, parameters.values()) if labels is not None), None)
+    return [by_label(given, names, name) for name, given in parameters.items()]
 
 
 def _common_length(dimension: int | None, **parts: np.ndarray) -> int:
     lengths = {name: len(part) for name, part in parts.items() if part.ndim}
     if dimension is not None:
-        lengths["dimension"] = _count("dimension", dimension)
+        lengths["dimension"] = count("dimension", dimension)
     if len(set(lengths.values())) > 1:
         raise InputError(f"The reference's settings disagree on the number of coordinates: {lengths}. Make them equal.")
     return next(iter(lengths.values()), 1)
@@ -193,18 +198,11 @@ def _split_covariance(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _correlation_root(correlation: np.ndarray, dimension: int) -> np.ndarray | None:
     """A square root of the correlation matrix, or None for independent coordinates."""
-    identity = np.eye(dimension)
-    matrix = correlation if correlation.ndim else identity + correlation * (1 - identity)
-    if matrix.shape != identity.shape or not np.allclose(matrix, matrix.T) or not np.allclose(np.diag(matrix), 1):
-        raise InputError("correlation must be one number, or a symmetric matrix with ones on its diagonal.")
-    if np.array_equal(matrix, identity):
+    matrix = correlation_matrix(correlation, dimension)
+    if np.array_equal(matrix, np.eye(dimension)):
         return None
     try:
         return np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
         variances, axes = np.linalg.eigh(matrix)
-    if variances[0] < -1e-8:
-        raise InputError(
-            f"No law has these correlations: the matrix has the eigenvalue {variances[0]:.3g}. Move them towards zero."
-        )
-    return (axes * np.sqrt(variances.clip(0)))[:, ::-1]
+        return (axes * np.sqrt(variances.clip(0)))[:, ::-1]

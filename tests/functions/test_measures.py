@@ -5,8 +5,7 @@ from scipy import stats
 
 from rrisk.core.errors import InputError
 from rrisk.functions import measures as m
-from rrisk.functions.measures.custom import probe
-from rrisk.functions.measures.kinds import as_measure
+from rrisk.functions.measures.custom import as_measure, probe
 
 MEASURES = [
     m.Mean(),

@@ -1,18 +1,19 @@
 """Convex risk measures on weighted samples. Losses are positive; `measure(losses, weights)` is differentiable."""
 
-from rrisk.functions.measures.base import RiskMeasure
-from rrisk.functions.measures.custom import Custom
-from rrisk.functions.measures.distortions import (
+from rrisk.functions.measures.built_in import (
     Distortion,
     DualPower,
+    Entropic,
     ESMixture,
     ExpectedShortfall,
     Mean,
+    MeanVariance,
     ProportionalHazard,
+    RiskMeasure,
     Spectral,
     Wang,
 )
-from rrisk.functions.measures.smooth import Entropic, MeanVariance
+from rrisk.functions.measures.custom import Custom
 
 __all__ = [
     "Custom",

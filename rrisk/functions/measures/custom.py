@@ -1,21 +1,24 @@
-"""A user's own risk measure, and the probes that catch one on which risk sharing has no meaning."""
+"""Risk measures as users give them: their own functions, and mappings such as {kind: es, level: 0.95}.
 
-from __future__ import annotations
+Sharing has no meaning for a measure that is not convex, cash-additive and law-invariant. A user's function is probed
+for each of these, and for randomness. Passing proves nothing, so a bound that rests on it is labelled an estimate.
+"""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from rrisk.core.errors import InputError
+from rrisk.core.user_code import overrides
 from rrisk.functions import probes
 from rrisk.functions.base import through_torch
-from rrisk.functions.measures.base import RiskMeasure
-from rrisk.functions.measures.distortions import NOT_CONVEX, Distortion, DistortionMeasure
+from rrisk.functions.measures import built_in
+from rrisk.functions.measures.built_in import NOT_CONVEX, Distortion, DistortionMeasure, RiskMeasure
 from rrisk.functions.placement import call_placed
-from rrisk.functions.user_code import overrides
 
 PROBE_SIZE = 4096
 
@@ -39,6 +42,71 @@ class Custom(RiskMeasure):
 
 class RandomMeasure(Custom):
     """A custom measure that gave different values for the same losses. Its mean counts as the risk."""
+
+
+KINDS: dict[str, Any] = {
+    "es": built_in.ExpectedShortfall,
+    "es_mixture": built_in.ESMixture,
+    "wang": built_in.Wang,
+    "proportional_hazard": built_in.ProportionalHazard,
+    "dual_power": built_in.DualPower,
+    "spectral": built_in.Spectral,
+    "distortion": built_in.Distortion,
+    "mean": built_in.Mean,
+    "entropic": built_in.Entropic,
+    "mean_variance": built_in.MeanVariance,
+    "custom": Custom,
+}
+QUANTILE_KINDS = {"var", "value_at_risk", "quantile", "median", "median_shortfall", "rvar", "range_var", "glue_var"}
+
+
+def as_measure(agent: object) -> RiskMeasure:
+    """A measure from itself, from a mapping with a `kind`, or from a torch function(losses, weights)."""
+    if isinstance(agent, RiskMeasure):
+        return agent
+    if callable(agent):
+        return Custom(agent)
+    if not isinstance(agent, Mapping) or "kind" not in agent:
+        raise InputError(f"An agent needs a kind and its parameters, as in {{kind: es, level: 0.95}}, not {agent!r}.")
+    parameters = dict(agent)
+    written = parameters.pop("kind")
+    kind = str(written).lower().replace("-", "_").replace(" ", "_")
+    kind = "es" if kind in ("tvar", "cvar") else kind
+    if kind in QUANTILE_KINDS:
+        raise InputError(
+            f"{written} is not convex. It ignores losses past its level, so agents can cut the tail into pieces that "
+            "each of them overlooks, and the capital falls while the risk stays. Use {kind: es, level: ...} instead."
+        )
+    if kind not in KINDS:
+        raise InputError(f"There is no risk measure of kind {written!r}. Choose from: {', '.join(KINDS)}.")
+    expected = _parameter_names(KINDS[kind])
+    if set(parameters) != set(expected):
+        raise InputError(
+            f"An agent of kind {kind} takes {' and '.join(expected) or 'no parameter'}, "
+            f"but was given {' and '.join(map(str, parameters)) or 'none'}."
+        )
+    return KINDS[kind](**parameters)
+
+
+def label(measure: RiskMeasure) -> str:
+    """Such as `es(level=0.95)`."""
+    for kind, measure_type in KINDS.items():
+        if type(measure) is measure_type:
+            parameters = (f"{name}={_shown(getattr(measure, name))}" for name in _parameter_names(measure_type))
+            return f"{kind}({', '.join(parameters)})"
+    return type(measure).__name__
+
+
+def _parameter_names(measure_type: Any) -> list[str]:
+    return [parameter.name for parameter in fields(measure_type) if parameter.init]
+
+
+def _shown(value: Any) -> str:
+    if callable(value):
+        return getattr(value, "__name__", type(value).__name__)
+    if isinstance(value, tuple):
+        return f"[{', '.join(map(_shown, value))}]" if len(value) <= 6 else f"[{len(value)} values]"
+    return f"{value:.10g}"
 
 
 def checked_measure(measure: RiskMeasure, scale: float) -> RiskMeasure:
@@ -106,7 +174,7 @@ def probe(measure: Custom, scale: float) -> bool:
     noise = max(np.ptp([risk(trial) for _ in range(4)]) for trial in trials[:1] + trials[1::4])
     slack = rounding + 10 * noise
 
-    for first, second in _convexity_probes(draw, scale):
+    for first, second in [*((draw(), draw()) for _ in range(8)), *_spikes(scale)]:
         if risk((first + second) / 2) > (risk(first) + risk(second)) / 2 + slack:
             raise InputError(
                 "The custom risk measure rates a blend of two losses above the mean of their risks, as VaR does, "
@@ -125,12 +193,6 @@ def probe(measure: Custom, scale: float) -> bool:
             "rows. It must use its `weights` argument, as in (weights * losses).sum(), and not the rows' order."
         )
     return bool(noise > rounding)
-
-
-def _convexity_probes(draw: Callable[[], Tensor], scale: float) -> Iterator[tuple[Tensor, Tensor]]:
-    for _ in range(8):
-        yield draw(), draw()
-    yield from _spikes(scale)
 
 
 def _spikes(scale: float) -> Iterator[tuple[Tensor, Tensor]]:

@@ -12,9 +12,7 @@ import torch
 from torch import Tensor
 
 from rrisk.functions.measures import Entropic, MeanVariance, RiskMeasure
-from rrisk.functions.measures.base import mass_above
-from rrisk.functions.measures.distortions import DistortionMeasure
-from rrisk.functions.measures.smooth import SmoothMeasure
+from rrisk.functions.measures.built_in import DistortionMeasure, SmoothMeasure, mass_above
 from rrisk.problems.sharing.allocation import Allocation
 from rrisk.problems.sharing.law import SortedLaw
 

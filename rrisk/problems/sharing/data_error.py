@@ -11,8 +11,8 @@ from rrisk.core.influence import Spread, representatives, tail_shape
 from rrisk.distributions.marginals import Empirical
 from rrisk.distributions.sample import Sample
 from rrisk.functions.measures import RiskMeasure
+from rrisk.functions.measures.built_in import DistortionMeasure
 from rrisk.functions.measures.custom import RandomMeasure
-from rrisk.functions.measures.distortions import DistortionMeasure
 from rrisk.problems.data_error import SETTINGS
 from rrisk.problems.sharing.allocation import Allocation
 from rrisk.problems.sharing.influence import on_risk, on_total

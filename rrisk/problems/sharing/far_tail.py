@@ -11,7 +11,7 @@ from torch import Tensor
 from rrisk.distributions.marginals import Marginal
 from rrisk.distributions.quadrature import LAST_MASS
 from rrisk.functions.measures import Entropic, RiskMeasure
-from rrisk.functions.measures.distortions import DistortionMeasure
+from rrisk.functions.measures.built_in import DistortionMeasure
 from rrisk.problems.sharing.certificate import marginal_prices
 from rrisk.problems.sharing.law import SortedLaw
 

@@ -11,9 +11,8 @@ import torch
 
 from rrisk.core.checks import Array
 from rrisk.functions.measures import Entropic, MeanVariance, RiskMeasure
-from rrisk.functions.measures.base import mass_above
+from rrisk.functions.measures.built_in import DistortionMeasure, mass_above
 from rrisk.functions.measures.custom import RandomMeasure
-from rrisk.functions.measures.distortions import DistortionMeasure
 from rrisk.problems.sharing.allocation import Allocation
 from rrisk.problems.sharing.law import SortedLaw
 

@@ -10,7 +10,7 @@ from rrisk.core.checks import require_memory
 from rrisk.core.errors import InputError
 from rrisk.distributions.sample import Sample
 from rrisk.functions.measures import RiskMeasure
-from rrisk.functions.measures.distortions import DistortionMeasure
+from rrisk.functions.measures.built_in import DistortionMeasure
 
 MAX_LOSSES = 100_000_000
 BYTES_PER_LOSS = 160

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from rrisk.core.errors import InputError
 from rrisk.core.result import Result
-from rrisk.functions.measures.base import mass_above
+from rrisk.functions.measures.built_in import mass_above
 from rrisk.problems.sharing import paper
 from rrisk.problems.sharing.allocation import Allocation
 from rrisk.problems.sharing.certificate import bound_from

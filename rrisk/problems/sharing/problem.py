@@ -18,8 +18,7 @@ from rrisk.distributions.markets import Atoms
 from rrisk.distributions.quadrature import quadrature_sample
 from rrisk.distributions.sample import Sample
 from rrisk.functions.measures import RiskMeasure
-from rrisk.functions.measures.custom import checked_measure
-from rrisk.functions.measures.kinds import as_measure, label
+from rrisk.functions.measures.custom import as_measure, checked_measure, label
 from rrisk.tables.origin import Origin
 
 Agent: TypeAlias = RiskMeasure | Mapping[str, Any] | Callable[[Tensor, Tensor], Tensor]

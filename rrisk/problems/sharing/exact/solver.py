@@ -13,7 +13,7 @@ from torch import Tensor
 from rrisk.core.checks import Array, require_memory
 from rrisk.core.result import Result
 from rrisk.functions.measures import Entropic, RiskMeasure
-from rrisk.functions.measures.distortions import DistortionMeasure
+from rrisk.functions.measures.built_in import DistortionMeasure
 from rrisk.problems.sharing.allocation import Allocation
 from rrisk.problems.sharing.certificate import dual_value, marginal_prices, merged_smooth
 from rrisk.problems.sharing.law import SortedLaw

@@ -1,20 +1,75 @@
-"""Distortion measures: each layer of the loss is priced at g(the probability of reaching it), for a concave g."""
+"""The built-in convex risk measures, on a sorted sample x_1 <= ... <= x_m with the probabilities p.
 
-from __future__ import annotations
+A distortion measure is Σ q_k x_k, where q puts the mass g(P(X > x_k)) above x_k, for a concave g. A smooth measure is
+the largest E_Q[X] - penalty(Q), for a divergence of Q from p: the entropic measure, and mean-variance.
+"""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
-from rrisk.core.checks import confidence_level, numbers
+from rrisk.core.checks import confidence_level, number, numbers
 from rrisk.core.errors import InputError
-from rrisk.functions.measures.base import RiskMeasure
+from rrisk.distributions.sample import by_label, labels_of
 from rrisk.functions.placement import call_placed
 
 NOT_CONVEX = "so the measure is not convex: agents could hide risk by cutting it up, and no bound here would hold."
+
+
+class RiskMeasure:
+    """A convex, law-invariant, cash-additive measure of a loss: larger is worse.
+
+    A subclass may define `__call__(losses, weights)`. It is then taken as a `Custom` measure, whatever its parent is.
+    """
+
+    def __call__(self, losses: Tensor | ArrayLike, weights: Tensor | ArrayLike | None = None) -> Tensor:
+        """The risk of a one-dimensional sample, differentiable in `losses`. Weights are scaled to sum to 1."""
+        weights = by_label(weights, labels_of(losses), "weights")
+        values = _as_floats(losses)
+        if values.ndim != 1 or len(values) == 0:
+            raise InputError(f"A risk measure takes one non-empty column of losses, not shape {tuple(values.shape)}.")
+        if weights is None:  # Nothing to check, so a device need not wait.
+            masses = torch.ones_like(values) / len(values)
+        else:
+            masses = _as_floats(weights).to(values)
+            if masses.shape != values.shape or not (masses >= 0).all() or not 0 < masses.sum() < math.inf:
+                raise InputError("Give one finite, non-negative weight for each loss, and not only zeros.")
+            values = values[masses > 0]
+            masses = masses[masses > 0] / masses.sum()
+        values, order = values.sort(stable=True)
+        return self._of_sorted(values, masses[order], mass_above(masses[order]))
+
+    def _of_sorted(self, losses: Tensor, weights: Tensor, survival: Tensor) -> Tensor:
+        """The risk of increasing losses with positive weights that sum to 1; `survival` is `mass_above(weights)`."""
+        raise NotImplementedError
+
+    def _checked(self, parameter: str) -> float:
+        """Store a parameter of a frozen measure as a finite float, and return it."""
+        object.__setattr__(self, parameter, number(parameter, getattr(self, parameter)))
+        return getattr(self, parameter)
+
+
+def mass_above(weights: Tensor) -> Tensor:
+    """The mass above each of the m - 1 gaps between m sorted atoms. Summed from the top, to keep a thin tail."""
+    return weights[1:].flip(0).cumsum(0).flip(0)
+
+
+def masses_of(tails: Tensor) -> Tensor:
+    """The inverse of `mass_above`. A mean is taken with these masses: summed gap by gap, a huge gain would swamp it."""
+    above = torch.cat([tails.new_ones(1), tails])
+    above[:-1] -= tails
+    return above
+
+
+def _as_floats(values: Tensor | ArrayLike) -> Tensor:
+    if not isinstance(values, Tensor):
+        return torch.from_numpy(np.array(values, dtype=np.float64))
+    return values if values.is_floating_point() else values.double()
 
 
 class DistortionMeasure(RiskMeasure):
@@ -25,7 +80,7 @@ class DistortionMeasure(RiskMeasure):
         raise NotImplementedError
 
     def _of_sorted(self, losses: Tensor, weights: Tensor, survival: Tensor) -> Tensor:
-        return losses[0] + self._distort(survival.clamp(max=1)) @ losses.diff()
+        return masses_of(self._distort(survival.clamp(max=1))) @ losses
 
 
 @dataclass(frozen=True)
@@ -76,8 +131,8 @@ class ESMixture(DistortionMeasure):
     def _distort(self, survival: Tensor) -> Tensor:
         total = torch.zeros_like(survival)
         for level, weight in zip(self.levels, self.weights, strict=True):
-            total.add_(survival.clamp(max=1 - level), alpha=weight / (1 - level) / sum(self.weights))
-        return total
+            total.add_((survival / (1 - level)).clamp_(max=1), alpha=weight)
+        return total.div_(float(np.cumsum(self.weights)[-1]))  # Summed alike, so that g reaches 1 exactly.
 
 
 @dataclass(frozen=True)
@@ -205,3 +260,73 @@ def _mean_heights(spectrum: Callable[[Tensor], Tensor], survival: np.ndarray) ->
 def _probability_grid() -> np.ndarray:
     end = np.geomspace(1e-12, 0.01, 500, endpoint=False)
     return np.concatenate([[0], end, np.arange(100, 9901) / 10_000, 1 - end[::-1], [1]])
+
+
+class SmoothMeasure(RiskMeasure):
+    """The largest value of E_Q[X] - penalty(Q), with a penalty known in closed form."""
+
+    def _penalty(self, pricing: Tensor, weights: Tensor) -> Tensor:
+        """The penalty of the measure Q with masses `pricing`, which sum to 1."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Entropic(SmoothMeasure):
+    """tolerance * log E[exp(X / tolerance)]. The tolerance is in the units of the loss.
+
+    >>> round(float(Entropic(tolerance=1)([0, 1000])), 4)
+    999.3069
+    """
+
+    tolerance: float
+
+    def __post_init__(self) -> None:
+        if self._checked("tolerance") <= 0:
+            raise InputError(
+                f"An entropic tolerance must be positive, not {self.tolerance}: a negative one seeks risk and is not "
+                "convex. Give it in the units of the loss."
+            )
+
+    def _of_sorted(self, losses: Tensor, weights: Tensor, survival: Tensor) -> Tensor:
+        top = losses[-1].detach()
+        exponents = (losses - top).div_(self.tolerance)
+        narrow = exponents[0] > -1  # A large tolerance would magnify the rounding of a logarithm near 1.
+        if not narrow.is_cpu:  # Taking both branches is cheaper than waiting for the device.
+            near_one = torch.log1p(narrow * (weights @ exponents.expm1()))
+            return top + self.tolerance * torch.where(narrow, near_one, torch.log(weights @ exponents.exp()))
+        if narrow:
+            return top + self.tolerance * torch.log1p(weights @ exponents.expm1_())
+        return top + self.tolerance * torch.log(weights @ exponents.exp_())
+
+    def _penalty(self, pricing: Tensor, weights: Tensor) -> Tensor:
+        if pricing.min() < 0:
+            return pricing.new_tensor(math.inf)
+        density = pricing / weights
+        logarithm = density.clamp(min=torch.finfo(density.dtype).tiny).log_()
+        # The linear term sums to zero. With it each term is of second order near density 1, so nothing cancels.
+        return self.tolerance * (weights @ logarithm.mul_(density).sub_(density.sub_(1)))
+
+
+@dataclass(frozen=True)
+class MeanVariance(SmoothMeasure):
+    """E[X] + aversion * Var[X]. The aversion is in 1 / units of the loss. Convex, but not monotone.
+
+    >>> float(MeanVariance(aversion=0.5)([0, 4]))
+    4.0
+    """
+
+    aversion: float
+
+    def __post_init__(self) -> None:
+        if self._checked("aversion") <= 0:
+            raise InputError(
+                f"A mean-variance aversion must be positive, not {self.aversion}: a negative one is not convex. "
+                "For a risk-neutral agent use {kind: mean}."
+            )
+
+    def _of_sorted(self, losses: Tensor, weights: Tensor, survival: Tensor) -> Tensor:
+        mean = weights @ losses
+        return mean + self.aversion * (weights @ (losses - mean).square())
+
+    def _penalty(self, pricing: Tensor, weights: Tensor) -> Tensor:
+        return weights @ (pricing / weights - 1).square() / (4 * self.aversion)
