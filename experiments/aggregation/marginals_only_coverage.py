@@ -13,7 +13,7 @@ import rrisk
 from experiments.measure import show
 from rrisk.distributions.marginals import as_marginal
 from rrisk.functions.tails import tail_mean
-from rrisk.problems.marginals_only.benchmarks import independent
+from rrisk.problems.marginals_only.exact import independent
 
 # Laws whose independent sum has a known law.
 SUMS = {

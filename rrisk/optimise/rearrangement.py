@@ -101,10 +101,10 @@ class Rearrangement:
         numbers = np.arange(self.points, dtype=np.int32)
         best = merit(sums)
         for _ in range(_MOST_SWEEPS):
-            if out_of_time():
-                break
             before = best
             for column, cells in zip(columns, self.cells, strict=True):
+                if out_of_time():
+                    break
                 sums -= column.take(cells)
                 cells[np.argsort(sums)] = numbers
                 sums += column.take(cells)
@@ -120,6 +120,8 @@ class Rearrangement:
         """Order the sum of a few risks against that of the rest. With three risks or fewer this is nothing new."""
         risks = len(columns)
         for _ in range(min(_BLOCK_MOVES, 2 ** min(risks - 1, 9) - 1 - risks) if risks > 3 else 0):
+            if out_of_time():
+                return
             block = self.rng.choice(risks, self.rng.integers(2, min(risks // 2, 8) + 1), replace=False)
             part = self.sums(columns, block)
             sums -= part

@@ -1,18 +1,60 @@
-"""Proven bounds from the marginals alone. The search for their parameters is rough; any parameters give a bound."""
+"""Proven bounds on a sum from the marginals alone. The search for their parameters is rough; any parameters give one.
 
-from collections.abc import Iterator
+Write v_i(u) for risk i's value at the depth u, the mass counted from its top.
+
+    worst VaR <= Σ mean of v_i over (β_i, β_i + β_0),     if β_0 + Σ β_i is the tail's mass
+    best ES   >= Σ (∫ of v_i's top β_i and its lowest m - β_i) / m,     if Σ β_i = m >= the tail's mass
+
+The first is the convolution bound of Blanchet, Lam, Liu and Wang (2020), arXiv 2007.09320.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
 from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rrisk.core.checks import Array
-from rrisk.distributions.marginals import Marginal
-from rrisk.problems.marginals_only.laws import Ends
+from rrisk.core.deadline import out_of_time
+from rrisk.distributions.marginals import Empirical, Marginal
+from rrisk.optimise.multiplier import bisect
 
-_FEW_RISKS = 6
-_ROUNDING = 2e-15
 _GRID = np.unique(np.concatenate([[0], np.geomspace(1e-8, 1, 400), np.linspace(0, 1, 101)]))
+
+
+class Ends:
+    """The marginals by depth, with the work shared between equal ones. With `sign` -1, the negated risks.
+
+    The best VaR is minus the worst VaR of the negated risks, so one method serves both.
+    """
+
+    def __init__(self, laws: Iterable[Marginal], sign: int = 1) -> None:
+        self.laws = list(laws)
+        self.sign = sign
+        places = {id(law): law for law in self.laws}
+        self.distinct = list(places.values())
+        self.kinds = np.array([list(places).index(id(law)) for law in self.laws])
+
+    def __len__(self) -> int:
+        return len(self.laws)
+
+    def value(self, law: Marginal, depth: Any) -> Array:
+        return law.top_quantile(depth) if self.sign == 1 else -law.quantile(depth)
+
+    def integral(self, law: Marginal, start: Any, stop: Any) -> Array:
+        stop = np.minimum(stop, 1.0)
+        return law.integral(1 - stop, 1 - np.asarray(start)) if self.sign == 1 else -law.integral(start, stop)
+
+    def each(self, function: Callable[[Marginal], Array]) -> list[Array]:
+        """`function` of every risk's law, computed once for each distinct one."""
+        found = [function(law) for law in self.distinct]
+        return [found[kind] for kind in self.kinds]
+
+    def values(self, depths: Any) -> list[Array]:
+        return self.each(lambda law: self.value(law, depths))
+
+    def means(self, edges: Array) -> list[Array]:
+        return self.each(lambda law: self.integral(law, edges[:-1], edges[1:]) / np.diff(edges))
 
 
 class Proof(NamedTuple):
@@ -23,11 +65,7 @@ class Proof(NamedTuple):
 
 
 def convolution_bound(ends: Ends, mass: float) -> Proof:
-    """No sum exceeds this on an event of `mass` (Blanchet, Lam, Liu and Wang (2020), arXiv 2007.09320).
-
-    For any β_0 > 0 and β_i >= 0 that add up to `mass`, it is the sum of each risk's mean between the depths β_i and
-    β_i + β_0. As β_0 goes to 0, the means become quantiles.
-    """
+    """No sum exceeds this throughout an event of `mass`. As the window β_0 goes to 0, the means become quantiles."""
     depths = mass * _GRID
     remaining = [_reversed_sums(ends.integral(law, depths[:-1], depths[1:])) for law in ends.distinct]
     sized = [(law, _scale(law)) for law in ends.distinct]
@@ -35,6 +73,8 @@ def convolution_bound(ends: Ends, mass: float) -> Proof:
     proofs: list[Proof] = []
 
     def bound(share: float) -> float:
+        if proofs and out_of_time():
+            return np.inf
         window = share * mass
         room = (mass - window) * (1 - 1e-9)
         starts = np.append(depths[depths < room], room)
@@ -60,6 +100,9 @@ def convolution_bound(ends: Ends, mass: float) -> Proof:
 
 
 def _scale(law: Marginal) -> float:
+    """The size of the terms that cancel in a law's integrals. Those of a sample are no larger than its values there."""
+    if isinstance(law, Empirical):
+        return 0.0
     mean = abs(law.mean) if np.isfinite(law.mean) else 0.0
     return mean + float(np.abs(law.quantile(np.array([0.1, 0.9]))).max())
 
@@ -69,8 +112,8 @@ def _mean_ceiling(ends: Ends, law: Marginal, size: float, start: float, window: 
     if window == 0:
         return float(ends.value(law, start))
     mean = float(ends.integral(law, start, start + window)) / window
-    # An integral is a difference of sums over the whole law, so its rounding swamps a narrow window.
-    return mean + _ROUNDING * (abs(mean) + size) / window
+    size = size or float(np.abs(ends.value(law, np.array([start, start + window]))).max())
+    return mean + 2e-15 * (abs(mean) + size) / window  # An integral is a difference, whose rounding a window magnifies.
 
 
 def event_bound(ends: Ends, mass: float) -> Proof:
@@ -89,6 +132,8 @@ def event_bound(ends: Ends, mass: float) -> Proof:
             )
             if total / event > best.bound:
                 best = Proof(float(total / event), {"kind": "event", "event": float(event), "depths": split.tolist()})
+        if out_of_time():
+            break
     return best
 
 
@@ -97,7 +142,8 @@ def _on_event(law: Marginal, top: Array, event: float) -> Array:
 
 
 def _reversed_sums(parts: Array) -> Array:
-    return np.append(np.cumsum(parts[::-1])[::-1], 0.0)
+    """The sums from each part to the last, up to a constant. They run outwards from zero, to keep their digits."""
+    return np.append(np.cumsum(parts.clip(min=0)[::-1])[::-1], 0.0) - np.append(0.0, np.cumsum(parts.clip(max=0)))
 
 
 def _splits(table: Array, depths: Array, kinds: np.ndarray) -> Iterator[Array]:
@@ -107,20 +153,18 @@ def _splits(table: Array, depths: Array, kinds: np.ndarray) -> Iterator[Array]:
     For a few risks, a third trades between pairs.
     """
     room = depths[-1]
-    counts = np.bincount(kinds)
     table = np.nan_to_num(table, nan=1e300, posinf=1e300, neginf=-1e300)
-    low, high = -80.0, 80.0
-    for _ in range(24):
-        middle = (low + high) / 2
-        too_deep = counts @ depths[(table + np.exp(middle) * depths).argmin(1)] > room
-        low, high = (middle, high) if too_deep else (low, middle)
-    deep, shallow = (depths[(table + np.exp(slope) * depths).argmin(1)][kinds] for slope in (low, high))
+
+    def at_slope(logarithm: float) -> Array:
+        return depths[(table + np.exp(logarithm) * depths).argmin(1)][kinds]
+
+    deep, shallow = map(at_slope, bisect(lambda logarithm: at_slope(logarithm).sum() > room, -80.0, 80.0, 24))
     spare = deep.sum() - shallow.sum()
     if shallow.sum() <= room:  # The bounds hold for a smaller total, never for a larger one.
         yield shallow + (deep - shallow) * (min((room - shallow.sum()) / spare, 1.0) if spare > 0 else 0.0)
     split = room * (np.arange(len(kinds)) == (table[:, -1] - table[:, 0])[kinds].argmin())
     yield split.copy()
-    if len(kinds) <= _FEW_RISKS:
+    if len(kinds) <= 6:
         for first, second in 2 * list(combinations(range(len(kinds)), 2)):
             both = split[first] + split[second]
             shares = both * np.append(_GRID, 1 - _GRID)

@@ -1,4 +1,9 @@
-"""The four extremes, each with an explicit model and a proven bound."""
+"""The extremes for any marginals: cut each into equally likely cells, and rearrange those.
+
+The table of cells, (risks, points), stands for a true model in which the risks move in step within each row. The number
+of cells doubles until cutting costs less than the tolerance. `certificate` proves the other side.
+Source: Puccetti and Rüschendorf (2012).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,22 +12,37 @@ from typing import Any
 import numpy as np
 
 from rrisk.core.checks import Array, require_memory
+from rrisk.core.deadline import out_of_time, progress
 from rrisk.functions.tails import tail_mean, upper_tail
 from rrisk.optimise.rearrangement import Rearrangement
-from rrisk.problems.marginals_only.certificate import Proof, convolution_bound, event_bound
-from rrisk.problems.marginals_only.laws import Ends
+from rrisk.problems.marginals_only.certificate import Ends, Proof, convolution_bound, event_bound
 from rrisk.problems.marginals_only.problem import MarginalsOnly
 
-_FIRST_POINTS = 1024
-_MOST_CELLS = 2**25
-_MOST_POINTS = 2**20
+
+@dataclass(frozen=True)
+class MarginalsOnlySettings:
+    """Limits on the work, which keep a solve within about a minute and a gigabyte."""
+
+    first_points: int = 1024
+    most_points: int = 2**20
+    most_cells: int = 2**25  # Of all risks together.
+    # The linear programmes for discrete risks. For VaR, the combinations leave out the risk with most atoms.
+    most_atoms: int = 2000
+    exact_var_combinations: int = 1000
+    most_var_combinations: int = 30_000  # Up to here, within the tolerance.
+    most_es_combinations: int = 2000
+    most_es_programmes: int = 150
+
+
+SETTINGS = MarginalsOnlySettings()
 
 
 @dataclass(frozen=True)
 class Extreme:
     """`table` gives some of the model's rows as (risks, rows). `converged` says that more cells would not help.
 
-    `evidence` has what `rrisk verify` needs: the `proof` of the bound, and how the rows stand for a `model`.
+    `evidence` has what `rrisk verify` needs: the `proof` of the bound, and how the rows stand for a `model`. `size` is
+    that of the values that add up to the figure, by which its rounding is judged.
     """
 
     attained: float
@@ -32,6 +52,7 @@ class Extreme:
     weights: Array
     table: Callable[[slice], Array]
     evidence: dict[str, Any]
+    size: float
 
     @property
     def points(self) -> int:
@@ -48,7 +69,7 @@ def extreme_var(problem: MarginalsOnly, sign: int, mass: float, rng: np.random.G
     reach = min(mass * (1 + 1e-9) + 2e-13, 1.0) if sign == 1 else mass
     bound, proof = convolution_bound(ends, mass)
     gain = problem.tolerance / 20
-    order = _first_order(problem, _FIRST_POINTS, rng)
+    order = _first_order(problem, SETTINGS.first_points, rng)
     history = [-np.inf] * 3
     while True:
         edges = np.linspace(0, reach, order.points + 1)
@@ -56,10 +77,11 @@ def extreme_var(problem: MarginalsOnly, sign: int, mass: float, rng: np.random.G
         floors = ends.values(edges[1:])
         attained = order.flatten(floors, np.min, gain)
         history.append(attained)
+        progress(f"{order.points:,} cells: VaR between {sign * attained:.6g} and {sign * bound:.6g}")
         # A marginal with steps can keep the estimate apart at any number of points.
         to_gain = min(2 * (estimate - attained), 8 * abs(attained - history[-4]))
         slack = problem.tolerance * _size(attained, floors)
-        converged = min(bound - attained, to_gain) <= slack
+        converged = bound - attained <= slack or (to_gain <= slack and not out_of_time())
         # A little more may yet bring the two bounds within the tolerance.
         is_near = problem.tolerance * abs(bound) < bound - attained < problem.tolerance * abs(bound) + to_gain
         if (converged and not (is_near and to_gain > slack / 16)) or not _can_double(problem, order):
@@ -70,33 +92,29 @@ def extreme_var(problem: MarginalsOnly, sign: int, mass: float, rng: np.random.G
         estimate = attained  # The level sits on a step, and the cells' midpoints are on its far side.
     attained, bound, estimate = (sign * end + 0.0 for end in (attained, bound, estimate))
     evidence = {"proof": proof, "model": "floors"}
-    return Extreme(
-        attained, bound, estimate, converged, _even(mass, order.points), _table(order, floors, sign), evidence
-    )
+    table = _table(order, floors, sign)
+    size = _row_size(table, int(order.sums(floors).argmin()))
+    return Extreme(attained, bound, estimate, converged, _even(mass, order.points), table, evidence, size)
 
 
 def worst_es(problem: MarginalsOnly, mass: float) -> Extreme:
     """The risks move in step."""
     ends = Ends(problem.laws.values())
-    points = problem.points or _FIRST_POINTS
+    points = problem.points or SETTINGS.first_points
     value = float(np.sum(ends.means(np.array([0, mass]))))
     means = ends.means(np.linspace(0, mass, points + 1))
-    return Extreme(
-        value,
-        value,
-        value,
-        True,
-        _even(mass, points),
-        lambda rows: np.array([mean[rows] for mean in means]),
-        {"model": "means"},
-    )
+
+    def table(rows: slice) -> Array:
+        return np.array([mean[rows] for mean in means])
+
+    return Extreme(value, value, value, True, _even(mass, points), table, {"model": "means"}, abs(value))
 
 
 def best_es(problem: MarginalsOnly, mass: float, rng: np.random.Generator) -> Extreme:
     """Flatten the sums of the cells' means, then bound ES of the true model, whose risks move in step within a row."""
     ends = Ends(problem.laws.values())
     bound, proof = event_bound(ends, mass)
-    order = _first_order(problem, max(_FIRST_POINTS, 4 / mass), rng)
+    order = _first_order(problem, max(SETTINGS.first_points, 4 / mass), rng)
     while True:
         edges = np.linspace(0, 1, order.points + 1)
         means = ends.means(edges)
@@ -104,14 +122,18 @@ def best_es(problem: MarginalsOnly, mass: float, rng: np.random.Generator) -> Ex
             means, lambda sums: -tail_mean(sums, np.full(len(sums), 1 / len(sums)), mass), problem.tolerance / 20
         )
         attained, ceiling = _es_ceiling(ends, order, edges, order.sums(means), mass)
+        progress(f"{order.points:,} cells: ES between {bound:.6g} and {attained:.6g}")
         slack = problem.tolerance * _size(attained, means)
-        converged = attained - bound <= slack or (attained - smoothed <= slack / 2 and order.points * mass >= 256)
+        is_fine = attained - smoothed <= slack / 2 and order.points * mass >= 256 and not out_of_time()
+        converged = attained - bound <= slack or is_fine
         if converged or not _can_double(problem, order):
             break
         order.double()
     estimate = (max(smoothed, bound) + attained) / 2  # Cell means flatter the model; the ceiling does the opposite.
     evidence = {"proof": proof, "model": "means", "cells": order.cells, **ceiling}
-    return Extreme(attained, bound, estimate, converged, _even(1.0, order.points), _table(order, means, 1), evidence)
+    table = _table(order, means, 1)
+    size = _row_size(table, int(np.abs(order.sums(means) - ceiling["threshold"]).argmin()))
+    return Extreme(attained, bound, estimate, converged, _even(1.0, order.points), table, evidence, size)
 
 
 def _es_ceiling(ends: Ends, order: Rearrangement, edges: Array, means: Array, mass: float, parts: int = 64) -> Proof:
@@ -154,18 +176,26 @@ def _even(mass: float, points: int) -> Array:
 
 def _size(value: float, columns: list[Array]) -> float:
     """What the tolerance is a share of: the value, unless the risks cancel and leave it near 0."""
-    return max(abs(value), max(float(c[len(c) // 4] - c[-len(c) // 4]) for c in columns))
+    spreads = [float(column[len(column) // 4] - column[-len(column) // 4]) for column in columns]
+    # Not the largest spread, which one huge value may set.
+    return max(abs(value), float(np.quantile([*filter(None, spreads)] or 0.0, 0.5, method="lower")))
+
+
+def _row_size(table: Callable[[slice], Array], row: int) -> float:
+    return float(np.abs(table(slice(row, row + 1))).sum())
 
 
 def _first_order(problem: MarginalsOnly, wanted: float, rng: np.random.Generator) -> Rearrangement:
     risks = len(problem.laws)
-    points = problem.points or 2 ** int(min(np.ceil(np.log2(wanted)), np.log2(min(_MOST_POINTS, _MOST_CELLS / risks))))
+    most = min(SETTINGS.most_points, SETTINGS.most_cells / risks)
+    points = problem.points or 2 ** int(min(np.ceil(np.log2(wanted)), np.log2(most)))
     require_memory(40.0 * risks * points, f"{risks} risks at {points:,} points", "Lower problem.points.")
     return Rearrangement(risks, points, rng)
 
 
 def _can_double(problem: MarginalsOnly, order: Rearrangement) -> bool:
-    return problem.points is None and 2 * order.points <= _MOST_POINTS and 2 * order.cells.size <= _MOST_CELLS
+    has_room = 2 * order.points <= SETTINGS.most_points and 2 * order.cells.size <= SETTINGS.most_cells
+    return problem.points is None and has_room and not out_of_time()
 
 
 def _table(order: Rearrangement, columns: list[Array], sign: int) -> Callable[[slice], Array]:
