@@ -1,0 +1,80 @@
+seed: 0
+output: aggregation_own_loss
+overwrite: false
+progress: false
+checkpoint_seconds: 0
+compare_exact: false
+paper: {}
+data:
+  file: losses.csv
+  columns: null
+  weights: null
+  where: null
+  scenario: null
+  scenarios: null
+  risk: null
+  rates: null
+  uncertainty: null
+  values: null
+  sheet: null
+  delimiter: null
+  decimal: null
+  encoding: null
+  header: null
+  skip_rows: null
+  date_order: null
+search:
+  trials: 20
+solver:
+  name: neural
+  steps: 60
+  batch_size: null
+  learning_rate: null
+  target_gap: null
+  max_seconds: null
+  method: null
+  penalty: null
+  sampling: null
+  gamma: null
+  gamma_start: null
+  width: 4
+  standardise: null
+  decay_from: null
+  lambda_start: null
+  lambda_every: null
+  lambda_wait: null
+  lambda_rate: null
+  tau_every: null
+  tau_wait: null
+  tau_rate: null
+marginals: {}
+problem:
+  name: aggregation
+  measure: es
+  level: 0.8
+  threshold: null
+  radius: 0.05
+  target: null
+  side: worst
+  penalty:
+    power: null
+    scale: 1.0
+  blocks: null
+  rivals: []
+  scenarios: null
+copula:
+  _target_: rrisk.distributions.copulas.Independent
+loss:
+  _target_: rrisk.functions.losses.Custom
+  function: own_losses.product
+  lipschitz: null
+cost:
+  _target_: rrisk.functions.costs.L1
+  weights: null
+trainer:
+  accelerator: cpu
+  strategy: auto
+  devices: 1
+  num_nodes: 1
+logger:
+  name: csv
