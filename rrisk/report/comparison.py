@@ -2,21 +2,23 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rrisk.core.result import Point, Result
-from rrisk.report.figures import COLOURS, Plot, literal, new_figure
-from rrisk.report.summary import bracket_cells, figure
+from rrisk.report.curves import rows_figure
+from rrisk.report.figures import COLOURS, LONGEST_NAME, Plot, finished, label, name_rows, new_figure
+from rrisk.report.summary import bracket_cells
+from rrisk.report.wording import shown
 
 _MOST_PANELS = 8
 
 
 @dataclass(frozen=True)
-class Run:
+class ComparedRun:
     """A run as compared. One that did not finish has no result, and `state` says why."""
 
     name: str
@@ -25,7 +27,7 @@ class Run:
     result: Result | None
 
 
-def comparison_tables(runs: Sequence[Run]) -> dict[str, pd.DataFrame]:
+def comparison_tables(runs: Sequence[ComparedRun]) -> dict[str, pd.DataFrame]:
     keys = _differing(runs)
     rows: list[dict[str, Any]] = []
     groups: dict[tuple[str, ...], list[tuple[Point, float]]] = {}
@@ -49,36 +51,25 @@ def comparison_tables(runs: Sequence[Run]) -> dict[str, pd.DataFrame]:
     return tables
 
 
-def comparison_plots(runs: Sequence[Run]) -> list[Plot]:
+def comparison_plots(runs: Sequence[ComparedRun]) -> list[Plot]:
     keys = _differing(runs)
-    finished = [(_label(run, keys), run.result) for run in runs if run.result is not None]
+    results = [(_label(run, keys), run.result) for run in runs if run.result is not None]
     panels: dict[str, list[tuple[str, Point]]] = {}
-    for label, result in finished:
+    for name, result in results:
         for point in result.points:
-            panels.setdefault(f"{result.title}: {_place(point)}, {point.side}", []).append((label, point))
-    plots = [_brackets(title, found) for title, found in list(panels.items())[:_MOST_PANELS]]
-    if finished:
-        chart, axes = new_figure(size=(9, 1.2 + 0.3 * len(finished)))
-        axes.barh(range(len(finished)), [result.seconds for _, result in finished], color=COLOURS["reference"])
-        axes.set_yticks(range(len(finished)), [label for label, _ in finished])
-        axes.set(xlabel="seconds", ylim=(len(finished) - 0.5, -0.5))
-        plots.append(Plot("times", "Time", chart))
+            bracket = replace(point, reference=None, data_interval=None)  # These would dwarf the runs' differences.
+            panels.setdefault(f"{result.title}: {_place(point)}, {point.side}", []).append((name, bracket))
+    plots = []
+    for title, rows in list(panels.items())[:_MOST_PANELS]:
+        names, points = zip(*rows, strict=True)
+        plots.append(finished(title, title, rows_figure(points, names=names)))
+    if results:
+        figure, axes = new_figure(size=(7.5, 0.9 + 0.35 * len(results)))
+        axes.barh(range(len(results)), [result.seconds for _, result in results], color=COLOURS["reference"])
+        name_rows(axes, [name for name, _ in results])
+        label(axes, "seconds")
+        plots.append(finished("times", "Time", figure))
     return plots
-
-
-def _brackets(title: str, found: list[tuple[str, Point]]) -> Plot:
-    chart, axes = new_figure(size=(9, 1.4 + 0.3 * len(found)))
-    for row, (_, point) in enumerate(found):
-        colour = COLOURS[point.side]
-        if point.width is not None:
-            axes.plot([point.lower, point.upper], [row, row], "-", color=colour, linewidth=3, alpha=0.5)
-        for end, basis in ((point.lower, point.lower_basis), (point.upper, point.upper_basis)):
-            if end is not None:
-                axes.plot(end, row, "x" if basis == "estimate" else "|", color=colour, markersize=9)
-    axes.set_yticks(range(len(found)), [label for label, _ in found])
-    axes.set(xlabel="| bound     × estimate", ylim=(len(found) - 0.5, -0.5))
-    axes.ticklabel_format(axis="x", useOffset=False)
-    return Plot(title, title, chart)
 
 
 def _spread(found: list[tuple[Point, float]]) -> dict[str, Any]:
@@ -88,7 +79,7 @@ def _spread(found: list[tuple[Point, float]]) -> dict[str, Any]:
     return {
         "runs": len(found),
         "mean value": float(values.mean()),
-        "std": figure(float(values.std(ddof=1)), digits=3) if len(found) > 1 and finite else "-",
+        "std": shown(float(values.std(ddof=1)), digits=3) if len(found) > 1 and finite else "-",
         "min": float(values.min()),
         "max": float(values.max()),
         "widest": f"{max(widths):.3%}" if widths else "-",
@@ -96,7 +87,7 @@ def _spread(found: list[tuple[Point, float]]) -> dict[str, Any]:
     }
 
 
-def _differing(runs: Sequence[Run]) -> list[str]:
+def _differing(runs: Sequence[ComparedRun]) -> list[str]:
     keys = dict.fromkeys(key for run in runs for key in run.settings)
     if len({run.settings.get("problem.name") for run in runs} - {None}) > 1:  # Then nearly every key would differ.
         keys = {key: None for key in keys if all(key in run.settings for run in runs)}
@@ -108,9 +99,9 @@ def _text(value: Any) -> str:
 
 
 def _place(point: Point) -> str:
-    return " ".join(f"{key}={figure(value)}" for key, value in point.at.items()) or "-"
+    return " ".join(f"{key}={shown(value)}" for key, value in point.at.items()) or "-"
 
 
-def _label(run: Run, keys: list[str]) -> str:
+def _label(run: ComparedRun, keys: list[str]) -> str:
     settings = " ".join(f"{key.removeprefix('solver.')}={_text(run.settings.get(key))}" for key in keys)
-    return literal(settings if 0 < len(settings) <= 60 else run.name)
+    return settings if 0 < len(settings) <= LONGEST_NAME else run.name

@@ -1,136 +1,137 @@
-"""The charts of brackets that every family can use."""
+"""The charts that any family can use: brackets against a setting or in rows, and the training history.
+
+A dot is a point's value, a bar or band its bounds, and a cross an estimate, which is never shaded.
+"""
+
+from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from rrisk.core.result import Point, Result
-from rrisk.report.charts import COLOURS, Axis, Band, Chart, Dots, Level, Line, Mark, Panel, finite, segments
+from rrisk.report.figures import COLOURS, Plot, finished, finite, label, literal, log_scale, name_rows, new_figure
+from rrisk.report.wording import point_label
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _MOST_ROWS = 12
+_HISTORY_PANELS = ("dual attained", "gap", "loss", "gamma", "lambda", "tau", "transport_cost", "marginal_error")
 
 
-def standard_charts(result: Result) -> list[Chart]:
-    """For a family with no plots of its own: the brackets against the setting that varies, or else in rows."""
-    if not result.points:
+def standard_plots(result: Result, figure_name: str = "") -> list[Plot]:
+    """The brackets against the one setting that varies, or else in rows."""
+    points = result.points
+    if not points:
         return []
-    keys = [key for key in result.points[0].at if all(isinstance(p.at.get(key), int | float) for p in result.points)]
-    panel = bracket_rows(result.points)
-    varying = [key for key in keys if len({point.at[key] for point in result.points}) > 1]
+    numeric = [key for key in points[0].at if all(isinstance(point.at.get(key), int | float) for point in points)]
+    varying = [key for key in numeric if len({point.at[key] for point in points}) > 1]
     if len(varying) == 1:
-        panel = curve_panel(result.points, varying[0], Axis(varying[0]), Axis())
-    return [Chart("curve", result.title or "Bracket", [panel])]
+        figure = curve_figure(points, varying[0], varying[0], figure_name)
+    else:
+        figure = rows_figure(points[:_MOST_ROWS], figure_name)
+    return [finished("curve", result.title or "Bracket", figure)]
 
 
-def curve_panel(
-    points: Sequence[Point], key: str, x: Axis, y: Axis, more: Sequence[Mark] = (), curve: pd.DataFrame | None = None
-) -> Panel:
-    """The brackets against `key`, over `more` marks and a `curve` of further brackets.
-
-    One setting alone makes no curve, so it is drawn as a row beside its reference.
-    """
+def curve_figure(
+    points: Sequence[Point], key: str, x: str, y: str, curve: pd.DataFrame | None = None, always: bool = False
+) -> Figure:
+    """The brackets against `key`, over a `curve` of further ones. One setting alone is a row, unless `always`."""
     several = len({point.at[key] for point in points if math.isfinite(point.at[key])}) > 1
-    marks = list(more)
+    if not several and curve is None and not always:
+        return rows_figure(points[:_MOST_ROWS], y)
+    figure, axes = new_figure()
     for side, rows in () if curve is None else curve.groupby("side", sort=False):
-        marks.append(Band(rows[key], rows["lower"], rows["upper"], colour=COLOURS[side]))
-        marks.append(
-            Line(rows[key], rows["value"], colour=COLOURS[side], label=f"{side}: exact solver, other settings")
-        )
-        marks.append(Dots(rows[key], rows["value"], colour=COLOURS[side], size=4))
-    if not several and not marks:
-        return bracket_rows(points, y.label)
-    return Panel([*marks, *bracket_marks(points, key, joined=several), *reference_marks(points, key)], x, y)
+        name = f"{side}: exact solver, other settings"
+        axes.fill_between(rows[key], finite(rows["lower"]), finite(rows["upper"]), color=COLOURS[side], alpha=0.2, lw=0)
+        axes.plot(rows[key], rows["value"], ".-", color=COLOURS[side], label=name)
+    draw_brackets(axes, points, key, joined=several)
+    label(axes, x, y)
+    return figure
 
 
-def bracket_marks(points: Sequence[Point], key: str, joined: bool = True) -> list[Mark]:
-    """Value and bracket against the setting `key`. Only bounds are shaded; an estimate is dotted."""
-    marks: list[Mark] = []
+def draw_brackets(axes: Axes, points: Sequence[Point], key: str, joined: bool = True) -> None:
+    """Each side's values and brackets, and the reference, against the setting `key`."""
     for side in ("worst", "best"):
         chosen = [point for point in points if point.side == side and math.isfinite(point.at[key])]
-        chosen.sort(key=lambda point: point.at[key])
-        if not chosen:
-            continue
-        colour = COLOURS[side]
-        x = [point.at[key] for point in chosen]
-        values = [point.value for point in chosen]
-        lower = finite([point.bounds[0] for point in chosen])
-        upper = finite([point.bounds[1] for point in chosen])
-        estimates = finite([_estimate(point) for point in chosen])
-        if joined:
-            marks.append(Line(x, values, colour=colour))
-        marks.append(Dots(x, values, colour=colour, label=f"{side} case"))
-        if np.isfinite(upper - lower).any():
-            if joined:
-                marks.append(Band(x, lower, upper, colour=colour, label=f"{side}: bracket"))
-            marks.append(segments((x, lower), (x, upper), colour=colour))
-            marks.append(Dots([*x, *x], [*lower, *upper], colour=colour, shape="dash", size=13))
-        if np.isfinite(estimates).any():
-            if joined:
-                marks.append(Line(x, estimates, colour=colour, dash="dotted"))
-            marks.append(Dots(x, estimates, colour=colour, shape="cross", label=f"{side}: estimate, not a bound"))
-        marks += _data_error(chosen, x)
-        exact = finite([point.extra.get("exact") for point in chosen])
-        if np.isfinite(exact).any():
-            marks.append(Dots(x, exact, shape="plus", size=11, label="exact"))
-    return marks
-
-
-def _data_error(points: Sequence[Point], x: Sequence[float]) -> list[Mark]:
-    """That of the margin only: the whole figure's would dwarf the curve, and moves the reference with it."""
-    ends = [
-        (place, point.reference + point.margin_data_interval[0], point.reference + point.margin_data_interval[1])
-        for place, point in zip(x, points, strict=True)
-        if point.reference is not None and point.margin_data_interval is not None
-    ]
-    if not ends:
-        return []
-    places, lows, highs = zip(*ends, strict=True)
-    name = "data error of the margin over the reference (90%)"
-    return [segments((places, lows), (places, highs), colour=COLOURS[points[0].side], width=7, opacity=0.2, label=name)]
-
-
-def reference_marks(points: Sequence[Point], key: str) -> list[Mark]:
+        if chosen:
+            _draw_side(axes, sorted(chosen, key=lambda point: point.at[key]), key, joined)
     references = sorted({(point.at[key], point.reference) for point in points if point.reference is not None})
-    if not references:
-        return []
-    x, y = zip(*references, strict=True)
-    if len(set(y)) == 1:
-        return [Level(y[0], colour=COLOURS["reference"], label="reference")]
-    return [Line(x, y, colour=COLOURS["reference"], dash="dashed", label="reference")]
+    if len({reference for _, reference in references}) == 1:
+        axes.axhline(references[0][1], ls="--", lw=1, color=COLOURS["reference"], label="reference")
+    elif references:
+        axes.plot(*finite(references).T, "--", color=COLOURS["reference"], label="reference")
+    axes.set_xlabel(literal(key))
 
 
-def bracket_rows(points: Sequence[Point], label: str = "") -> Panel:
+def _draw_side(axes: Axes, points: Sequence[Point], key: str, joined: bool) -> None:
+    side = points[0].side
+    colour = COLOURS[side]
+    x = [point.at[key] for point in points]
+    axes.plot(x, finite([point.value for point in points]), "o-" if joined else "o", color=colour, label=f"{side} case")
+    lower, upper = finite([point.bounds for point in points]).T
+    if np.isfinite(upper - lower).any():
+        axes.vlines(x, lower, upper, color=colour)
+        axes.plot([*x, *x], [*lower, *upper], "_", color=colour, markersize=10)
+        if joined:
+            axes.fill_between(x, lower, upper, color=colour, alpha=0.2, lw=0, label=f"{side}: bracket")
+    if np.isfinite(estimates := finite([_estimate(point) for point in points])).any():
+        axes.plot(x, estimates, "x:" if joined else "x", color=colour, label=f"{side}: estimate, not a bound")
+    # The data error of the margin only: the whole figure's would dwarf the curve, and moves the reference with it.
+    margins = finite([point.margin_data_interval or (None, None) for point in points]).T
+    if np.isfinite(ends := margins + finite([point.reference for point in points])).any():
+        axes.vlines(x, *ends, color=colour, lw=5, alpha=0.2, label="data error of the margin over the reference (90%)")
+    if np.isfinite(exact := finite([point.extra.get("exact") for point in points])).any():
+        axes.plot(x, exact, "k+", markersize=9, label="exact")
+
+
+def rows_figure(points: Sequence[Point], x: str = "", names: Sequence[str] = ()) -> Figure:
     """A row for each point, with its reference, its bracket and the interval of the data's own error."""
-    points = points[:_MOST_ROWS]
-    marks: list[Mark] = []
+    figure, axes = new_figure(size=(7.5, 0.9 + 0.35 * len(points)))
     for row, point in enumerate(points):
-        colour = COLOURS[point.side]
-        y = row + 0.15
-        lower, upper = point.bounds
-        if (interval := point.data_interval) is not None:
-            name = f"{point.side}: 90% interval from the data's own error"
-            marks.append(segments((interval[0], y), (interval[1], y), colour=colour, width=11, opacity=0.2, label=name))
+        side = point.side
+        colour = COLOURS[side]
+        if point.data_interval is not None:
+            name = f"{side}: 90% interval from the data's own error"
+            axes.hlines(row, *finite(point.data_interval), color=colour, lw=8, alpha=0.2, label=name)
         if point.reference is not None:
-            marks.append(Dots(point.reference, y, colour=COLOURS["reference"], shape="diamond", label="reference"))
-        if lower is not None or upper is not None:
-            marks.append(segments((lower, y), (upper, y), colour=colour))
-            marks.append(
-                Dots([lower, upper], [y, y], colour=colour, shape="bar", size=14, label=f"{point.side}: bound")
-            )
-        marks.append(Dots(point.value, y, colour=colour, label=f"{point.side} case"))
+            axes.plot(point.reference, row, "D", color=COLOURS["reference"], label="reference")
+        if point.bounds != (None, None):
+            axes.plot(finite(point.bounds), [row, row], "|-", color=colour, markersize=12, label=f"{side}: bounds")
+        axes.plot(finite(point.value), row, "o", color=colour, label=f"{side} case")
         if (estimate := _estimate(point)) is not None:
-            marks.append(Dots(estimate, y, colour=colour, shape="cross", label=f"{point.side}: estimate, not a bound"))
-    return Panel(marks, Axis(label), Axis(rows=[point_label(point) for point in points]))
-
-
-def point_label(point: Point) -> str:
-    settings = [f"{key} {value:g}" if isinstance(value, float) else f"{key} {value}" for key, value in point.at.items()]
-    return f"{point.side} case at {', '.join(settings)}" if settings else f"{point.side} case"
+            axes.plot(estimate, row, "x", color=colour, label=f"{side}: estimate, not a bound")
+    name_rows(axes, names or map(point_label, points))
+    label(axes, x)
+    return figure
 
 
 def _estimate(point: Point) -> float | None:
     if point.upper_basis == "estimate":
         return point.upper
     return point.lower if point.lower_basis == "estimate" else None
+
+
+def history_plot(history: pd.DataFrame) -> Plot:
+    panels = [known for names in _HISTORY_PANELS if (known := [name for name in names.split() if name in history])]
+    columns = min(len(panels), 3) or 1
+    rows = max(-(-len(panels) // columns), 1)
+    figure, grid = new_figure(rows, columns, (max(3.2 * columns, 6), 2.6 * rows + 0.3), squeeze=False)
+    stages = list(history.groupby("stage", sort=False))
+    for axes, names in zip(grid.flat, panels, strict=False):
+        for index, (stage, checks) in enumerate(stages):
+            for name, style in zip(names, ("-", "--"), strict=False):
+                known = checks.dropna(subset=name)
+                entry = literal(stage) if 1 < len(stages) <= _MOST_ROWS else None
+                axes.plot(known["step"], known[name], style, color=f"C{index}", lw=1.2, label=entry)
+        label(axes, "step", title="dual (solid), attained (dashed)" if names[1:] else names[0].replace("_", " "))
+        if names[0] in ("gap", "gamma", "marginal_error") and history[names[0]].min() > 0:
+            log_scale(axes, "y")
+    for axes in grid.flat[len(panels) :]:
+        axes.set_visible(False)
+    return finished("history", "Training history (running figures, not the certified bracket)", figure)

@@ -1,16 +1,22 @@
 """What a result means, in plain sentences: the question, the answer, and how sure it is."""
 
-import decimal
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import pandas as pd
 
-from rrisk.core.families import BUILT_IN
 from rrisk.core.result import Point, Result
-from rrisk.report.families.lookup import presentation
-from rrisk.report.summary import figure
+from rrisk.report.wording import (
+    capitalised,
+    denoised,
+    digits_to_tell,
+    point_label,
+    rounded,
+    rounded_down,
+    rounded_up,
+    shown,
+)
 
 _MOST_POINTS = 4  # More than these are left to the table, but for each side's furthest.
 _STATUSES = {
@@ -46,13 +52,7 @@ class Explanation:
     answer: Callable[[Point], str] | None = None
 
     def named(self, point: Point) -> str:
-        return usual_subject(point) if self.subject is None else self.subject(point)
-
-
-def explanation_of(result: Result) -> Explanation:
-    if result.problem in BUILT_IN:
-        return presentation(result.problem, "explain")(result)
-    return bare_explanation(result, presentation(result.problem, "question"))
+        return f"the {point_label(point)}" if self.subject is None else self.subject(point)
 
 
 def bare_explanation(result: Result, question: str | None = None) -> Explanation:
@@ -61,9 +61,9 @@ def bare_explanation(result: Result, question: str | None = None) -> Explanation
 
 def opening(result: Result, explanation: Explanation) -> dict[str, list[str]]:
     """The report's first paragraphs, by heading."""
-    points = leading_points(result)
+    points = _leading_points(result)
     answers = [
-        explanation.answer(point) if explanation.answer else usual_answer(point, explanation) for point in points
+        explanation.answer(point) if explanation.answer else _usual_answer(point, explanation) for point in points
     ]
     if len(points) < len(result.points):
         answers.append("The table below has every result.")
@@ -72,7 +72,7 @@ def opening(result: Result, explanation: Explanation) -> dict[str, list[str]]:
     return {"The question": [explanation.question], "The answer": [" ".join(answers)], "How sure it is": certainty}
 
 
-def leading_points(result: Result) -> list[Point]:
+def _leading_points(result: Result) -> list[Point]:
     """Those that the opening tells of. One that only repeats the reference is left to the table."""
     moved = [point for point in result.points if not _is_reference(point)] or list(result.points[:1])
     if len(moved) <= _MOST_POINTS:
@@ -100,19 +100,14 @@ def furthest_points(result: Result) -> list[int]:
     return found
 
 
-def usual_subject(point: Point) -> str:
-    settings = [f"{key} {figure(value, 4)}" for key, value in point.at.items()]
-    return f"the {point.side} case at {' and '.join(settings)}" if settings else f"the {point.side} case"
-
-
-def usual_answer(point: Point, explanation: Explanation) -> str:
+def _usual_answer(point: Point, explanation: Explanation) -> str:
     subject = capitalised(explanation.named(point))
     if point.value is None:
         return f"{subject} was not found."
     if math.isinf(point.value):
         return f"{subject} has no finite value."
     digits = digits_to_tell(point.value, point.reference)
-    sentence = f"{subject} is {stated(point, digits)}"
+    sentence = f"{subject} is {_stated(point, digits)}"
     if point.reference is None:
         return f"{sentence}."
     sentence += f", against {rounded(point.reference, digits)} {explanation.reference}"
@@ -122,7 +117,7 @@ def usual_answer(point: Point, explanation: Explanation) -> str:
     return f"{sentence}."
 
 
-def stated(point: Point, digits: int = 4) -> str:
+def _stated(point: Point, digits: int = 4) -> str:
     """The point's figure, in words that claim no more than its bounds do."""
     lower, upper = point.bounds
     if point.certified:
@@ -135,41 +130,6 @@ def stated(point: Point, digits: int = 4) -> str:
     if upper is not None:
         return f"at most {rounded_up(upper, digits)}"
     return f"estimated at {rounded(point.value, digits)}"
-
-
-def rounded(value: float | None, digits: int = 4) -> str:
-    return figure(None if value is None else float(value) + 0.0, digits)
-
-
-def rounded_up(bound: float, digits: int = 4) -> str:
-    """An upper bound in few digits that is still one."""
-    return _rounded_towards(bound, digits, decimal.ROUND_CEILING)
-
-
-def rounded_down(bound: float, digits: int = 4) -> str:
-    return _rounded_towards(bound, digits, decimal.ROUND_FLOOR)
-
-
-def _rounded_towards(value: float, digits: int, direction: str) -> str:
-    return rounded(float(decimal.Context(digits, direction).create_decimal(f"{value:.12g}")), digits)
-
-
-def digits_to_tell(value: float, other: float | None) -> int:
-    """How many significant digits show the difference of two figures."""
-    if other is None or not 1e-9 * abs(value) < abs(value - other) < abs(value):
-        return 4
-    return min(max(4, 2 + math.ceil(math.log10(abs(value / (value - other))))), 9)
-
-
-def capitalised(text: str) -> str:
-    return text[:1].upper() + text[1:]
-
-
-def joined(words: Sequence[str], most: int = 6, conjunction: str = "and") -> str:
-    """A, B and C."""
-    if len(words) > most:
-        words = [*words[: most - 1], f"{len(words) - most + 1} more"]
-    return f"{', '.join(words[:-1])} {conjunction} {words[-1]}" if len(words) > 1 else "".join(words)
 
 
 def _brackets(result: Result, points: Sequence[Point], explanation: Explanation) -> list[str]:
@@ -202,13 +162,13 @@ def _bracket(point: Point, explanation: Explanation) -> str:
     bases = {basis for basis, end in ((point.lower_basis, lower), (point.upper_basis, upper)) if end is not None}
     basis = f"For {explanation.inputs} it is proven that" if bases == {"proven"} else "Up to the Monte Carlo error,"
     if upper is None:
-        return f"{basis} {subject} is at least {figure(lower)}. No upper bound is known, so it may be much higher."
+        return f"{basis} {subject} is at least {shown(lower)}. No upper bound is known, so it may be much higher."
     if lower is None:
-        return f"{basis} {subject} is at most {figure(upper)}. No lower bound is known, so it may be much lower."
+        return f"{basis} {subject} is at most {shown(upper)}. No lower bound is known, so it may be much lower."
     if point.certified and _is_rounding(upper - lower, point):
-        return f"{basis} {subject} is {figure(point.value)}."
+        return f"{basis} {subject} is {shown(point.value)}."
     verdict = "" if point.certified else ", which is too wide to certify"
-    return f"{basis} {subject} lies between {figure(lower)} and {figure(upper)}{verdict}."
+    return f"{basis} {subject} lies between {shown(lower)} and {shown(upper)}{verdict}."
 
 
 def _sampling_errors(points: Sequence[Point], explanation: Explanation) -> list[str]:
@@ -221,7 +181,8 @@ def _sampling_errors(points: Sequence[Point], explanation: Explanation) -> list[
         if point.data_interval is not None:
             sentence += f", and a 90% interval {_span(point.data_interval)}"
         if point.margin_data_interval is not None and len(from_data) == 1 and not _is_reference(point):
-            sentence += f"; its difference from the reference has one {_span(point.margin_data_interval)}"
+            margins = [denoised(end, point.value, point.reference) for end in point.margin_data_interval]
+            sentence += f"; its difference from the reference has one {_span(margins)}"
         sentences.append(f"{sentence}.")
     if from_data:
         sentences.append("This assumes that the rows are independent.")
@@ -236,6 +197,6 @@ def _sampling_errors(points: Sequence[Point], explanation: Explanation) -> list[
     return sentences
 
 
-def _span(interval: tuple[float, float]) -> str:
+def _span(interval: Sequence[float]) -> str:
     digits = digits_to_tell(*interval) - 1 if all(map(math.isfinite, interval)) else 3
     return f"from {rounded(interval[0], digits)} to {rounded(interval[1], digits)}"

@@ -1,49 +1,124 @@
-"""Drawing with Matplotlib: charts, new figures for the plots that a chart cannot describe, and the training history."""
+"""What all charts share. Each is drawn directly with Matplotlib, which is loaded only when the first one is.
+
+A chart starts with `new_figure`, takes users' names through `label`, `name_rows` or `literal`, and ends in `finished`.
+"""
+
+from __future__ import annotations
 
 import io
-import math
-from collections.abc import Sequence
-from typing import Any, get_args
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
-from matplotlib import ticker
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
-from rrisk.core.result import Point, Result
-from rrisk.report.charts import COLOURS, Band, Chart, Dots, Level, Line, Mark, Shape, finite
-from rrisk.report.curves import bracket_marks, reference_marks
-from rrisk.report.plots import Plot
-from rrisk.report.scales import Scale, chart_scales
+from rrisk.core.checks import Array
+from rrisk.core.text import printable
 
-__all__ = ["COLOURS", "Plot", "chart_figure", "draw_brackets", "history_plot", "literal", "new_figure", "png"]
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-_POINTS = 0.75  # In a pixel.
-_MARKERS = dict(zip(get_args(Shape), "osD^x+_|", strict=True))
-_HISTORY_PANELS = ("dual attained", "gap", "loss", "gamma", "lambda", "tau", "transport_cost", "marginal_error")
+COLOURS = {"worst": "#c0392b", "best": "#1f6fb2", "reference": "#666666"}
+PALETTE = ("#2e8b57", "#b8860b", "#7b4fa3", "#17889c", "#d2691e", "#c2478f", "#556b2f", "#3b4a9e", "#8c564b", "#222222")
+LONGEST_NAME = 48  # A longer one would leave the plot no room. The tables have it whole.
+_MOST_SHAPES = 300  # An artist with more markers or cells than this is a bitmap within the SVG.
 
 
-class _NotebookFigure(Figure):
-    def _repr_png_(self) -> bytes:
-        return png(self)
+@dataclass(frozen=True)
+class Plot:
+    """A named figure. One that `shows_data`, the user's own scenarios, is uploaded only on request."""
+
+    name: str
+    title: str
+    figure: Figure
+    shows_data: bool = False
+    caption: str = ""
 
 
 def new_figure(
     rows: int = 1, columns: int = 1, size: tuple[float, float] = (7.5, 4.2), **grid: Any
 ) -> tuple[Figure, Any]:
     """A figure and its axes, as from `pyplot.subplots` but with no global state and no window."""
-    figure = _NotebookFigure(figsize=size, layout="constrained")
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=size, layout="constrained")
+    figure._repr_png_ = partial(png, figure)  # type: ignore[attr-defined]  # A notebook then shows it without pyplot.
     axes = figure.subplots(rows, columns, **grid)
     for each in figure.axes:
         each.grid(alpha=0.25)
         each.spines[["top", "right"]].set_visible(False)
+        each.locator_params(nbins=6 if columns == 1 else 4, steps=[1, 2, 2.5, 5, 10])
+        each.xaxis.set_major_formatter(_tick_label)
+        each.yaxis.set_major_formatter(_tick_label)
     return figure, axes
+
+
+def finished(name: str, title: str, figure: Figure, shows_data: bool = False, caption: str = "") -> Plot:
+    """The figure as a `Plot`, above a legend with one entry for each label."""
+    entries: dict[str, Any] = {}
+    for axes in figure.axes:
+        for handle, text in zip(*axes.get_legend_handles_labels(), strict=True):
+            entries.setdefault(text, handle)
+        for limit in (axes.set_xlim, axes.set_ylim):
+            low, high = limit(auto=None)
+            if abs(high - low) <= 1e-10 * abs(high):  # Differences of rounding are not worth a whole axis.
+                limit(high - 0.04 * abs(high), high + 0.04 * abs(high))
+    if entries:
+        columns = int(np.clip(14 * figure.get_figwidth() / (max(map(len, entries)) + 8), 1, len(entries)))
+        figure.legend(entries.values(), entries, loc="outside lower left", ncols=columns, frameon=False, fontsize=9)
+        figure.set_figheight(figure.get_figheight() + 0.2 * -(-len(entries) // columns))
+    return Plot(name, title, figure, shows_data, caption)
 
 
 def literal(name: object) -> str:
     """A user's name as a label: Matplotlib would read $...$ as a formula, and hide one that starts with _."""
-    text = str(name).replace("$", r"\$")
-    return f" {text}" if text.startswith("_") else text
+    text = " ".join(printable(name).split())
+    if len(text) > LONGEST_NAME:
+        text = f"{text[: LONGEST_NAME // 2]}…{text[1 - LONGEST_NAME // 2 :]}"
+    return " " * text.startswith("_") + text.replace("$", r"\$")
+
+
+def label(axes: Axes, x: object = "", y: object = "", title: str = "") -> None:
+    axes.set(xlabel=literal(x), ylabel=literal(y))
+    axes.set_title(literal(title), fontsize=10)
+
+
+def name_rows(axes: Axes, names: Iterable[object]) -> None:
+    """Name the heights 0, 1, ... from the top down."""
+    labels = [literal(name) for name in names]
+    axes.set_yticks(range(len(labels)), labels)
+    axes.set_ylim(len(labels) - 0.5, -0.5)
+    axes.grid(False, axis="y")
+
+
+def log_scale(axes: Axes, which: Literal["x", "y"]) -> None:
+    """Call it after drawing. The labels are plain, since Matplotlib's own are formulas, which are slow to set."""
+    from matplotlib import ticker
+
+    getattr(axes, f"set_{which}scale")("log", nonpositive="mask")
+    low, high = getattr(axes, f"get_{which}lim")()
+    axis = getattr(axes, f"{which}axis")
+    axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 1000 * low else (1,)))
+    axis.set_major_formatter(_tick_label)
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def square_root_scale(axes: Axes) -> None:
+    """For the x axis, from 0. Call it after drawing."""
+    end = axes.get_xlim()[1]
+    axes.set_xscale("function", functions=(lambda x: np.sqrt(np.maximum(x, 0)), np.square))
+    axes.set_xticks(np.unique([float(f"{place:.1g}") for place in end * np.linspace(0, 0.95, 7) ** 2]))
+    axes.xaxis.set_major_formatter(_tick_label)
+    axes.set(xlim=(0, end), xlabel=f"{axes.get_xlabel()} (square-root scale)")
+
+
+def finite(values: Any) -> Array:
+    """Numbers as an array, with NaN, which is not drawn, for None and for the infinities."""
+    array = np.array(values, dtype=float)
+    return np.where(np.isinf(array), np.nan, array)
 
 
 def png(figure: Figure) -> bytes:
@@ -52,96 +127,25 @@ def png(figure: Figure) -> bytes:
     return image.getvalue()
 
 
-def chart_figure(chart: Chart) -> Figure:
-    count = len(chart.panels)
-    size = (max(7.5, 3.9 * count), 1.4 + chart.panels[0].pixels / 96)
-    figure, grid = new_figure(1, count, size, sharex=chart.common_scales, sharey=chart.common_scales, squeeze=False)
-    for axes, panel, (x, y) in zip(grid.flat, chart.panels, chart_scales(chart), strict=True):
-        draw_marks(axes, panel.marks)
-        axes.set(title=literal(panel.title), xlabel=literal(panel.x.label), ylabel=literal(panel.y.label))
-        _set_scale(axes, "x", x)
-        _set_scale(axes, "y", y)
-        if panel.y.rows:
-            axes.set_yticks(range(len(panel.y.rows)), map(literal, panel.y.rows))
-    entries: dict[str, Any] = {}
-    for axes in grid.flat:
-        handles, labels = axes.get_legend_handles_labels()
-        entries.update(zip(labels, handles, strict=True))
-    if entries:
-        grid.flat[0].legend(entries.values(), entries.keys(), edgecolor="none", framealpha=0.8, fontsize="small")
-    return figure
+def svg(figure: Figure) -> bytes:
+    """The same bytes each time. Text stays text, so the browser finds a font for names in any script."""
+    from matplotlib import rc_context
+
+    for axes in figure.axes:
+        for line in axes.lines:
+            line.set_rasterized(line.get_marker() != "None" and np.size(line.get_xdata()) > _MOST_SHAPES)
+        for shapes in axes.collections:
+            cells = shapes.get_array()
+            shapes.set_rasterized(max(np.size(shapes.get_offsets()) / 2, np.size(cells)) > _MOST_SHAPES)  # type: ignore[arg-type]
+    image = io.BytesIO()
+    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "rrisk"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        figure.savefig(image, format="svg", dpi=130, metadata={"Date": None})
+    return image.getvalue()
 
 
-def draw_marks(axes: Axes, marks: Sequence[Mark]) -> None:
-    for mark in marks:
-        style: dict[str, Any] = {
-            "color": mark.colour,
-            "alpha": mark.opacity,
-            "label": mark.label and literal(mark.label),
-        }
-        if isinstance(mark, Line):
-            axes.plot(*mark.vertices(), ls=mark.dash, lw=_POINTS * mark.width, solid_capstyle="butt", **style)
-        elif isinstance(mark, Dots):
-            axes.plot(finite(mark.x), finite(mark.y), _MARKERS[mark.shape], markersize=_POINTS * mark.size, **style)
-        elif isinstance(mark, Band):
-            axes.fill_between(finite(mark.x), finite(mark.lower), finite(mark.upper), linewidth=0, **style)
-        elif isinstance(mark, Level) and math.isfinite(mark.value):
-            (axes.axvline if mark.vertical else axes.axhline)(mark.value, linestyle=mark.dash, linewidth=1, **style)
-
-
-def _set_scale(axes: Axes, name: str, scale: Scale) -> None:
-    if scale.kind == "sqrt":
-        getattr(axes, f"set_{name}scale")("function", functions=(lambda x: np.sqrt(np.maximum(x, 0)), np.square))
-    elif scale.kind == "log":
-        getattr(axes, f"set_{name}scale")("log")
-    getattr(axes, f"set_{name}lim")(scale.low, scale.high)
-    axis = getattr(axes, f"{name}axis")
-    if scale.kind == "linear":
-        axis.get_major_formatter().set_useOffset(False)
-    else:
-        ticks = scale.ticks()
-        axis.set_ticks(list(ticks), ticks.values())
-        axis.set_minor_locator(ticker.NullLocator())
-
-
-def draw_brackets(axes: Axes, points: Sequence[Point], key: str) -> None:
-    """Value and bracket against the parameter `key`, on axes of one's own."""
-    draw_marks(axes, [*bracket_marks(points, key), *reference_marks(points, key)])
-    axes.set_xlabel(key)
-    axes.ticklabel_format(axis="y", useOffset=False)
-    if axes.get_legend_handles_labels()[0]:
-        axes.legend(edgecolor="none", framealpha=0.9)
-
-
-def history_plot(result: Result) -> Plot:
-    history = result.history
-    panels = [shown for names in _HISTORY_PANELS if (shown := [name for name in names.split() if name in history])]
-    columns = min(len(panels), 3) or 1
-    rows = max(-(-len(panels) // columns), 1)
-    figure, grid = new_figure(rows, columns, (max(3.4 * columns, 6), 2.7 * rows + 0.5), squeeze=False)
-    stages = list(history.groupby("stage", sort=False))
-    for axes, names in zip(grid.flat, panels, strict=False):
-        for index, (stage, rows_of_stage) in enumerate(stages):
-            for name, style in zip(names, ("-", "--"), strict=False):
-                label = literal(stage) if axes is grid.flat[0] and style == "-" else None
-                known = rows_of_stage.dropna(subset=name)
-                axes.plot(known["step"], known[name], style, color=f"C{index}", linewidth=1.2, label=label)
-        axes.locator_params(nbins=4)
-        title = "dual (solid), attained (dashed)" if len(names) == 2 else names[0].replace("_", " ")
-        axes.set(xlabel="step", title=title)
-        if names[0] in ("gap", "gamma", "marginal_error") and (history[names[0]].dropna() > 0).all():
-            _log_scale(axes)
-    for axes in grid.flat[len(panels) :]:
-        axes.set_visible(False)
-    if 1 < len(stages) <= 12:
-        figure.legend(loc="outside lower center", ncols=min(len(stages), 4), frameon=False)
-    return Plot("history", "Training history (running figures, not the certified bracket)", figure)
-
-
-def _log_scale(axes: Axes) -> None:
-    """With plain labels: Matplotlib's own are formulas, which take longer to set than the rest of the report."""
-    axes.set_yscale("log")
-    low, high = axes.get_ylim()
-    axes.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
-    axes.yaxis.set_major_formatter("{x:.3g}")
-    axes.yaxis.set_minor_locator(ticker.NullLocator())
+def _tick_label(value: float, position: int | None = None) -> str:
+    for unit, suffix in ((1e9, "bn"), (1e6, "m")):
+        if unit <= abs(value) < 1e15:
+            return f"{value / unit:,.12g}{suffix}"
+    return f"{value + 0.0:,.12g}"

@@ -1,17 +1,18 @@
-"""The pieces of a self-contained HTML page. All text is escaped here, or in `svg`."""
+"""The pieces of a self-contained HTML page. All text is escaped here, and a chart is an image within the page."""
 
 import base64
+import html
+import re
 from collections.abc import Iterable, Mapping
-from html import escape
 
 import pandas as pd
 
-from rrisk.report import svg
-from rrisk.report.charts import Chart
-from rrisk.report.plots import Plot
-from rrisk.report.summary import figure
+from rrisk.core.text import printable
+from rrisk.report.figures import Plot, svg
+from rrisk.report.wording import shown
 
 _MOST_ROWS = 500
+_FIGURE = re.compile(r"(at least |at most )?[~≤ -]*(\d|inf$|$)")
 # Should any text ever get through as markup, it can neither run nor fetch anything.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -40,19 +41,25 @@ pre { background: #f4f4f4; padding: .6rem .8rem; white-space: pre-wrap; font-siz
 """
 
 
+def escape(text: str) -> str:
+    return html.escape(printable(text))
+
+
 def document(title: str, subtitle: str, parts: Iterable[str]) -> str:
     head = [
         '<!doctype html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
-        f"<title>{escape(title)}</title><style>{_STYLE}{svg.STYLE}</style></head><body>",
+        f"<title>{escape(title)}</title><style>{_STYLE}</style></head><body>",
         f"<h1>{escape(title)}</h1>{paragraph(subtitle, 'subtitle')}",
     ]
     return "\n".join([*head, *filter(None, parts), "</body></html>\n"])
 
 
 def heading(text: str, level: int = 2) -> str:
-    return f"<h{level}>{escape(text)}</h{level}>" if text else ""
+    """The text's further lines are remarks below it."""
+    title, _, remarks = text.partition("\n")
+    return f"<h{level}>{escape(title)}</h{level}>{paragraph(remarks)}" if text else ""
 
 
 def paragraph(text: str, kind: str = "") -> str:
@@ -72,20 +79,15 @@ def command(text: str) -> str:
     return f"<pre>{escape(text)}</pre>"
 
 
-def picture(plot: Plot | Chart, title: str = "") -> str:
-    if isinstance(plot, Chart):
-        drawing = svg.chart_html(plot)
-    else:
-        from rrisk.report.figures import png  # A page with no such plot does without Matplotlib.
-
-        source = f"data:image/png;base64,{base64.b64encode(png(plot.figure)).decode()}"
-        drawing = f'<div class="table"><img alt="{escape(plot.title)}" src="{source}"></div>'
+def picture(plot: Plot, title: str = "") -> str:
+    source = f"data:image/svg+xml;base64,{base64.b64encode(svg(plot.figure)).decode()}"
+    drawing = f'<div class="table"><img alt="{escape(plot.title)}" src="{source}"></div>'
     caption = f"<figcaption>{escape(plot.caption)}</figcaption>" if plot.caption else ""
     return f"<figure>{heading(title, 3)}{drawing}{caption}</figure>"
 
 
 def table(frame: pd.DataFrame) -> str:
-    rows = [[figure(cell) for cell in row] for row in frame.iloc[:_MOST_ROWS].astype(object).to_numpy()]
+    rows = [[shown(cell) for cell in row] for row in frame.iloc[:_MOST_ROWS].astype(object).to_numpy()]
     names = [str(name) for name in frame.columns]
     kinds = [_kind([row[place] for row in rows], name) for place, name in enumerate(names)]
 
@@ -102,11 +104,4 @@ def _kind(cells: list[str], name: str) -> str:
     """Figures stand to the right and stay whole. Words stand to the left, and a very long one may break."""
     if any(len(word) > 24 for cell in [name, *cells] for word in cell.split()):
         return ' class="words long"'
-    is_figure = [
-        cell.removeprefix("at least ").removeprefix("at most ").lstrip("~≤ -")[:1] in "0123456789" for cell in cells
-    ]
-    return (
-        ""
-        if all(found or cell.endswith("inf") for found, cell in zip(is_figure, cells, strict=True))
-        else ' class="words"'
-    )
+    return "" if all(_FIGURE.match(cell) for cell in cells) else ' class="words"'

@@ -1,20 +1,23 @@
-"""The report of a run, and the page that compares several."""
+"""The report of a run, down to the commands that repeat and recheck it, and the page that compares runs."""
 
+import json
+import shlex
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from rrisk.core.result import Result
 from rrisk.report import markup
-from rrisk.report.charts import Chart
-from rrisk.report.data_error import DATA_ERROR_TITLE, data_error_table
-from rrisk.report.explanation import Section, bare_explanation, explanation_of, opening
-from rrisk.report.plots import Plot
-from rrisk.report.summary import bracket_table, family_tables, headline, legend, shown_warnings
+from rrisk.report.explanation import Section, bare_explanation, opening
+from rrisk.report.figures import Plot
+from rrisk.report.presentation import explanation_of, family_tables
+from rrisk.report.summary import DATA_ERROR_TITLE, bracket_table, data_error_table, headline, legend, shown_warnings
 
 
 def report_page(
-    result: Result, plots: Iterable[Plot | Chart], with_family_tables: bool = True, closing: Sequence[str] = ()
+    result: Result, plots: Iterable[Plot], with_family_tables: bool = True, closing: Sequence[str] = ()
 ) -> str:
     """The opening sentences, the warnings and the brackets; then the family's sections, the notes and `closing`.
 
@@ -43,7 +46,7 @@ def report_page(
 
 
 def comparison_page(
-    subtitle: str, tables: Mapping[str, pd.DataFrame], notes: Iterable[str], plots: Iterable[Plot | Chart]
+    subtitle: str, tables: Mapping[str, pd.DataFrame], notes: Iterable[str], plots: Iterable[Plot]
 ) -> str:
     """The first table and the notes, then the plots, then the other tables."""
     sections = [markup.heading(title) + markup.table(table) for title, table in tables.items()]
@@ -51,7 +54,7 @@ def comparison_page(
     return markup.document("Comparison", subtitle, [*sections[:1], markup.bullets(notes), *pictures, *sections[1:]])
 
 
-def _section(section: Section, plots: Sequence[Plot | Chart]) -> Iterator[str]:
+def _section(section: Section, plots: Sequence[Plot]) -> Iterator[str]:
     tables = {title: table for title, table in section.tables.items() if len(table)}
     if not plots and not tables and (section.plots or section.tables):
         return
@@ -61,4 +64,39 @@ def _section(section: Section, plots: Sequence[Plot | Chart]) -> Iterator[str]:
     for plot in plots:
         yield markup.picture(plot, plot.title if len(plots) > 1 else "")
     for title, table in tables.items():
-        yield markup.heading(title if several or "(" in title else "", 3) + markup.table(table)
+        has_remarks = "(" in title or "\n" in title
+        yield markup.heading(title if several or has_remarks else "", 3) + markup.table(table)
+
+
+def provenance(record: Mapping[str, Any], folder: Path) -> list[str]:
+    """The report's `closing`, from a run's `run.json`."""
+    parts = [markup.heading("Inputs, and how to repeat the run")]
+    if record.get("inputs"):
+        parts.append(markup.table(pd.DataFrame(record["inputs"].items(), columns=["file", "SHA-256"])))
+    else:
+        parts.append(markup.paragraph("The run read no file: its settings describe the whole model."))
+    stored = {key: value for key, value in record.get("settings", {}).items() if value is not None}
+    unused = ("copula.", "reference.") if "data.file" in stored else ()  # The file takes the place of these defaults.
+    settings = [f"{key}={_spelled(value)}" for key, value in stored.items() if not key.startswith(unused)]
+    versions = ", ".join(f"{name} {version}" for name, version in record.get("versions", {}).items() if version)
+    return [
+        *parts,
+        markup.paragraph(f"This repeats the run, from its working folder ({record.get('working_folder')}):"),
+        markup.command(_repeating_command(record, folder)),
+        markup.paragraph("This rechecks the stored bounds apart from the solvers, and says what it cannot:"),
+        markup.command(shlex.join(["rrisk", "verify", str(folder)])),
+        markup.paragraph(f"Settings: {'; '.join(settings)}.", "small"),
+        markup.paragraph(f"Run {record.get('id')}, begun {record.get('started')}, with {versions}.", "small"),
+    ]
+
+
+def _repeating_command(record: Mapping[str, Any], folder: Path) -> str:
+    if record.get("overrides") is None:  # Release 0.1.0 did not record them, but a stored config can be run again.
+        files = [str(folder / name) for name in ("config.yaml", "run.json")]
+        return f"mkdir again && {shlex.join(['cp', *files, 'again'])} && rrisk resume again"
+    own_configs = ["--config-dir", record["config_dir"]] if record.get("config_dir") else []
+    return shlex.join(["rrisk", *own_configs, *record["overrides"]])
+
+
+def _spelled(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -7,13 +8,11 @@ import pytest
 import rrisk
 from rrisk.core.families import BUILT_IN
 from rrisk.io.saved_result import read_json
-from rrisk.report.families.lookup import presentation
-from rrisk.report.page import report_page
-from rrisk.report.plots import all_plots
-from rrisk.report.provenance import provenance
+from rrisk.report.page import provenance, report_page
+from rrisk.report.presentation import all_plots
 
 STORED = Path(__file__).parents[1] / "compatibility" / "format_1"
-NAMES = ['</svg><i id="x">&amp;', '"><i>$a^$', "Schäden_" + "long" * 20]
+NAMES = ['</svg><i id="x">&amp;', '"><i>$a^$', "損害_" + "long" * 20]
 
 
 @pytest.fixture(scope="session")
@@ -22,7 +21,7 @@ def pages():
     found = {}
     for family in BUILT_IN:
         result = rrisk.load(STORED / family)
-        plots = presentation(family, "plots")(result)  # The training history is slow to draw.
+        plots = all_plots(replace(result, history=pd.DataFrame()))  # The training history is slow to draw.
         closing = provenance(read_json(STORED / family / "run.json"), STORED / family)
         found[family] = report_page(result, plots, closing=closing)
     table = pd.DataFrame(1e7 * np.random.default_rng(0).lognormal(size=(300, 3)), columns=NAMES)

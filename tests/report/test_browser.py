@@ -13,20 +13,13 @@ BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "
 FLAGS = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
 FLAGS += ["--disable-component-update", "--disable-sync"]
 SURVEY = """
-const crosses = (a, b) => a.left < b.right - 1 && b.left < a.right - 1 && a.top < b.bottom - 1 && b.top < a.bottom - 1;
 function survey(frame) {
-  const page = frame.contentDocument, width = page.documentElement.clientWidth;
-  const labels = [...page.querySelectorAll(".area text")].map(label => label.getBoundingClientRect());
-  const problems = [];
-  if (page.documentElement.scrollWidth > width) problems.push("the page scrolls sideways");
-  if (labels.some(box => box.left < 0 || box.right > width || box.height < 10)) problems.push("a label is lost");
-  if (labels.some((box, i) => labels.slice(0, i).some(other => crosses(box, other)))) problems.push("labels overlap");
+  const page = frame.contentDocument, problems = [];
+  if (page.documentElement.scrollWidth > page.documentElement.clientWidth) problems.push("the page scrolls sideways");
+  if (!page.images.length) problems.push("nothing is drawn");
   if ([...page.images].some(image => !image.naturalWidth)) problems.push("an image is broken");
   if (page.querySelector("i, script")) problems.push("text became markup");
-  const drawn = page.images.length + page.querySelectorAll(".area path").length;
-  if (!drawn) problems.push("nothing is drawn");
-  const legible = [...page.querySelectorAll(".panel")].map(panel => panel.innerText).join();
-  return {name: frame.name, problems, legible};
+  return {name: frame.name, problems, legible: page.body.innerText};
 }
 onload = () => { document.body.textContent = JSON.stringify([...document.querySelectorAll("iframe")].map(survey)); };
 """

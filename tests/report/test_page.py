@@ -11,16 +11,16 @@ import numpy as np
 import pytest
 
 import rrisk
-from rrisk.report.explanation import explanation_of, opening, rounded_down, rounded_up
+from rrisk.report.explanation import opening
 from rrisk.report.page import report_page
-from rrisk.report.plots import all_plots
+from rrisk.report.presentation import all_plots, explanation_of
+from rrisk.report.wording import rounded_down, rounded_up
 
 
 def told(status="converged", **fields):
     """The opening of a report on one point, from a family that is not known here."""
     point = rrisk.Point(at={"eta": 0.1}, side="worst", reference=10.0, value=12.0, **fields)
     result = rrisk.Result(problem="unknown", title="Worst mean", status=status, points=[point])
-    assert len(all_plots(result)[0].panels[0].y.rows) == 1  # One point is a row, and no curve.
     return " ".join(text for texts in opening(result, explanation_of(result)).values() for text in texts)
 
 
@@ -91,7 +91,7 @@ def test_the_command_for_an_old_run_repeats_it(cli):
 
 
 def test_a_table_that_fails_costs_neither_the_result_nor_the_report(cli, monkeypatch):
-    monkeypatch.setattr("rrisk.problems.aggregation.rivals.distances.Measurement.of", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr("rrisk.problems.aggregation.rival_distances.RivalMeasurement.of", lambda *_, **__: 1 / 0)
     np.save("losses.npy", np.random.default_rng(0).lognormal(size=(300, 2)))
     assert "the table rivals could not be made" in cli("data.file=losses.npy", "output=run").stderr
     assert "rivals" not in rrisk.load("run").tables and commands_of("run")
@@ -101,8 +101,8 @@ def test_the_exact_command_loads_nothing_slow(tmp_path):
     np.save(tmp_path / "losses.npy", np.random.default_rng(0).lognormal(size=(300, 2)))
     command = [sys.executable, "-X", "importtime", "-m", "rrisk", f"data.file={tmp_path}/losses.npy"]
     imports = subprocess.run([*command, f"output={tmp_path}/run"], capture_output=True, text=True, check=True).stderr
-    assert "rrisk.report.svg" in imports
-    assert not re.findall(r"\| +(matplotlib|torch|scipy\.stats|scipy\.optimize)$", imports, re.M)
+    assert "rrisk.report.page" in imports
+    assert not re.findall(r"\| +(matplotlib\.pyplot|torch|scipy\.stats|scipy\.optimize)$", imports, re.M)
 
 
 @pytest.mark.parametrize(

@@ -1,20 +1,43 @@
-"""Plots and tables of an aggregation result."""
+"""An aggregation result: its question and answer in words, the curve over the radius, and the exceedance curves."""
+
+from __future__ import annotations
 
 import math
 from collections.abc import Sequence
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from rrisk.core.result import Point, Result
-from rrisk.report.charts import COLOURS, Axis, Band, Chart, Dash, Dots, Level, Line, Mark, Panel, finite
-from rrisk.report.curves import bracket_marks, bracket_rows, curve_panel, point_label, reference_marks
-from rrisk.report.explanation import Explanation, Section, joined, rounded, rounded_down, rounded_up
-from rrisk.report.families.breakdown import MEASURE_NAMES, breakdown_charts, breakdown_sections, contribution_table
-from rrisk.report.rivals import rival_marks, rival_sections, rival_tables
-from rrisk.report.summary import figure
-from rrisk.report.summary import figure as as_figure
+from rrisk.report.curves import draw_brackets, rows_figure, standard_plots
+from rrisk.report.explanation import Explanation, Section
+from rrisk.report.families.breakdown import MEASURE_NAMES, breakdown_plots, breakdown_sections, contribution_table
+from rrisk.report.figures import (
+    COLOURS,
+    Plot,
+    finished,
+    finite,
+    label,
+    log_scale,
+    new_figure,
+    square_root_scale,
+)
+from rrisk.report.rivals import draw_rivals, rival_sections, rival_tables
+from rrisk.report.wording import (
+    high_or_low,
+    joined,
+    point_label,
+    rounded,
+    rounded_down,
+    rounded_up,
+    setting,
+    shown,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _DIAGNOSTICS = {
     "transport_cost": "cost used",
@@ -24,45 +47,9 @@ _DIAGNOSTICS = {
     "learned_cost": "learned cost",
     "marginal_error": "learned marginal error",
     "penalised_value": "penalised dual (~)",
+    "dual_estimate": "dual estimate (~)",
     "penalty_effect": "effect of β",
 }
-
-
-def plots(result: Result) -> list[Chart]:
-    return [radius_chart(result), *exceedance_charts(result), _scenarios(result), *breakdown_charts(result)]
-
-
-def summary_tables(result: Result) -> dict[str, pd.DataFrame]:
-    tables = capital_tables(result) | contribution_table(result)
-    tables |= rival_tables(result, MEASURE_NAMES[result.details["measure"]])
-    if result.solver != "exact" or "power" in result.points[0].at:
-        rows = [
-            {"point": point_label(p)} | {name: p.extra.get(key) for key, name in _DIAGNOSTICS.items()}
-            for p in result.points
-        ]
-        table = pd.DataFrame(rows).set_index("point").astype(float)
-        table = table.loc[:, table.fillna(0).any()].map(lambda value: as_figure(value, 5))
-        if not table.empty:
-            tables["Diagnostics"] = table.reset_index()
-    return tables
-
-
-def _scenarios(result: Result) -> Chart:
-    groups = list(result.tables["preview"].groupby("point", sort=False))
-    risks = groups[0][1].drop(columns="point")
-    # The two risks that vary most drive the loss.
-    pair = [*risks.std().sort_values(ascending=False, kind="stable").index[:2]] * 2
-    panels = []
-    for index, rows in groups:
-        point = None if index < 0 else result.points[index]
-        colour = COLOURS[point.side if point else "reference"]
-        dots = Dots(rows[pair[0]], rows[pair[1]], colour=colour, size=4, opacity=0.6)
-        panels.append(
-            Panel([dots], Axis(str(pair[0])), Axis(str(pair[1])), point_label(point) if point else "reference")
-        )
-    return Chart("scenarios", "Reference against extreme scenarios: same marginals", panels, shows_data=True)
-
-
 _COSTS = {
     "L1": "the mean move of a scenario, summed over the risks",
     "Lp": "the mean of a power of each risk's move, summed over the risks",
@@ -71,8 +58,27 @@ _COSTS = {
 }
 
 
+def plots(result: Result) -> list[Plot]:
+    return [_radius_plot(result), *_exceedance_plots(result), _scenario_plot(result), *breakdown_plots(result)]
+
+
+def summary_tables(result: Result) -> dict[str, pd.DataFrame]:
+    tables = _capital_tables(result) | contribution_table(result)
+    tables |= rival_tables(result, MEASURE_NAMES[result.details["measure"]])
+    if result.solver != "exact" or "power" in result.points[0].at:
+        rows = [
+            {"point": point_label(p)} | {name: p.extra.get(key) for key, name in _DIAGNOSTICS.items()}
+            for p in result.points
+        ]
+        table = pd.DataFrame(rows).set_index("point").astype(float)
+        table = table.loc[:, table.fillna(0).any()].map(lambda value: shown(value, 5))
+        if not table.empty:
+            tables["Diagnostics"] = table.reset_index()
+    return tables
+
+
 def explain(result: Result) -> Explanation:
-    sections = [Section(title, tables={title: table}) for title, table in capital_tables(result).items()]
+    sections = [Section(title, tables={title: table}) for title, table in _capital_tables(result).items()]
     dial = "radius" if "radius" in result.points[0].at else "penalty"
     sections.append(Section(f"How the figure depends on the {dial}", plots=["curve"]))
     sections += rival_sections(result, MEASURE_NAMES[result.details["measure"]], _about_rivals(result))
@@ -95,8 +101,7 @@ def _figure(result: Result) -> str:
 def _question(result: Result) -> str:
     at = result.points[0].at
     risks = joined(result.details["risks"])
-    sides = {point.side for point in result.points}
-    direction = " or ".join(word for side, word in (("worst", "high"), ("best", "low")) if side in sides)
+    direction = high_or_low(result)
     if "target" in at:
         targets = joined([rounded(point.at["target"], 7) for point in result.points], conjunction="or")
         question = f"How wrong must the dependence between {risks} be, for {_figure(result)} to reach {targets}?"
@@ -114,8 +119,7 @@ def _question(result: Result) -> str:
 def _subject(result: Result, point: Point) -> str:
     name = f"the {point.side} {MEASURE_NAMES[result.details['measure']]}"
     if "radius" not in point.at:
-        settings = " and ".join(f"{key} {value:g}" for key, value in point.at.items())
-        return f"{name}, net of a penalty of {settings},"
+        return f"{name}, net of a penalty of {setting(point)},"
     radius = point.at["radius"]
     return f"{name} under any dependence" if math.isinf(radius) else f"{name} at radius {rounded(radius)}"
 
@@ -128,8 +132,8 @@ def _least_radius(result: Result, point: Point) -> str:
     if radius == 0:
         return f"The reference model already reaches {target}, with {reference}."
     if math.isinf(ruled_out):
-        assert point.upper is not None
-        return f"No dependence reaches {target}: the largest possible figure is at most {rounded_up(point.upper, 7)}."
+        largest = rounded_up(math.inf if point.upper is None else point.upper, 7)
+        return f"No dependence reaches {target}: the largest possible figure is at most {largest}."
     if math.isinf(radius):
         return f"No model was found that reaches {target}, but one may exist. The best has {rounded(point.value)}."
     sentence = f"From {reference} under the reference model, {target} is reached at radius {rounded_up(radius)}"
@@ -146,130 +150,7 @@ def _about_rivals(result: Result) -> str:
     return f"{text}, and another draw would give a somewhat different figure."
 
 
-def radius_chart(result: Result) -> Chart:
-    y = Axis(MEASURE_NAMES[result.details["measure"]])
-    points = result.points
-    if "radius" not in points[0].at:
-        varying = [key for key in points[0].at if len({point.at[key] for point in points}) > 1]
-        panel = (
-            curve_panel(points, varying[0], Axis(varying[0]), y) if len(varying) == 1 else bracket_rows(points, y.label)
-        )
-        return Chart("curve", result.title, [panel])
-    rivals = result.tables.get("rivals")
-    curve = result.tables.get("curve")
-    own_reach = _largest([point.at["radius"] for point in points], [] if curve is None else curve["radius"])
-    reach = _largest([own_reach], [] if rivals is None else rivals["distance"])
-    if reach == 0:
-        return Chart("curve", result.title, [bracket_rows(points, y.label)])
-    marks = reference_marks(points, "radius")
-    remarks = []
-    for side in dict.fromkeys(point.side for point in points):
-        own = sorted((point for point in points if point.side == side), key=lambda point: point.at["radius"])
-        if curve is not None and (curve["side"] == side).any():
-            marks.append(_whole_curve(curve[curve["side"] == side], own, reach, result.solver))
-        elif between := _between(own, _mixes(result, side), reach):
-            marks += between
-            remarks.append("Only the marked radii were solved; list more in problem.radius to fill in the curve.")
-        marks += _any_dependence(own)
-    marks += bracket_marks(points, "radius", joined=False)
-    if rivals is not None:
-        marks += rival_marks(rivals)
-        remarks.append("A rival stands at its own figure, and at the radius that is certain to cover it.")
-    smallest = min([reach, *(point.at["radius"] for point in points if point.at["radius"] > 0)])
-    squeezed = reach > 12 * own_reach > 0 or reach > 50 * smallest
-    x = Axis(
-        "radius (square-root scale)" if squeezed else "radius", scale="sqrt" if squeezed else "linear", limits=(0, None)
-    )
-    return Chart("curve", result.title, [Panel(marks, x, y)], caption=" ".join(dict.fromkeys(remarks)))
-
-
-def _largest(*radii: Sequence[float]) -> float:
-    return float(np.nanmax(finite([0.0, *(radius for some in radii for radius in some)])))
-
-
-def _whole_curve(curve: pd.DataFrame, points: Sequence[Point], reach: float, solver: str) -> Line:
-    side = points[0].side
-    radii = curve["radius"].clip(upper=1.04 * reach).to_numpy()
-    # Straight pieces are bent by a square-root scale, so they are drawn in small steps.
-    places = np.union1d(np.linspace(0, math.sqrt(radii[-1]), 150) ** 2, radii)
-    figures = np.interp(places, radii, curve["lower" if side == "worst" else "upper"])
-    label = f"{side} case at every radius" + ("" if solver == "exact" else ", by the exact solver")
-    return Line(places, figures, colour=COLOURS[side], label=label)
-
-
-def _mixes(result: Result, side: str) -> bool:
-    """Whether a mixture of two models is at least as extreme as the straight line between them."""
-    measure = result.details["measure"]
-    return measure in ("mean", "exceedance") or (measure, side) == ("es", "worst")
-
-
-def _between(points: Sequence[Point], mixes: bool, reach: float) -> list[Mark]:
-    """What is known between the radii that were solved, given that a larger ball holds a smaller one."""
-    side = points[0].side
-    far_end = 1 if side == "worst" else 0
-    places: list[float] = []
-    attained: list[float] = []
-    bounds: list[float | None] = []
-    start = 0.0
-    before = points[0].reference
-    for point in points:
-        end = min(point.at["radius"], 1.04 * reach)
-        if end > start and before is not None and point.value is not None:
-            shares = np.linspace(0, 1, 24) ** 2
-            rises = mixes and math.isfinite(point.at["radius"])
-            places += (start + shares * (end - start)).tolist()
-            attained += (before + shares * (point.value - before) * rises).tolist()
-            bounds += [point.bounds[far_end]] * len(shares)
-        start = end
-        before = point.value
-    if not places:
-        return []
-    colour = COLOURS[side]
-    if all(bound is None for bound in bounds):
-        name = f"the {side} case is at {'least' if side == 'worst' else 'most'} this"
-        return [Line(places, attained, colour=colour, dash="dotted", label=name)]
-    return [Band(places, attained, bounds, colour=colour, opacity=0.12, label=f"the {side} case lies in here")]
-
-
-def _any_dependence(points: Sequence[Point]) -> list[Mark]:
-    last = points[-1]
-    if math.isfinite(last.at["radius"]) or last.value is None:
-        return []
-    return [Level(last.value, colour=COLOURS[last.side], dash="dotted", label=f"{last.side} found, any dependence")]
-
-
-def exceedance_charts(result: Result) -> list[Chart]:
-    """None for a run stored by release 0.1.0."""
-    if "exceedance" not in result.tables:
-        return []
-    table = result.tables["exceedance"]
-    kinds: dict[str, tuple[str, Dash]] = {"loss": ("", "solid")}
-    if "gross" in table:
-        kinds = {"loss": (", net", "solid"), "gross": (", gross", "dotted")}
-    marks: list[Mark] = []
-    for index, rows in table.groupby("point", sort=False):
-        point = None if index < 0 else result.points[index]
-        name = "reference"
-        if point is not None:
-            name = f"{point.side} at {', '.join(f'{key} {value:.4g}' for key, value in point.at.items())}"
-        colour = COLOURS[point.side if point else "reference"]
-        for column, (kind, dash) in kinds.items():
-            marks.append(Line(rows["return_period"], rows[column], colour=colour, label=name + kind, dash=dash))
-    if (level := result.details.get("level")) is not None:
-        marks.append(Level(1 / (1 - level), vertical=True, label=f"level {level:g}", opacity=0.5))
-    if (threshold := result.details.get("threshold")) is not None:
-        marks.append(Level(threshold, label="threshold", opacity=0.5))
-    panel = Panel(
-        marks, Axis("return period, in scenarios", scale="log"), Axis(result.details["loss"].removeprefix("the "))
-    )
-    caption = (
-        "The loss that is passed once in so many scenarios: in years, if a scenario is a year. Each curve is that of "
-        "one model, which is extreme for the figure asked. At other return periods another model may go further."
-    )
-    return [Chart("exceedance", "Exceedance curves by return period", [panel], shows_data=True, caption=caption)]
-
-
-def capital_tables(result: Result) -> dict[str, pd.DataFrame]:
+def _capital_tables(result: Result) -> dict[str, pd.DataFrame]:
     tables = {}
     first = result.points[0]
     if "target" in first.at:
@@ -293,16 +174,16 @@ def _targets(result: Result) -> pd.DataFrame:
 
 def _gross_and_net(result: Result) -> pd.DataFrame:
     first = result.points[0]
-    gross = figure(first.extra["gross_reference"])
-    net = figure(first.reference)
+    gross = shown(first.extra["gross_reference"])
+    net = shown(first.reference)
     rows = [{"case": "reference", "gross": gross, "net": net, "gross in the net's model": gross}]
     for point in result.points:
         rows.append(
             {
-                "case": f"{point.side} at {', '.join(f'{key} {value:g}' for key, value in point.at.items())}",
+                "case": f"{point.side} at {setting(point)}",
                 "gross": _range(point.extra.get("gross_lower"), point.extra.get("gross_upper")),
                 "net": _range(*point.bounds),
-                "gross in the net's model": figure(point.extra["gross_in_model"]),
+                "gross in the net's model": shown(point.extra["gross_in_model"]),
             }
         )
     table = pd.DataFrame(rows)
@@ -311,5 +192,123 @@ def _gross_and_net(result: Result) -> pd.DataFrame:
 
 def _range(lower: float | None, upper: float | None) -> str:
     if lower is None or upper is None:
-        return f"at least {figure(lower)}" if upper is None else f"at most {figure(upper)}"
-    return " to ".join(dict.fromkeys([figure(lower), figure(upper)]))
+        return f"at least {shown(lower)}" if upper is None else f"at most {shown(upper)}"
+    return " to ".join(dict.fromkeys([shown(lower), shown(upper)]))
+
+
+def _radius_plot(result: Result) -> Plot:
+    """The curve over the radius, as far as it is known, with the rival models on it."""
+    name = MEASURE_NAMES[result.details["measure"]]
+    points = result.points
+    if "radius" not in points[0].at:
+        return standard_plots(result, name)[0]
+    rivals = result.tables.get("rivals")
+    curve = result.tables.get("curve")
+    asked = [point.at["radius"] for point in points]
+    own_reach = np.nanmax(finite([0, *asked, *([] if curve is None else curve["radius"])]))
+    reach = np.nanmax(finite([own_reach, *([] if rivals is None else rivals["distance"])]))
+    if reach == 0:
+        return finished("curve", result.title, rows_figure(points, name))
+    figure, axes = new_figure()
+    end = 1.04 * reach
+    remarks = []
+    for side in dict.fromkeys(point.side for point in points):
+        own = sorted((point for point in points if point.side == side), key=lambda point: point.at["radius"])
+        if curve is not None and (curve["side"] == side).any():
+            _draw_whole_curve(axes, curve[curve["side"] == side], end, result.solver)
+        elif _draw_between(axes, own, result.details["measure"], end):
+            remarks.append("Only the marked radii were solved; list more in problem.radius to fill in the curve.")
+        if math.isinf(own[-1].at["radius"]) and own[-1].value is not None:
+            axes.axhline(own[-1].value, ls=":", lw=1, color=COLOURS[side], label=f"{side} found, any dependence")
+    draw_brackets(axes, points, "radius", joined=False)
+    if rivals is not None:
+        draw_rivals(axes, rivals)
+        remarks.append("A rival stands at its own figure, and at the radius that is certain to cover it.")
+    label(axes, "radius", name)
+    axes.set_xlim(0, end)
+    if reach > 12 * own_reach > 0 or any(reach > 50 * radius > 0 for radius in asked):
+        square_root_scale(axes)
+    return finished("curve", result.title, figure, caption=" ".join(dict.fromkeys(remarks)))
+
+
+def _draw_whole_curve(axes: Axes, curve: pd.DataFrame, end: float, solver: str) -> None:
+    side = curve["side"].iloc[0]
+    radii = curve["radius"].clip(upper=end).to_numpy()
+    # Straight pieces are bent by a square-root scale, so they are drawn in small steps.
+    places = np.union1d(np.linspace(0, math.sqrt(radii[-1]), 150) ** 2, radii)
+    figures = np.interp(places, radii, curve["lower" if side == "worst" else "upper"])
+    name = f"{side} case at every radius" + ("" if solver == "exact" else ", by the exact solver")
+    axes.plot(places, figures, color=COLOURS[side], label=name)
+
+
+def _draw_between(axes: Axes, points: Sequence[Point], measure: str, end: float) -> bool:
+    """What is known between the radii that were solved, if anything. A larger ball holds a smaller one.
+
+    For a mean, a probability and the worst ES, a mixture of two models is as extreme as the line between them.
+    """
+    side = points[0].side
+    mixes = measure in ("mean", "exceedance") or (measure, side) == ("es", "worst")
+    shares = np.linspace(0, 1, 24) ** 2
+    pieces = []
+    start, before = 0.0, points[0].reference
+    for point in points:
+        stop = min(point.at["radius"], end)
+        if stop > start and before is not None and point.value is not None:
+            rise = (point.value - before) * (mixes and math.isfinite(point.at["radius"]))
+            bound = finite([point.bounds[side == "worst"]] * len(shares))
+            pieces.append([start + shares * (stop - start), before + shares * rise, bound])
+        start, before = stop, point.value
+    if not pieces:
+        return False
+    places, attained, bounds = np.concatenate(pieces, axis=1)
+    if np.isnan(bounds).all():
+        name = f"the {side} case is at {'least' if side == 'worst' else 'most'} this"
+        axes.plot(places, attained, ":", color=COLOURS[side], label=name)
+    else:
+        name = f"the {side} case lies in here"
+        axes.fill_between(places, attained, bounds, color=COLOURS[side], alpha=0.12, lw=0, label=name)
+    return True
+
+
+def _exceedance_plots(result: Result) -> list[Plot]:
+    if "exceedance" not in result.tables:  # The first release stored no such table.
+        return []
+    table = result.tables["exceedance"]
+    kinds = {"loss": (", net", "-"), "gross": (", gross", ":")} if "gross" in table else {"loss": ("", "-")}
+    figure, axes = new_figure()
+    for index, rows in table.groupby("point", sort=False):
+        name, colour = _model(result, index)
+        for column, (kind, style) in kinds.items():
+            axes.plot(rows["return_period"], rows[column], style, color=colour, label=name + kind)
+    if (level := result.details.get("level")) is not None:
+        axes.axvline(1 / (1 - level), ls="--", lw=1, color="k", alpha=0.5, label=f"level {level:g}")
+    if (threshold := result.details.get("threshold")) is not None:
+        axes.axhline(threshold, ls="--", lw=1, color="k", alpha=0.5, label="threshold")
+    label(axes, "return period, in scenarios", result.details["loss"].removeprefix("the "))
+    log_scale(axes, "x")
+    caption = (
+        "The loss that is passed once in so many scenarios: in years, if a scenario is a year. Each curve is that of "
+        "one model, which is extreme for the figure asked. At other return periods another model may go further."
+    )
+    return [finished("exceedance", "Exceedance curves by return period", figure, True, caption)]
+
+
+def _scenario_plot(result: Result) -> Plot:
+    """Of the two risks that vary most, which drive the loss."""
+    groups = list(result.tables["preview"].groupby("point", sort=False))
+    ranked = groups[0][1].drop(columns="point").std().sort_values(ascending=False, kind="stable").index
+    x, y = ranked[0], ranked[:2][-1]
+    figure, grid = new_figure(1, len(groups), (max(7.5, 3 * len(groups)), 3.6), sharex=True, sharey=True, squeeze=False)
+    for axes, (index, rows) in zip(grid.flat, groups, strict=True):
+        name, colour = _model(result, index)
+        axes.plot(rows[x], rows[y], "o", markersize=3, markeredgewidth=0, color=colour, alpha=0.6)
+        label(axes, x, y, name)
+        axes.label_outer()
+    return finished("scenarios", "Reference against extreme scenarios: same marginals", figure, shows_data=True)
+
+
+def _model(result: Result, index: int) -> tuple[str, str]:
+    """The name and the colour of a table's `point`, where -1 is the reference."""
+    if index < 0:
+        return "reference", COLOURS["reference"]
+    return point_label(result.points[index]), COLOURS[result.points[index].side]

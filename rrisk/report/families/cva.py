@@ -1,18 +1,33 @@
-"""The tables and plots of a CVA result: the stress curve, the exposure at default and the sensitivities."""
+"""A CVA result: the joint laws, the stress curve, and the exposure at default and the sensitivities by date."""
 
 import math
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rrisk.core.result import Point, Result
-from rrisk.report.charts import COLOURS, PALETTE, Axis, Chart, Dots, Level, Line, Mark, Panel, segments
-from rrisk.report.curves import point_label
-from rrisk.report.explanation import Explanation, Section, furthest_points, rounded
-from rrisk.report.plots import Plot
+from rrisk.report.explanation import Explanation, Section, furthest_points
+from rrisk.report.figures import (
+    COLOURS,
+    PALETTE,
+    Plot,
+    finished,
+    finite,
+    label,
+    new_figure,
+)
+from rrisk.report.wording import (
+    denoised,
+    point_label,
+    rounded,
+)
 
 _MOST_LINES = 3  # on each side
+_MOST_DATES = 10
+_DIAL = (
+    "θ says how far the pairing may stray from the reference: 0 keeps it, and an infinite θ allows any pairing. The "
+    "stress is θ on a scale from -1 to 1."
+)
 
 
 def summary_tables(result: Result) -> dict[str, pd.DataFrame]:
@@ -21,7 +36,8 @@ def summary_tables(result: Result) -> dict[str, pd.DataFrame]:
         share = point.extra["share_of_independent"]
         shift = point.extra["parallel_shift"]
         rows.append(
-            {"side": point.side, **{name: point.extra[name] for name in ("theta", "stress", "entropy")}}
+            {"side": point.side, "theta": point.extra["theta"], "stress": point.extra["stress"]}
+            | {"entropy": point.extra["entropy"] and denoised(point.extra["entropy"], 1.0)}
             | {"CVA": _money(point.value), "of independent": None if share is None else f"{share:.1%}"}
             | {"penalised objective": _money(point.extra["penalised_objective"])}
             | {"+1 bp at each date": None if shift is None else shift * 1e-4}
@@ -40,68 +56,65 @@ def _money(value: float | None) -> str | None:
     return f"{value:,.2f}" if 100 <= abs(value) < 1e15 else f"{value:.6g}"
 
 
-def plots(result: Result) -> list[Plot | Chart]:
-    curve: list[Plot | Chart] = (
-        [_stress_curve(result)] if len(result.points) > 1 or "stress_curve" in result.tables else []
-    )
+def plots(result: Result) -> list[Plot]:
+    curve = [_stress_curve(result)] if len(result.points) > 1 or "stress_curve" in result.tables else []
     if "grid" in result.details:
         return curve + ([_joint_mass(result)] if "joint_law" in result.tables else [])
     return [*curve, *_by_date(result)]
 
 
-def _stress_curve(result: Result) -> Chart:
-    marks: list[Mark] = [Level(result.details["independent_cva"], colour=COLOURS["reference"], label="independent")]
+def _stress_curve(result: Result) -> Plot:
+    figure, axes = new_figure()
+    axes.axhline(result.details["independent_cva"], ls="--", lw=1, color=COLOURS["reference"], label="independent")
     if "stress_curve" in result.tables:
         curve = result.tables["stress_curve"]
-        marks.append(Line(curve["stress"], curve["cva"], label="tempered bound"))
-        marks.append(segments((curve["stress"], curve["lower"]), (curve["stress"], curve["upper"]), width=1))
+        axes.plot(curve["stress"], curve["cva"], "k", label="tempered bound")
+        axes.vlines(curve["stress"], finite(curve["lower"]), finite(curve["upper"]), "k", lw=1)
         if curve["gaussian_copula"].notna().any():
             name = "Gaussian copula, by correlation"
-            marks.append(Line(curve["stress"], curve["gaussian_copula"], dash="dashed", colour=PALETTE[0], label=name))
+            axes.plot(curve["stress"], curve["gaussian_copula"], "--", color=PALETTE[0], label=name)
     for point in result.points:
         stress = point.extra["stress"]
-        colour = COLOURS[point.side]
-        marks.append(Dots(stress, point.value, colour=colour, label=f"{point.side} side"))
-        marks.append(segments((stress, point.lower), (stress, point.upper), colour=colour))
-    x = Axis("stress (-1 is the best case, 0 the reference, 1 the worst case)", limits=(-1.05, 1.05))
-    y = Axis("expected value" if "grid" in result.details else "CVA")
-    return Chart("stress_curve", "The stress curve", [Panel(marks, x, y)])
+        axes.plot(stress, finite(point.value), "o", color=COLOURS[point.side], label=f"{point.side} side")
+        axes.plot([stress, stress], finite([point.lower, point.upper]), color=COLOURS[point.side])
+    axes.set(xlabel="stress (-1 is the best case, 0 the reference, 1 the worst case)", xlim=(-1.05, 1.05))
+    axes.set(ylabel="expected value" if "grid" in result.details else "CVA")
+    return finished("stress_curve", "The stress curve", figure)
 
 
-def _by_date(result: Result) -> list[Chart]:
+def _by_date(result: Result) -> list[Plot]:
     table = result.tables["by_date"]
-    exposures: list[Mark] = []
-    sensitivities: list[Mark] = []
+    exposures, exposure = new_figure()
+    sensitivities, sensitivity = new_figure()
     for party, rows in table[table["party"] != "none"].groupby("party", sort=False):
         first = party == "counterparty"
-        style: dict[str, Any] = {"dash": "solid" if first else "dotted", "colour": COLOURS["reference"]}
+        style = {"ls": "-" if first else ":", "marker": ".", "markersize": 4, "color": COLOURS["reference"]}
         independent = rows[rows["point"] == 0]
         name = "independent" if first else "if we default"
-        exposures += _by_time(independent, independent["independent_exposure"], **style, label=name)
-        for index, point, strength in _shown(result):
+        exposure.plot(independent["time"], independent["independent_exposure"], **style, label=name)
+        for index, point, strength in _drawn_points(result):
             own = rows[rows["point"] == index]
-            style |= {"colour": COLOURS[point.side], "label": _name(point) if first else None, "opacity": strength}
-            sensitivities += _by_time(own, own["sensitivity"] * 1e-4, **style)
+            style |= {"color": COLOURS[point.side], "label": _name(point) if first else None, "alpha": strength}
+            sensitivity.plot(own["time"], own["sensitivity"] * 1e-4, **style)
             if not np.allclose(own["exposure_at_default"], own["independent_exposure"], rtol=1e-9, atol=0):
-                exposures += _by_time(own, own["exposure_at_default"], **style)
-    time = Axis("default date, years")
-    exposure = Panel(exposures, time, Axis("mean exposure given default"))
-    sensitivity = Panel(sensitivities, time, Axis("change in CVA"))
+                exposure.plot(own["time"], own["exposure_at_default"], **style)
+    label(exposure, "default date, years", "mean exposure given default")
+    label(sensitivity, "default date, years", "change in CVA")
     return [
-        Chart("exposure_at_default", "Exposure at default, before recovery", [exposure], shows_data=True),
-        Chart("sensitivities", "One more basis point of default probability, by date", [sensitivity], shows_data=True),
+        finished("exposure_at_default", "Exposure at default, before recovery", exposures, shows_data=True),
+        finished("sensitivities", "One more basis point of default probability, by date", sensitivities, True),
     ]
 
 
-def _shown(result: Result) -> list[tuple[int, Point, float]]:
+def _drawn_points(result: Result) -> list[tuple[int, Point, float]]:
     """A few points of each side, always with the most stressed, and how strongly to draw each."""
-    shown = []
+    chosen = []
     for side in ("worst", "best"):
         ranked = [(index, point) for index, point in enumerate(result.points) if point.side == side]
         ranked.sort(key=lambda entry: -abs(entry[1].extra["theta"]))
         for rank, (index, point) in enumerate(ranked[:: math.ceil(len(ranked) / _MOST_LINES) or 1]):
-            shown.append((index, point, 1 - 0.35 * rank))
-    return shown
+            chosen.append((index, point, 1 - 0.35 * rank))
+    return chosen
 
 
 def _name(point: Point) -> str:
@@ -111,13 +124,7 @@ def _name(point: Point) -> str:
     return f"{key} = {value:g}" + f", {point.side}" * (key == "eta")
 
 
-def _by_time(rows: pd.DataFrame, heights: pd.Series, **style: Any) -> list[Mark]:
-    return [Line(rows["time"], heights, **style), Dots(rows["time"], heights, size=3, colour=style["colour"])]
-
-
 def _joint_mass(result: Result) -> Plot:
-    from rrisk.report.figures import new_figure  # The other plots do without Matplotlib.
-
     index = max(range(len(result.points)), key=lambda each: np.nan_to_num(result.points[each].extra["theta"], posinf=0))
     law = result.tables["joint_law"].query("point == @index")
     grid = result.details["grid"]
@@ -126,14 +133,7 @@ def _joint_mass(result: Result) -> Plot:
     figure, axes = new_figure(size=(5.6, 4.6))
     figure.colorbar(axes.pcolormesh(grid, grid, masses, cmap="Reds"), label="probability mass")
     axes.set(xlabel="X", ylabel="Y", aspect="equal")
-    return Plot("joint_mass", f"The joint law at {_name(result.points[index])}", figure)
-
-
-_MOST_DATES = 10
-_DIAL = (
-    "θ says how far the pairing may stray from the reference: 0 keeps it, and an infinite θ allows any pairing. The "
-    "stress is θ on a scale from -1 to 1."
-)
+    return finished("joint_mass", f"The joint law at {_name(result.points[index])}", figure)
 
 
 def explain(result: Result) -> Explanation:
@@ -155,8 +155,8 @@ def explain(result: Result) -> Explanation:
         if math.isinf(point.extra["theta"]):
             return f"the {point.side} {figure} under any pairing"
         ((key, value),) = point.at.items()
-        setting = f"{'θ' if key == 'theta' else key} = {rounded(value)}"
-        return f"the {point.side} {figure} at {setting}" if key == "eta" else f"the {figure} at {setting}"
+        dial = f"{'θ' if key == 'theta' else key} = {rounded(value)}"
+        return f"the {point.side} {figure} at {dial}" if key == "eta" else f"the {figure} at {dial}"
 
     reference = "under independence" if result.details["independent_reference"] else "under the reference copula"
     inputs = "this grid" if "grid" in result.details else "these paths"
@@ -170,7 +170,7 @@ def _dates(result: Result) -> list[Section]:
     table = result.tables["by_date"]
     rows = table[(table["point"] == index) & (table["party"] != "none")]
     rows = rows.loc[rows["contribution"].abs().nlargest(_MOST_DATES).index]
-    shown = pd.DataFrame(
+    chosen = pd.DataFrame(
         {
             "who defaults": rows["party"],
             "date": rows["date"],
@@ -181,4 +181,4 @@ def _dates(result: Result) -> list[Section]:
         }
     )
     text = f"The largest contributions to the CVA, for the {point_label(result.points[index])}. by_date.csv has all."
-    return [Section("The default dates that drive the result", text, tables={"Dates": shown})]
+    return [Section("The default dates that drive the result", text, tables={"Dates": chosen})]

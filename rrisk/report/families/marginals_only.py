@@ -1,51 +1,47 @@
-"""The plot and table of a marginals-only result."""
+"""A marginals-only result: the range of each figure, beside independent and comonotone risks."""
 
 import pandas as pd
 
 from rrisk.core.result import Point, Result
-from rrisk.report.charts import COLOURS, Axis, Chart, Dots, Mark, Panel, Shape, segments
-from rrisk.report.explanation import Explanation, Section, joined
-from rrisk.report.summary import figure as as_figure
-
-_BENCHMARKS: dict[str, Shape] = {"comonotone": "square", "independent": "circle"}
+from rrisk.report.explanation import Explanation, Section
+from rrisk.report.figures import COLOURS, Plot, finished, finite, name_rows, new_figure
+from rrisk.report.wording import high_or_low, joined, shown
 
 
 def summary_tables(result: Result) -> dict[str, pd.DataFrame]:
     rows = [
         {
-            "figure": label,
+            "figure": name,
             "comonotone": point.extra["comonotone"],
-            "independent (~)": as_figure(point.extra.get("independent"), 4),
-            "MC error": as_figure(point.extra.get("independent_stderr"), 2),
+            "independent (~)": shown(point.extra.get("independent"), 4),
+            "MC error": shown(point.extra.get("independent_stderr"), 2),
         }
-        for label, point in {figure_name(point): point for point in result.points}.items()
+        for name, point in {_figure_name(point): point for point in result.points}.items()
     ]
     return {"For comparison": pd.DataFrame(rows)}
 
 
-def plots(result: Result) -> list[Chart]:
-    labels = list(dict.fromkeys(map(figure_name, result.points)))
-    marks: list[Mark] = []
+def plots(result: Result) -> list[Plot]:
+    names = list(dict.fromkeys(map(_figure_name, result.points)))
+    figure, axes = new_figure(size=(7.5, 0.9 + 0.45 * len(names)))
     for point in result.points:
-        row = labels.index(figure_name(point)) + 0.15
-        colour = COLOURS[point.side]
-        for name, shape in _BENCHMARKS.items():
+        row = names.index(_figure_name(point))
+        for name, shape in (("comonotone", "s"), ("independent", "o")):
             if name in point.extra:
-                marks.append(Dots(point.extra[name], row, shape=shape, colour=COLOURS["reference"], label=name))
-        marks.append(segments((point.lower, row), (point.upper, row), colour=colour))
-        ends = [point.lower, point.upper]
-        marks.append(Dots(ends, [row, row], shape="bar", size=18, colour=colour, label=f"{point.side}: bracket"))
-    return [Chart("range", result.title, [Panel(marks, y=Axis(rows=labels))])]
+                axes.plot(finite(point.extra[name]), row, shape, color=COLOURS["reference"], label=name)
+        ends = finite([point.lower, point.upper])
+        axes.plot(ends, [row, row], "|-", markersize=14, color=COLOURS[point.side], label=f"{point.side}: bracket")
+    name_rows(axes, names)
+    return [finished("range", result.title, figure)]
 
 
-def figure_name(point: Point) -> str:
+def _figure_name(point: Point) -> str:
     return f"{'VaR' if point.at['measure'] == 'var' else 'ES'} at {point.at['level']:.10g}"
 
 
 def explain(result: Result) -> Explanation:
-    sides = {point.side for point in result.points}
-    direction = " or ".join(word for side, word in (("worst", "high"), ("best", "low")) if side in sides)
-    figures = joined(list(dict.fromkeys(map(figure_name, result.points))))
+    direction = high_or_low(result)
+    figures = joined(list(dict.fromkeys(map(_figure_name, result.points))))
     question = (
         f"How {direction} can {figures} of the sum of {joined(result.details['risks'])} be? Each risk's own law is "
         "taken as known, and nothing at all is assumed about their dependence."
@@ -59,4 +55,4 @@ def explain(result: Result) -> Explanation:
 
 
 def _subject(point: Point) -> str:
-    return f"the {point.side} {figure_name(point)}"
+    return f"the {point.side} {_figure_name(point)}"

@@ -1,15 +1,15 @@
-"""Plots and tables of a martingale result: price bands, price and time against assets, and the C-transform."""
+"""A martingale result: the price bands, price and time against the number of assets, and the C-transform."""
 
 from collections.abc import Sequence
 
 import pandas as pd
 
 from rrisk.core.result import Point, Result
-from rrisk.report.charts import Axis, Chart
-from rrisk.report.curves import curve_panel
-from rrisk.report.explanation import Explanation, Section, rounded
+from rrisk.report.curves import curve_figure, draw_brackets
+from rrisk.report.explanation import Explanation, Section
 from rrisk.report.families.moves import margin_table, move_sections, transform_plot
-from rrisk.report.figures import COLOURS, Plot, draw_brackets, new_figure
+from rrisk.report.figures import COLOURS, Plot, finished, new_figure
+from rrisk.report.wording import rounded
 
 _CURVATURE = {
     "second_order_margin": "second-order margin (estimate)",
@@ -21,7 +21,7 @@ def summary_tables(result: Result) -> dict[str, pd.DataFrame]:
     return margin_table(result) | margin_table(result, "Small uncertainty", _CURVATURE)
 
 
-def plots(result: Result) -> list[Plot | Chart]:
+def plots(result: Result) -> list[Plot]:
     points = result.points
     most = max(point.at.get("assets", 0) for point in points)
     longest = max(point.at["h"] for point in points)
@@ -32,20 +32,20 @@ def plots(result: Result) -> list[Plot | Chart]:
     return [bands, *found] if len({point.at["h"] for point in points}) > 1 else [*found, bands]
 
 
-def _bands(points: Sequence[Point], curve: pd.DataFrame | None) -> Chart:
-    panel = curve_panel(points, "h", Axis("time past the reference's maturity, h"), Axis("price"), curve=curve)
-    return Chart("bands", "Price bands", [panel])
+def _bands(points: Sequence[Point], curve: pd.DataFrame | None) -> Plot:
+    figure = curve_figure(points, "h", "time past the reference's maturity, h", "price", curve)
+    return finished("bands", "Price bands", figure)
 
 
 def _against_assets(points: Sequence[Point]) -> Plot:
-    figure, (price, time) = new_figure(1, 2, (10, 4))
+    figure, (price, time) = new_figure(1, 2, (9, 3.8))
     draw_brackets(price, points, "assets")
     for side in dict.fromkeys(point.side for point in points):
         spent = sorted((point.at["assets"], point.extra["seconds"]) for point in points if point.side == side)
         time.plot(*zip(*spent, strict=True), "o-", color=COLOURS[side], markersize=4)
     price.set(ylabel="price")
     time.set(xlabel="assets", ylabel="seconds", ylim=(0, None))
-    return Plot("assets", "Price and time against the number of assets", figure)
+    return finished("assets", "Price and time against the number of assets", figure)
 
 
 def explain(result: Result) -> Explanation:

@@ -1,4 +1,4 @@
-"""What both families show: the figures beside each bracket, and the payoff beside its C-transform."""
+"""What shifts and martingales both show: the margins, the C-transform, and the factors and scenarios that move."""
 
 from collections.abc import Mapping
 
@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from rrisk.core.result import Result
-from rrisk.report.curves import point_label
 from rrisk.report.explanation import Section, furthest_points
-from rrisk.report.figures import COLOURS, Plot, literal, new_figure
+from rrisk.report.figures import COLOURS, Plot, finished, label, literal, new_figure
+from rrisk.report.wording import denoised, point_label
 
 _MODEL = {
     "margin": "margin",
@@ -19,17 +19,22 @@ _MODEL = {
     "penalty": "penalty",
     "distance": "distance",
 }
+_MOST_SCENARIOS = 10
+_MOST_FACTORS = 4  # Beside each scenario.
 
 
 def margin_table(
     result: Result, title: str = "The extreme model (margin = value - reference)", columns: Mapping[str, str] = _MODEL
 ) -> dict[str, pd.DataFrame]:
     """The points' extra figures under the given headings, by title; nothing if no point has them."""
-    rows = [
-        {**point.at, "side": point.side, **{heading: point.extra.get(key) for key, heading in columns.items()}}
-        for point in result.points
-        if any(point.extra.get(key) is not None for key in columns)
-    ]
+    rows = []
+    for point in result.points:
+        figures = {key: figure for key in columns if (figure := point.extra.get(key)) is not None}
+        for key in figures:
+            if "margin" in key:
+                figures[key] = denoised(figures[key], point.reference)
+        if figures:
+            rows.append({**point.at, "side": point.side, **{columns[key]: figures.get(key) for key in columns}})
     return {title: pd.DataFrame(rows).dropna(axis=1, how="all")} if rows else {}
 
 
@@ -45,7 +50,7 @@ def transform_plot(result: Result, title: str) -> Plot:
     if len(names) == 2:
         panels = [("payoff", first, "payoff")]
         panels += [(f"C-transform, {side} case", rows, "transform") for side, rows in sides.items()]
-        figure, grid = new_figure(1, len(panels), (4.2 * len(panels) + 0.6, 3.8), sharey=True)
+        figure, grid = new_figure(1, len(panels), (3 * len(panels) + 0.8, 3.2), sharey=True)
         low, high = table[["payoff", "transform"]].stack().agg(["min", "max"])
         for axes, (heading, rows, column) in zip(grid, panels, strict=True):
             surface = rows.pivot(index=names[1], columns=names[0], values=column)
@@ -53,7 +58,7 @@ def transform_plot(result: Result, title: str) -> Plot:
             if surface.to_numpy().std() > 0:
                 levels = np.linspace(low, high, 9)[1:-1]  # A line at either end would trace the edge of a plateau.
                 axes.contour(surface.columns, surface.index, surface, levels, colors="white", linewidths=0.5)
-            axes.set(title=heading, xlabel=literal(names[0]))
+            label(axes, names[0], title=heading)
         grid[0].set_ylabel(literal(names[1]))
         figure.colorbar(mesh, ax=grid)
     else:
@@ -63,13 +68,8 @@ def transform_plot(result: Result, title: str) -> Plot:
         axes.plot(payoff[across], payoff["payoff"], "--", color=COLOURS["reference"], label="payoff")
         for side, rows in sides.items():
             axes.plot(rows[across], rows["transform"], style, color=COLOURS[side], label=f"C-transform, {side} case")
-        axes.set(xlabel=literal(across), ylabel="value")
-        axes.legend(frameon=False)
-    return Plot("transform", title, figure, len(names) > 2)
-
-
-_MOST_SCENARIOS = 10
-_MOST_FACTORS = 4  # Beside each scenario.
+        label(axes, across, "value")
+    return finished("transform", title, figure, len(names) > 2)
 
 
 def move_sections(result: Result) -> list[Section]:
@@ -97,11 +97,11 @@ def move_sections(result: Result) -> list[Section]:
     travel = weights * np.linalg.norm(moves, axis=1)
     rows = np.argsort(-travel, kind="stable")[: min(_MOST_SCENARIOS, np.count_nonzero(travel))]
     labels = [name for name in ends if name not in ("point", "source_row", "weight") and ends[name].dtype.kind != "f"]
-    shown = {name: ends[name].to_numpy()[rows] for name in labels}
-    shown |= {"row (from 0)": ends["source_row"].to_numpy()[rows], "probability": weights[rows]}
+    moved = {name: ends[name].to_numpy()[rows] for name in labels}
+    moved |= {"row (from 0)": ends["source_row"].to_numpy()[rows], "probability": weights[rows]}
     for column in factors.index[:_MOST_FACTORS]:
-        shown[f"{names[column]}: from"] = starts[rows, column]
-        shown[f"{names[column]}: to"] = starts[rows, column] + moves[rows, column]
+        moved[f"{names[column]}: from"] = starts[rows, column]
+        moved[f"{names[column]}: to"] = starts[rows, column] + moves[rows, column]
     case = point_label(result.points[index])
     share = travel[rows].sum() / travel.sum()
     return [
@@ -109,6 +109,6 @@ def move_sections(result: Result) -> list[Section]:
         Section(
             "The scenarios that move most",
             f"These make up {share:.1%} of all the movement, weighted by probability. See scenarios.csv for all.",
-            tables={"Scenarios": pd.DataFrame(shown)},
+            tables={"Scenarios": pd.DataFrame(moved)},
         ),
     ]

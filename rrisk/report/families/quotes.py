@@ -1,13 +1,13 @@
-"""Plots and tables of a quotes result: the payoff between its hedges, the extreme laws, and the fit to the quotes."""
+"""A quotes result: the payoff between its hedges, the extreme laws, and how they price the quotes."""
 
 import numpy as np
 import pandas as pd
 
 from rrisk.core.result import Point, Result
-from rrisk.report.charts import COLOURS, Axis, Chart, Dots, Line, Mark, Panel, Shape
 from rrisk.report.explanation import Explanation, Section
+from rrisk.report.figures import COLOURS, Plot, finished, label, new_figure
 
-MOST_PANELS = 4
+_MOST_PANELS = 4
 _HEDGES = {"worst": "Hedge that pays at least the payoff", "best": "Hedge that pays at most the payoff"}
 
 
@@ -19,7 +19,7 @@ def summary_tables(result: Result) -> dict[str, pd.DataFrame]:
     }
 
 
-def plots(result: Result) -> list[Chart]:
+def plots(result: Result) -> list[Plot]:
     if "scenarios" not in result.tables:
         return []
     return [*([_hedges(result)] if "payoff" in result.tables else []), _laws(result), _fit(result)]
@@ -31,62 +31,51 @@ def _by_side(result: Result, name: str) -> dict[str, pd.DataFrame]:
     return {result.points[point].side: rows for point, rows in result.tables[name].groupby("point")}
 
 
-def _hedges(result: Result) -> Chart:
+def _hedges(result: Result) -> Plot:
     curves = _by_side(result, "payoff")
     first = next(iter(curves.values()))
     hedge = result.tables["hedge"]
     strikes = hedge["strike"][hedge["instrument"].isin(["call", "put"])]
     room = 0.2 * (strikes.max() - strikes.min()) or 0.02 * strikes.max()
     near = first["price"].between(strikes.min() - room, strikes.max() + room).to_numpy()
-    panels = []
-    for title, shown in (("at all prices", np.ones_like(near)), ("around the hedges' strikes", near)):
-        marks = [Line(first["price"][shown], first["payoff"][shown], width=2.4, label="payoff")]
+    panels = {"at all prices": np.ones_like(near)} | ({"around the hedges' strikes": near} if near.any() else {})
+    figure, grid = new_figure(1, len(panels), (9, 3.8), squeeze=False)
+    for axes, (title, within) in zip(grid.flat, panels.items(), strict=True):
+        axes.plot(first["price"][within], first["payoff"][within], "k", lw=2, label="payoff")
         for side, rows in curves.items():
-            name = f"{side}: hedge"
-            marks.append(
-                Line(rows["price"][shown], rows["hedge"][shown], dash="dashed", colour=COLOURS[side], label=name)
-            )
-        if shown.any():
-            panels.append(Panel(marks, Axis("price at expiry"), title=title))
-    return Chart("hedges", "The payoff and its static hedges", panels, shows_data=True, common_scales=False)
+            axes.plot(rows["price"][within], rows["hedge"][within], "--", color=COLOURS[side], label=f"{side}: hedge")
+        label(axes, "price at expiry", title=title)
+    return finished("hedges", "The payoff and its static hedges", figure, shows_data=True)
 
 
-def _laws(result: Result) -> Chart:
+def _laws(result: Result) -> Plot:
     names = list(result.details["forward"])
-    marks: list[Mark] = []
+    figure, axes = new_figure()
     for side, rows in _by_side(result, "scenarios").items():
-        shown = rows[rows["weight"] > 1e-6]
-        weights = shown["weight"].to_numpy()
-        prices = shown.iloc[:, 2:].to_numpy()
+        atoms = rows[rows["weight"] > 1e-6]
+        weights = atoms["weight"].to_numpy()
+        prices = atoms.iloc[:, 2:].to_numpy()
+        style = {"color": COLOURS[side], "label": side}
         if len(names) == 1:
-            levels = np.r_[0, np.cumsum(weights)]
-            marks.append(Line(np.r_[prices[0], prices[:, 0]], levels, steps=True, colour=COLOURS[side], label=side))
-            continue
-        sizes = np.sqrt(8 + 1600 * weights).round()
-        for size in np.unique(sizes):
-            own = prices[sizes == size]
-            marks.append(Dots(own[:, 0], own[:, 1], size=size, opacity=0.5, colour=COLOURS[side]))
-        marks.append(Dots([], [], colour=COLOURS[side], label=side))
-    panel = Panel(marks, Axis(names[0]), Axis(names[1] if len(names) > 1 else "cumulative probability"))
-    return Chart("laws", "The extreme laws of the prices at expiry", [panel], shows_data=True)
+            axes.step(np.r_[prices[0], prices[:, 0]], np.r_[0, np.cumsum(weights)], where="post", **style)
+        else:
+            axes.scatter(prices[:, 0], prices[:, 1], 5 + 900 * weights, alpha=0.5, lw=0, **style)
+    label(axes, names[0], names[1] if len(names) > 1 else "cumulative probability")
+    return finished("laws", "The extreme laws of the prices at expiry", figure, shows_data=True)
 
 
-def _fit(result: Result) -> Chart:
-    names = list(result.details["forward"])[:MOST_PANELS]
-    within = Axis("0 is the bid, 1 the ask", limits=(-0.1, 1.1))
-    panels = []
-    for name in names:
-        marks = []
+def _fit(result: Result) -> Plot:
+    names = list(result.details["forward"])[:_MOST_PANELS]
+    figure, grid = new_figure(1, len(names), (max(7.5, 2.6 * len(names)), 3.6), sharey=True, squeeze=False)
+    for axes, name in zip(grid.flat, names, strict=True):
         for side, rows in _by_side(result, "quotes").items():
             for kind, own in rows[(rows["asset"].astype(str) == name) & (rows["ask"] > rows["bid"])].groupby("kind"):
                 place = (own["model"] - own["bid"]) / (own["ask"] - own["bid"])
-                shape: Shape = "circle" if kind == "call" else "cross"
-                marks.append(
-                    Dots(own["strike"], place, shape=shape, size=5, colour=COLOURS[side], label=f"{side}: {kind}s")
-                )
-        panels.append(Panel(marks, Axis("strike"), within, name if len(names) > 1 else ""))
-    title = "Where each extreme law prices the options within their spreads"
-    return Chart("quotes", title, panels, shows_data=True, common_scales=False)
+                shape = "o" if kind == "call" else "x"
+                axes.plot(own["strike"], place, shape, markersize=4, color=COLOURS[side], label=f"{side}: {kind}s")
+        label(axes, "strike", title=name if len(names) > 1 else "")
+    grid[0, 0].set(ylabel="0 is the bid, 1 the ask", ylim=(-0.1, 1.1))
+    return finished("quotes", "Where each extreme law prices the options within their spreads", figure, shows_data=True)
 
 
 def explain(result: Result) -> Explanation:
