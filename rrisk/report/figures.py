@@ -50,7 +50,7 @@ def new_figure(
     for each in figure.axes:
         each.grid(alpha=0.25)
         each.spines[["top", "right"]].set_visible(False)
-        each.locator_params(nbins=6 if columns == 1 else 4, steps=[1, 2, 2.5, 5, 10])
+        each.locator_params(nbins=6 if columns == 1 else 5, steps=[1, 2, 2.5, 5, 10])
         each.xaxis.set_major_formatter(_tick_label)
         each.yaxis.set_major_formatter(_tick_label)
     return figure, axes
@@ -67,7 +67,7 @@ def finished(name: str, title: str, figure: Figure, shows_data: bool = False, ca
             if abs(high - low) <= 1e-10 * abs(high):  # Differences of rounding are not worth a whole axis.
                 limit(high - 0.04 * abs(high), high + 0.04 * abs(high))
     if entries:
-        columns = int(np.clip(14 * figure.get_figwidth() / (max(map(len, entries)) + 8), 1, len(entries)))
+        columns = int(np.clip(15.5 * figure.get_figwidth() / (max(map(len, entries)) + 8), 1, len(entries)))
         figure.legend(entries.values(), entries, loc="outside lower left", ncols=columns, frameon=False, fontsize=9)
         figure.set_figheight(figure.get_figheight() + 0.2 * -(-len(entries) // columns))
     return Plot(name, title, figure, shows_data, caption)
@@ -132,11 +132,11 @@ def svg(figure: Figure) -> bytes:
     from matplotlib import rc_context
 
     for axes in figure.axes:
-        for line in axes.lines:
-            line.set_rasterized(line.get_marker() != "None" and np.size(line.get_xdata()) > _MOST_SHAPES)
+        sizes: dict[Any, int] = {line: np.size(line.get_xdata()) for line in axes.lines if line.get_marker() != "None"}
         for shapes in axes.collections:
-            cells = shapes.get_array()
-            shapes.set_rasterized(max(np.size(shapes.get_offsets()) / 2, np.size(cells)) > _MOST_SHAPES)  # type: ignore[arg-type]
+            sizes[shapes] = max(np.size(shapes.get_offsets()) // 2, np.asarray(shapes.get_array()).size)
+        for artist, size in sizes.items():
+            artist.set_rasterized(artist.get_rasterized() or size > _MOST_SHAPES)
     image = io.BytesIO()
     with rc_context({"svg.fonttype": "none", "svg.hashsalt": "rrisk"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
