@@ -30,6 +30,7 @@ data:
   risk: null  # A long table: this column names the risk.
   rates: null  # An event-loss table: years are drawn from this column's yearly Poisson rates.
   uncertainty: null  # Its columns of a loss's deviation and largest value, if their names do not show it. Or false.
+  periods: null  # How many an Oasis run had, which undoes the rounding of its rates and weights.
   values: null  # losses, gains or prices.
   # The rest is detected. Set a key when a message asks for it.
   sheet: null

@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from rrisk.core.errors import InputError, TrainingError
+from rrisk.core.version import VERSION
 
 if TYPE_CHECKING:
     from rrisk.core.families import Family, register
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     from rrisk.problems.shift.problem import Shift
     from rrisk.solving import solve
 
-__version__ = "0.1.0"
+__version__ = VERSION
 __all__ = [
     "CVA",
     "Aggregation",

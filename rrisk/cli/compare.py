@@ -7,6 +7,7 @@ from pathlib import Path
 from rrisk.cli.job import flattened
 from rrisk.core.atomic import write_text
 from rrisk.core.errors import InputError
+from rrisk.core.text import printable
 from rrisk.io.run_folder import RECORD_FILE, run_folders
 from rrisk.io.saved_result import RESULT_FILE, load, read_json
 from rrisk.report.comparison import Run, comparison_plots, comparison_tables
@@ -30,7 +31,7 @@ def command(arguments: list[str]) -> None:
     notes = [_NOTE] if tables["Runs"].map(lambda cell: cell.startswith("~")).any(axis=None) else []
     write_text(options.output, comparison_page(f"{len(runs)} runs", tables, notes, comparison_plots(runs)))
     blocks = [f"{title}\n{as_text(table)}" for title, table in tables.items()]
-    print(*blocks, *notes, f"Page: {options.output}", sep="\n\n")
+    print(printable("\n\n".join([*blocks, *notes, f"Page: {options.output}"])))
 
 
 def _run(folder: Path, name: str) -> Run:

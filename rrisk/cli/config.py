@@ -1,6 +1,8 @@
 """From pieces of a config to objects: what the families' builders share."""
 
+import re
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,20 +19,50 @@ from rrisk.tables.files import ReadOptions, Table, read_table
 from rrisk.tables.keys import TableKeys
 from rrisk.tables.scenarios import Losses, read_scenarios
 
+_HYDRA_KEYS = ("_target_", "_args_", "_partial_", "_recursive_", "_convert_")
+
 
 def plain(node: Any) -> Any:
     """A config node as dicts, lists and scalars."""
     return OmegaConf.to_container(node, resolve=True, throw_on_missing=True) if OmegaConf.is_config(node) else node
 
 
-def create(node: Any, **arguments: Any) -> Any:
-    """Build what the node's `_target_` names, or None from None. Its own complaint reaches the user unwrapped."""
+def as_config(values: Any) -> Any:
+    """The reverse of `plain`. The values are resolved already, so a `${` in them is a user's text, and stays so."""
+    return OmegaConf.create(_escaped(values))
+
+
+def _escaped(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _escaped(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_escaped(item) for item in value]
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
+
+
+def create(node: Any) -> Any:
+    """Build what each `_target_` in the node names. Its own complaint reaches the user unwrapped.
+
+    Hydra only finds the target. Given the arguments too, it would resolve a user's text a second time.
+    """
+    node = plain(node)
+    if isinstance(node, list):
+        return [create(item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    nested = create if node.get("_recursive_", True) else plain
+    arguments = {key: nested(value) for key, value in node.items() if key not in _HYDRA_KEYS}
+    if "_target_" not in node:
+        return arguments
     try:
-        return instantiate(node, _convert_="all", **arguments)
-    except InstantiationException as error:
-        if isinstance(error.__cause__, InputError):
-            raise error.__cause__ from None
-        cause = str(error.__cause__ or error).splitlines()[0]
+        target = instantiate({"_target_": node["_target_"], "_partial_": True})
+        call = partial(target.func, *nested(node.get("_args_", [])), **arguments)
+        return call if node.get("_partial_") else call()
+    except InputError:
+        raise
+    except Exception as error:
+        wrapped = error.__cause__ if isinstance(error, InstantiationException) else None
+        cause = str(wrapped or error).partition("\n")[0]
         raise InputError(
             f"Cannot build {node['_target_']}: {cause} Check its arguments; your own code needs --config-dir."
         ) from None

@@ -4,20 +4,22 @@ import os
 import shlex
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
 import pandas as pd
-from omegaconf import DictConfig, OmegaConf
+import yaml
+from omegaconf import DictConfig
 
 from rrisk.cli import devices
 from rrisk.cli.beside_exact import beside_exact
 from rrisk.cli.building import build_problem, training_callbacks, training_parts
-from rrisk.cli.config import plain
+from rrisk.cli.config import as_config, plain
 from rrisk.cli.config_folders import USER_FOLDER_VARIABLE
 from rrisk.cli.overrides import key_of, plain_config_errors
+from rrisk.cli.preemption import stopping_compiled_code
 from rrisk.cli.report import without_failing_tables
 from rrisk.cli.report import write_report as _write_report
 from rrisk.cli.tracking import tracker
@@ -28,7 +30,7 @@ from rrisk.core.launchers import by_submitit, launched_as, requeued, scheduler_j
 from rrisk.core.problem import Problem
 from rrisk.core.result import Result
 from rrisk.io.run_folder import CHECKPOINTS, CONFIG_FILE, REPORT_FILE, begun_by, claim, refuse_finished
-from rrisk.io.saved_result import RESULT_FILE, save, strict, write_history
+from rrisk.io.saved_result import RESULT_FILE, strict, write_history
 from rrisk.report.page import report_page
 from rrisk.report.summary import summary
 from rrisk.solving import chosen_solver, run_solver, trains
@@ -67,7 +69,7 @@ class Job:
 def run_job(job: Job) -> None:
     config = job.config
     check_config(config)
-    problem = build_problem(OmegaConf.create(config))
+    problem = build_problem(as_config(config))
     rank, world_size = launched_as()
     # Submitit's local jobs do not say whether they were requeued, but each runs one command only.
     if (requeued() or by_submitit()) and begun_by(scheduler_job(), Path(job.folder), _decisive(config)):
@@ -78,7 +80,7 @@ def run_job(job: Job) -> None:
             if rank == 0:
                 print(f"{job.folder} had finished before the job was requeued.")
             return
-    if not trains(problem, chosen_solver(problem, config["solver"]["name"])):
+    if not _trains(config, problem):
         if rank == 0:
             _lead(job, problem)
         return
@@ -107,6 +109,10 @@ def flattened(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, A
             yield f"{prefix}{key}", strict(value)
 
 
+def _trains(config: dict[str, Any], problem: Problem) -> bool:
+    return trains(problem, chosen_solver(problem, config["solver"]["name"]))
+
+
 def _decisive(config: dict[str, Any]) -> dict[str, Any]:
     return dict(flattened({key: value for key, value in config.items() if key not in _INCIDENTAL}))
 
@@ -125,7 +131,7 @@ def _lead(job: Job, problem: Problem, announce: Callable[[Path], object] = lambd
         "config_dir": os.environ.get(USER_FOLDER_VARIABLE),
     }
     with claim(path, _decisive(config), config["overwrite"], **context) as folder:
-        write_text(path / CONFIG_FILE, OmegaConf.to_yaml(config))
+        write_text(path / CONFIG_FILE, yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
         if folder.resumed:
             print(f"Resuming {path} from its last checkpoint.", file=sys.stderr)
         with tracker(config, folder) as tracking:
@@ -134,16 +140,22 @@ def _lead(job: Job, problem: Problem, announce: Callable[[Path], object] = lambd
                 write_history(path, pd.DataFrame(rows))
                 tracking.history(rows)
 
+            def on_interrupt() -> None:
+                folder.note("interrupted")
+                print(f"\nInterrupted. Go on with: rrisk resume {shlex.quote(str(path))}", file=sys.stderr, flush=True)
+
             announce(path.absolute())
             try:
-                result = _solve(config, problem, path, on_history)
+                # A fit needs time to stop its ranks and its logger. An exact solve has nothing to save.
+                with nullcontext() if _trains(config, problem) else stopping_compiled_code(on_interrupt):
+                    result = _solve(config, problem, path, on_history)
             except (KeyboardInterrupt, SystemExit):
-                print(f"\nInterrupted. Go on with: rrisk resume {shlex.quote(str(path))}", file=sys.stderr)
+                on_interrupt()
                 raise
             if config["compare_exact"] and result.solver != "exact":
                 result = beside_exact(result, problem, config["seed"])
             result = without_failing_tables(result)
-            save(result, path, avoid=folder.record["other_files"])
+            folder.store(result)
             tracking.finish(result, _show(result, path))
 
 
@@ -151,7 +163,7 @@ def _solve(config: dict[str, Any], problem: Problem, folder: Path, on_history: A
     chosen = {key: value for key, value in config["solver"].items() if value is not None}
     solver = chosen.pop("name")
     trainer = devices.trainer_arguments(config["trainer"])
-    if config.get("callbacks") and trains(problem, chosen_solver(problem, solver)):
+    if config.get("callbacks") and _trains(config, problem):
         trainer["callbacks"] = training_callbacks(config)
     runtime = Runtime(
         seed=config["seed"],

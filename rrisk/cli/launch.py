@@ -2,6 +2,7 @@
 
 import os
 import shlex
+import signal
 import sys
 import traceback
 from collections.abc import Iterator
@@ -43,6 +44,8 @@ def command(arguments: list[str]) -> None:
         from rrisk.cli.devices import refuse_sweep_in_launched_rank
 
         refuse_sweep_in_launched_rank()
+        if not hasattr(signal, "SIGKILL") and any(word.startswith("hydra/launcher=submitit") for word in overrides):
+            raise InputError("Submitit needs signals that Windows does not have. Use hydra/launcher=joblib.")
     if user_folder is not None:
         flags += ["--config-dir", str(user_folder)]
     sys.argv = [sys.argv[0], *flags, *overrides]

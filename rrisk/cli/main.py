@@ -14,6 +14,7 @@ from rrisk.cli.config_folders import BUILT_IN
 from rrisk.cli.quiet import quiet_libraries
 from rrisk.core.errors import InputError, TrainingError
 from rrisk.core.resources import OutOfMemory, limit_threads
+from rrisk.core.text import printable
 
 _HELP = """\
 rrisk: how bad can a risk figure get if the model is only partly right?
@@ -115,7 +116,7 @@ def run_and_exit(command: Callable[[], object]) -> NoReturn:
         sys.stdout.flush()
     except Reported as failure:
         if failure.repeat:
-            print(f"rrisk: {failure.repeat}", file=sys.stderr)
+            print(printable(f"rrisk: {failure.repeat}"), file=sys.stderr)
         sys.exit(failure.code)
     except KeyboardInterrupt:
         sys.exit(128 + signal.SIGINT)
@@ -131,5 +132,7 @@ def report(error: Exception, prefix: str = "") -> int:
     """Print an expected error, and return its exit code."""
     unexplained = isinstance(error, MemoryError) and not isinstance(error, OutOfMemory)
     message = "The run ran out of memory. Use fewer scenarios." if unexplained else error
-    print(f"rrisk: {prefix}{message}", file=sys.stderr)
+    if isinstance(error, OSError) and error.strerror and not error.filename:
+        message = error.strerror
+    print(printable(f"rrisk: {prefix}{message}"), file=sys.stderr)
     return 2 if isinstance(error, InputError) else 1

@@ -1,8 +1,11 @@
-"""A batch job that is stopped ends cleanly, and one that is requeued goes on where it was."""
+"""A job that is stopped ends promptly and cleanly, and one that is requeued goes on where it was."""
 
+import os
 import signal
+import socket
+import threading
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -21,6 +24,36 @@ def lasting_output(fresh: str, arguments: Sequence[str]) -> str:
     mark = f"_job{job}-{zlib.crc32(repr(list(arguments)).encode()):08x}"
     earlier = sorted(Path(fresh).parent.glob(f"*{mark}")) if requeued() else []
     return earlier[-1].as_posix() if earlier else fresh + mark
+
+
+@contextmanager
+def stopping_compiled_code(last_words: Callable[[], None], patience: float = 1.0) -> Iterator[None]:
+    """Python answers a signal only between its own steps, and a compiled solver may take minutes over one.
+
+    A thread hears SIGTERM and Ctrl-C at once. If the work has not stopped within `patience` seconds, it ends the process.
+    """
+    if by_submitit() or threading.current_thread() is not threading.main_thread():  # The signals are not ours.
+        yield
+        return
+    reader, writer = socket.socketpair()
+    stopped = threading.Event()
+
+    def watch() -> None:
+        with reader:
+            while heard := reader.recv(1):
+                if heard[0] in (signal.SIGINT, signal.SIGTERM) and not stopped.wait(patience):
+                    last_words()
+                    os._exit(128 + heard[0])
+
+    writer.setblocking(False)
+    before = signal.set_wakeup_fd(writer.fileno())
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    finally:
+        stopped.set()
+        signal.set_wakeup_fd(before)
+        writer.close()
 
 
 def submitit_signals() -> set[signal.Signals]:

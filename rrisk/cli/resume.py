@@ -2,11 +2,9 @@
 
 import contextlib
 from pathlib import Path
-from typing import Any
 
-from omegaconf import OmegaConf
+import yaml
 
-from rrisk.cli.config import plain
 from rrisk.cli.config_folders import add_user_code
 from rrisk.cli.job import Job, run_job
 from rrisk.cli.main import Reported, report
@@ -37,7 +35,7 @@ def _resume(folder: Path) -> None:
         return
     record = read_json(folder / RECORD_FILE)
     with plain_config_errors():
-        config: Any = plain(OmegaConf.load(folder / CONFIG_FILE))
+        config = yaml.safe_load((folder / CONFIG_FILE).read_bytes())
     if record["config_dir"] is not None:
         add_user_code(Path(record["config_dir"]))
     # The config's relative paths mean what they meant when the run began.

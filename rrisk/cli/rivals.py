@@ -4,9 +4,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
-from rrisk.cli.config import plain, read_sample
+from rrisk.cli.config import as_config, plain, read_sample
 from rrisk.core.checks import choice
 from rrisk.core.errors import InputError
 from rrisk.distributions.sample import Sample
@@ -40,9 +40,7 @@ def _table(entry: Any, config: DictConfig) -> tuple[str, Sample]:
         choice("A key of a rival table", key, [*data, "name"])
     name = Path(str(keys["file"])).name
     try:
-        return name, read_sample(
-            OmegaConf.create({"data": data | keys, "seed": config.seed, "problem": {"name": name}})
-        )
+        return name, read_sample(as_config({"data": data | keys, "seed": config.seed, "problem": {"name": name}}))
     except InputError as error:
         remedy = "A rival takes the data keys in its own entry, as in 'problem.rivals=[{file: F, weights: null}]'."
         raise InputError(f"The rival {name} cannot be read. {error} {remedy}") from None

@@ -12,6 +12,7 @@ from hydra import compose, initialize_config_dir
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import IntervalSweep, Override, Transformer
 from omegaconf import DictConfig
+from optuna.distributions import check_distribution_compatibility
 from optuna.storages.journal import JournalFileBackend, JournalFileOpenLock, JournalStorage
 
 from rrisk.cli.config_folders import BUILT_IN, take_user_folder
@@ -57,6 +58,7 @@ def _search(base: DictConfig, fixed: list[str], space: list[Override]) -> None:
     asked = sorted(word for word in fixed if not word.startswith(("search.", "output=")))
     if study.user_attrs.get("fixed", asked) != asked:
         raise InputError(f"{output} holds a search with other settings. Choose another output.")
+    _refuse_other_space(study, space, output)
     study.set_user_attr("fixed", asked)
     # Further trials on an earlier study must not repeat its first draws.
     study.sampler = optuna.samplers.TPESampler(seed=count("seed", base.seed, at_least=0) + len(study.trials))
@@ -85,6 +87,21 @@ def _search(base: DictConfig, fixed: list[str], space: list[Override]) -> None:
     write_json(output / "best.json", {"trial": best.number, "width": best.value, **best.user_attrs})
     settings = shlex.join(best.user_attrs["overrides"])
     print(f"\nNarrowest bracket: {best.value:.3%} in {output / str(best.number)}, with {settings}")
+
+
+def _refuse_other_space(study: optuna.Study, space: list[Override], output: Path) -> None:
+    """Optuna can go on with another interval, but not with other choices or another kind of number."""
+    probe = optuna.create_study(sampler=optuna.samplers.RandomSampler()).ask()
+    for entry in space:
+        _suggest(probe, entry)
+    for trial in study.trials:
+        for key in trial.distributions.keys() & probe.distributions.keys():
+            try:
+                check_distribution_compatibility(trial.distributions[key], probe.distributions[key])
+            except ValueError:
+                raise InputError(
+                    f"{output} holds a search over other values of {key}. Repeat those, or choose another output."
+                ) from None
 
 
 def _suggest(trial: optuna.Trial, entry: Override) -> Any:

@@ -76,6 +76,12 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     raise InputError(f"{name} cannot be {value!r}. Choose from: {', '.join(options)}.{hint}")
 
 
+def measure_name(value: Any, options: Collection[str]) -> str:
+    """Return one of the risk measures, given in any letter case. TVaR and CVaR are other names of ES."""
+    name = str(value).lower()
+    return choice("measure", "es" if name in ("tvar", "cvar") else name, options)
+
+
 def switch(name: str, value: Any) -> bool:
     """Return `value` if it is a boolean. The text "no" would count as true."""
     if not isinstance(value, bool | np.bool_):

@@ -6,7 +6,7 @@ import platform
 import shutil
 import uuid
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from importlib import metadata
@@ -16,7 +16,9 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from rrisk.core.errors import InputError
-from rrisk.io.saved_result import HISTORY_FILE, RESULT_FILE, inside, read_json, write_json
+from rrisk.core.result import Result
+from rrisk.core.version import VERSION, commit
+from rrisk.io.saved_result import HISTORY_FILE, RESULT_FILE, inside, read_json, save, write_json
 
 RECORD_FILE = "run.json"
 CONFIG_FILE = "config.yaml"
@@ -25,7 +27,7 @@ CHECKPOINTS = "checkpoints"
 _OWN_NAMES = (RESULT_FILE, HISTORY_FILE, CONFIG_FILE, REPORT_FILE, CHECKPOINTS, "models")
 _REPLACED = ".replaced"  # Holds an overwritten run until the new one has finished.
 _REMEDY = "Choose another output, or add overwrite=true to replace it."
-_PACKAGES = ("rrisk", "torch", "lightning", "hydra-core", "numpy", "scipy", "pandas", "numba", "wandb")
+_PACKAGES = ("torch", "lightning", "hydra-core", "numpy", "scipy", "pandas", "numba", "wandb")
 
 
 class AlreadyFinished(InputError):
@@ -37,6 +39,16 @@ class RunFolder:
     path: Path
     record: dict[str, Any]
     resumed: bool
+
+    def note(self, state: str, error: str | None = None) -> None:
+        write_json(self.path / RECORD_FILE, {**self.record, "state": state, "error": error})
+
+    def store(self, result: Result) -> None:
+        """Write the result, and record each file's SHA-256, by which `rrisk verify` sees a later edit."""
+        save(result, self.path, avoid=self.record["other_files"])
+        files = [CONFIG_FILE, RESULT_FILE, *_files_of(read_json(self.path / RESULT_FILE))]
+        self.record["outputs"] = {name: _sha256(self.path / name) for name in files}
+        self.note("finished")
 
 
 @contextmanager
@@ -56,18 +68,18 @@ def claim(path: Path, settings: Mapping[str, Any], overwrite: bool, **context: A
         raise InputError(f"Cannot write to {path}: {error.strerror}. Choose another output.") from None
     try:
         folder = _open(path, {"settings": dict(settings), "inputs": _input_hashes(settings), **context}, overwrite)
-        _record(folder, "running")
+        folder.note("running")
         try:
             yield folder
         except (KeyboardInterrupt, SystemExit):
-            _record(folder, "interrupted")
+            folder.note("interrupted")
             raise
         except Exception as error:
-            _record(folder, "failed", str(error))
+            with suppress(OSError):  # On a full disk, the first error is the one to show.
+                folder.note("failed", str(error))
             if isinstance(error, InputError) and not folder.resumed:
                 _restore(path)
             raise
-        _record(folder, "finished")
         shutil.rmtree(path / _REPLACED, ignore_errors=True)
     finally:
         lock.release()
@@ -123,7 +135,9 @@ def _fresh(path: Path, identity: dict[str, Any], other_files: list[str]) -> RunF
         "id": uuid.uuid4().hex[:12],
         "started": datetime.now(UTC).isoformat(timespec="seconds"),
         **identity,
-        "versions": {"python": platform.python_version(), **{name: _version(name) for name in _PACKAGES}},
+        "versions": {"python": platform.python_version(), "rrisk": VERSION}
+        | {name: _version(name) for name in _PACKAGES},
+        "commit": commit(),
         "other_files": other_files,
     }
     return RunFolder(path, record, resumed=False)
@@ -132,9 +146,7 @@ def _fresh(path: Path, identity: dict[str, Any], other_files: list[str]) -> RunF
 def _clear(path: Path) -> None:
     """Take away what an earlier run wrote, and nothing else. A finished run is only set aside."""
     finished = (path / RESULT_FILE).exists()
-    document = read_json(path / RESULT_FILE) if finished else {}
-    entries = [*document.get("tables", {}).values(), document.get("evidence", {})]
-    files = [entry["file"] for entry in entries if entry.get("file")]
+    files = _files_of(read_json(path / RESULT_FILE)) if finished else []
     targets = [inside(path, name) for name in (*_OWN_NAMES, *files)]
     if finished:
         shutil.rmtree(path / _REPLACED, ignore_errors=True)
@@ -161,18 +173,22 @@ def _restore(path: Path) -> None:
     (path / _REPLACED).rmdir()
 
 
-def _record(folder: RunFolder, state: str, error: str | None = None) -> None:
-    write_json(folder.path / RECORD_FILE, {**folder.record, "state": state, "error": error})
+def _files_of(document: Mapping[str, Any]) -> list[str]:
+    """The files that a `result.json` names."""
+    entries = [*document.get("tables", {}).values(), *document.get("models", {}).values()]
+    entries += [document.get("history", {}), document.get("evidence", {})]
+    return [entry["file"] for entry in entries if entry.get("file")]
 
 
 def _input_hashes(settings: Mapping[str, Any]) -> dict[str, str]:
     """The SHA-256 of every file that a setting names."""
-    hashes = {}
-    for text in sorted(set(_strings(list(settings.values())))):
-        if os.path.isfile(file := os.path.expanduser(text)):
-            with open(file, "rb") as stream:
-                hashes[text] = hashlib.file_digest(stream, "sha256").hexdigest()
-    return hashes
+    files = {text: os.path.expanduser(text) for text in sorted(_strings(list(settings.values())))}
+    return {text: _sha256(file) for text, file in files.items() if os.path.isfile(file)}
+
+
+def _sha256(file: str | Path) -> str:
+    with open(file, "rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
 def _strings(value: Any) -> Iterator[str]:

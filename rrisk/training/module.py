@@ -268,6 +268,9 @@ class RiskModule(LightningModule):
         else:
             optimizer = made_optimizer(self.optimizer_factory, self.parameters(), self.settings.learning_rate)
             keep_pace(optimizer, self.multipliers(), self.settings.learning_rate)
+        if self._trainer is not None and self.trainer.gradient_clip_val:
+            # A fused optimiser would unscale mixed-precision gradients itself, after they have to be clipped.
+            optimizer._step_supports_amp_scaling = False  # type: ignore[attr-defined]
         if self.scheduler_factory is None:
             # A bound method would put the whole module into the scheduler's state.
             scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self.rate_factor(step))

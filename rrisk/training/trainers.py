@@ -1,6 +1,7 @@
 """The Trainer for each fit of a run: made from arguments, or the user's own, wound back."""
 
 import copy
+import io
 import logging
 import os
 import signal
@@ -50,8 +51,10 @@ _QUIET = {
 
 class AtomicCheckpoints(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        packed = io.BytesIO()  # Torch's own writer would hide a full disk behind an error about positions.
+        torch.save(checkpoint, packed)
         with atomic_file(Path(path)) as file:
-            torch.save(checkpoint, file)
+            file.write(packed.getbuffer())
 
 
 class Trainers:

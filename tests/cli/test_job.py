@@ -26,17 +26,17 @@ TWO_FITS = (
 
 @pytest.mark.parametrize(
     ("stop", "fit", "method"),
-    [(signal.SIGINT, 0, "transform"), (signal.SIGTERM, 1, "penalised"), (signal.SIGKILL, 1, "transform")],
+    [("interrupt", 0, "transform"), ("terminate", 1, "penalised"), ("kill", 1, "transform")],
 )
 def test_resumed_run_equals_an_unbroken_one(cli, no_report, tmp_path, request, stop, fit, method):
-    if stop != signal.SIGINT:  # One case shows that polishing repeats too.
+    if stop != "interrupt":  # One case shows that polishing repeats too.
         request.getfixturevalue("no_polishing")
     arguments = (*TWO_FITS, f"solver.method={method}", "solver.width=8", "solver.lambda_wait=0", "solver.tau_wait=0")
     process = start(command_line, [*arguments, "output=broken"], tmp_path / "log")
     while not Path(f"broken/checkpoints/fit-{fit}.ckpt").exists():
         assert process.is_alive()
         time.sleep(0.01)
-    os.kill(process.pid, stop)
+    os.kill(process.pid, signal.SIGINT) if stop == "interrupt" else getattr(process, stop)()
     process.join(120)
     assert process.exitcode not in (0, None) and "Traceback" not in Path("log").read_text()
     with pytest.raises(rrisk.InputError, match="rrisk resume"):

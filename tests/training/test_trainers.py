@@ -100,3 +100,10 @@ def test_a_stored_run_needs_its_own_network_again(cli, no_report):
         stored.model()
     live = rrisk.solve(rrisk.Aggregation(LOSSES), "neural", network=make_network, steps=24, **SMALL)
     assert torch.equal(stored.model(network=make_network)(torch.ones(1, 2)), live.model()(torch.ones(1, 2)))
+
+
+def test_mixed_precision_with_clipped_gradients():
+    problem = rrisk.Aggregation(np.random.default_rng(0).lognormal(size=(64, 2)), level=0.8)
+    trainer = {"precision": "bf16-mixed", "gradient_clip_val": 1.0}
+    (point,) = rrisk.solve(problem, "neural", trainer=trainer, steps=10, batch_size=64, progress=False).points
+    assert point.lower - 1e-9 <= rrisk.solve(problem, "exact").points[0].value <= point.upper + 1e-9
