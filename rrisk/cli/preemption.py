@@ -30,7 +30,7 @@ def lasting_output(fresh: str, arguments: Sequence[str]) -> str:
 def stopping_compiled_code(last_words: Callable[[], None], patience: float = 1.0) -> Iterator[None]:
     """Python answers a signal only between its own steps, and a compiled solver may take minutes over one.
 
-    A thread hears SIGTERM and Ctrl-C at once. If the work has not stopped within `patience` seconds, it ends the process.
+    A thread hears SIGTERM and Ctrl-C at once. It ends the process if the work goes on for `patience` seconds more.
     """
     if by_submitit() or threading.current_thread() is not threading.main_thread():  # The signals are not ours.
         yield
