@@ -101,6 +101,7 @@ def worst_es(problem: MarginalsOnly, mass: float) -> Extreme:
     """The risks move in step."""
     ends = Ends(problem.laws.values())
     points = problem.points or SETTINGS.first_points
+    _require_memory(problem, points)
     value = float(np.sum(ends.means(np.array([0, mass]))))
     means = ends.means(np.linspace(0, mass, points + 1))
 
@@ -189,8 +190,13 @@ def _first_order(problem: MarginalsOnly, wanted: float, rng: np.random.Generator
     risks = len(problem.laws)
     most = min(SETTINGS.most_points, SETTINGS.most_cells / risks)
     points = problem.points or 2 ** int(min(np.ceil(np.log2(wanted)), np.log2(most)))
-    require_memory(40.0 * risks * points, f"{risks} risks at {points:,} points", "Lower problem.points.")
+    _require_memory(problem, points)
     return Rearrangement(risks, points, rng)
+
+
+def _require_memory(problem: MarginalsOnly, points: int) -> None:
+    risks = len(problem.laws)
+    require_memory(40.0 * risks * points, f"{risks} risks at {points:,} points", "Lower problem.points.")
 
 
 def _can_double(problem: MarginalsOnly, order: Rearrangement) -> bool:

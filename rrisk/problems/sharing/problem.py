@@ -12,20 +12,19 @@ from rrisk.core.checks import count
 from rrisk.core.errors import InputError
 from rrisk.core.problem import Problem
 from rrisk.distributions.conversions import ReferenceLike, as_marginals, as_scenarios, is_model
-from rrisk.distributions.joint import Joint, require_finite_means
-from rrisk.distributions.marginals import Empirical, Marginal, as_marginal, is_scipy_law
+from rrisk.distributions.copulas import Joint
+from rrisk.distributions.marginals import Empirical, Marginal, as_marginal, is_scipy_law, require_finite_means
 from rrisk.distributions.markets import Atoms
-from rrisk.distributions.quadrature import quadrature_sample
 from rrisk.distributions.sample import Sample
 from rrisk.functions.measures import RiskMeasure
 from rrisk.functions.measures.custom import as_measure, checked_measure, label
+from rrisk.problems.sharing.law import quadrature_sample
 from rrisk.tables.origin import Origin
 
 Agent: TypeAlias = RiskMeasure | Mapping[str, Any] | Callable[[Tensor, Tensor], Tensor]
 Agents: TypeAlias = Sequence[Agent] | Mapping[str, Agent]
 
 MAX_AGENTS = 1000
-MAX_CELLS = 10_000_000
 RESERVED_NAMES = ("loss", "exceedance", "pricing_exceedance")  # The other columns of the table of shares.
 
 
@@ -40,7 +39,7 @@ class Sharing(Problem):
             `Joint` or a market model). Several columns are added up.
         agents: A list, or a mapping from names, of risk measures: objects of `rrisk.functions.measures`, mappings such
             as `{"kind": "es", "level": 0.95, "name": "cedant"}`, or torch functions of (losses, weights).
-        weights: The rows' probabilities, or the name of a DataFrame's column that holds them.
+        weights: The rows' probabilities, or the name of a DataFrame's column. A Series is matched by its index.
         cells: About how many quantiles stand for a law of one risk, or how many draws for a law of several.
 
     >>> import rrisk
@@ -59,7 +58,7 @@ class Sharing(Problem):
 
     def __post_init__(self, weights: ArrayLike | str | None) -> None:
         agents = _named_measures(self.agents)
-        self._set(agents=agents, cells=count("cells", self.cells, at_least=100, at_most=MAX_CELLS))
+        self._set(agents=agents, cells=count("cells", self.cells, at_least=100, at_most=10**7))
         if weights is not None and (is_model(self.losses) or isinstance(self.losses, Sample | Atoms)):
             raise InputError("A law or a Sample has its own probabilities. Leave out `weights`.")
         losses = _as_loss_law(self.losses if weights is None else Sample(self.losses, weights))

@@ -84,6 +84,12 @@ def test_refusals(law, options, message):
         rrisk.MarginalsOnly([law, stats.norm()], **options)
 
 
+@pytest.mark.parametrize("measure", ["var", "es"])
+def test_more_points_than_memory_are_refused(measure):
+    with pytest.raises(rrisk.InputError, match="GB of memory"):
+        solved([stats.norm()] * 2, measure=measure, points=10**13)
+
+
 def test_dnb_tails(shared_data):
     tails = [Empirical(column, tail=0.01) for _, column in pd.read_csv(shared_data / "dnb_tails.csv").items()]
     others = [Lognormal(840.735, 694.613), Lognormal(743.345, 465.064), Lognormal(438.978, 111.011)]

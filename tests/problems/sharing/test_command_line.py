@@ -79,5 +79,5 @@ def test_plots_of_many_agents_keep_names_as_text():
     agents = {f"_${index}^$": {"kind": "entropic", "tolerance": index} for index in range(1, 15)}
     figure = rrisk.solve(rrisk.Sharing([0, 1, 5], agents)).plot()
     figure.draw_without_rendering()
-    labels = [text.get_text() for text in figure.axes[0].get_legend().get_texts()]
+    labels = [text.get_text() for text in figure.legends[0].get_texts()]
     assert (labels[0], labels[-1], len(labels)) == (r" _\$14^\$", "5 others", 10)

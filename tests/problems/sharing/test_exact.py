@@ -1,5 +1,6 @@
 import math
 import tracemalloc
+from fractions import Fraction
 
 import numpy as np
 import pandas as pd
@@ -91,6 +92,32 @@ def test_weights_of_very_different_sizes(seed):
     point = solved(losses, [m.Wang(1), m.Entropic(0.5)], weights=weights).points[0]
     assert point.width < 1e-9
     assert point.value <= point.reference * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("huge", [-1e14, -1e30, 1e14, 1e30])
+def test_one_huge_loss_does_not_blur_the_others(huge):
+    losses = np.append(np.random.default_rng(0).normal(size=19).round(2), huge)
+    ranked = sorted(map(Fraction, losses))
+    truth = float((sum(ranked[-10:]) / 10 + sum(ranked[-5:]) / 5) / 2)
+    result = solved(losses, [m.ESMixture([0.5, 0.75], [0.5, 0.5]), m.ExpectedShortfall(0.9)])
+    assert result.points[0].bounds == pytest.approx((truth, truth), rel=1e-12)
+    assert float(m.ExpectedShortfall(0.75)(losses)) == pytest.approx(float(sum(ranked[-5:]) / 5), rel=1e-12)
+    assert result.model()([0.3, -0.7]).sum(1).tolist() == pytest.approx([0.3, -0.7], rel=1e-12)
+
+
+@pytest.mark.parametrize("agents", [PAIR, [m.Entropic(1), m.Entropic(2)]])
+def test_the_size_of_a_huge_gain_does_not_matter(agents):
+    body = np.random.default_rng(0).lognormal(size=30)
+    truth = solved(np.append(body, -1e3), agents).points[0].value
+    for huge in (-1e14, -1e30):
+        assert solved(np.append(body, huge), agents).points[0].bounds == pytest.approx((truth, truth), rel=1e-10)
+
+
+def test_at_the_time_limit_the_bracket_holds():
+    problem = rrisk.Sharing(np.arange(30.0), PAIR)
+    stopped = rrisk.solve(problem, max_seconds=1e-9)
+    assert stopped.status == "time_limit"
+    assert stopped.points[0].lower < rrisk.solve(problem).points[0].value < stopped.points[0].upper
 
 
 def test_an_idle_agents_own_distortion_is_never_given_nothing(monkeypatch):

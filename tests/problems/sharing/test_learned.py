@@ -7,12 +7,11 @@ from scipy import stats
 
 import rrisk
 from rrisk.functions import measures as m
-from rrisk.problems.sharing.allocation import Allocation
 from rrisk.problems.sharing.certificate import bound_from
 from rrisk.problems.sharing.law import SortedLaw
-from rrisk.problems.sharing.module import RiskAllocator
-from rrisk.problems.sharing.refine import capital
-from rrisk.problems.sharing.strata import Strata
+from rrisk.problems.sharing.module import RiskAllocator, Strata
+from rrisk.problems.sharing.networks import Allocation
+from rrisk.problems.sharing.repair import capital
 from tests.problems.sharing.conic import conic_capital, random_case
 
 LOSSES = np.random.default_rng(0).lognormal(size=500)

@@ -1,29 +1,41 @@
-"""Finish a learned allocation, for any risk measures: descend on its slopes, then drop the knots it does not need."""
+"""The attained side of a learned allocation, for any risk measures.
+
+The total capital is convex in the slopes, (cells, agents), whose rows lie on the simplex. `polished` descends on them
+by accelerated projected gradient, and adds knots around the kinks. `simplified` then drops the knots and the mixtures
+that gain next to nothing, so that a treaty of a few layers reads as one.
+"""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from rrisk.functions.measures import RiskMeasure
-from rrisk.problems.sharing.allocation import MOST_LAYERS, Allocation
-from rrisk.problems.sharing.certificate import marginal_prices
 from rrisk.problems.sharing.law import SortedLaw
+from rrisk.problems.sharing.networks import MOST_LAYERS, Allocation
 
-STRATA = 4096
-ROUNDS = 3
-REFINED_CELLS, PARTS = 16, 8
-DEARER = 0.2
-SIMPLICITY_COST = 1e-6  # What plain layers may add to the capital, as a share of it.
+
+@dataclass(frozen=True)
+class SharingRepairSettings:
+    strata: int = 4096  # Descent sees the law in so many. Its result is valued on the whole law.
+    rounds: int = 3
+    refined_cells: int = 16  # Each round cuts so many cells into `parts`.
+    parts: int = 8
+    dearer: float = 0.2  # An agent whose price is this share above the mean is dropped from a cell.
+    simplicity_cost: float = 1e-6  # What plain layers may add to the capital, as a share of it.
+
+
+SETTINGS = SharingRepairSettings()
 
 
 def polished(law: SortedLaw, measures: Sequence[RiskMeasure], allocation: Allocation, steps: int) -> Allocation:
     """Descend for at most `steps`, adding knots around the kinks on the way. The capital never rises."""
     best = capital(law, measures, allocation)
-    for _ in range(ROUNDS if steps else 0):
+    for _ in range(SETTINGS.rounds if steps else 0):
         finer = _refined(law, allocation)
-        finer = _descend(law.coarsened(STRATA, finer.knots), measures, finer, -(-steps // ROUNDS))
+        finer = _descend(law.coarsened(SETTINGS.strata, finer.knots), measures, finer, -(-steps // SETTINGS.rounds))
         if (reached := capital(law, measures, finer)) <= best:
             allocation = finer
             best = reached
@@ -43,7 +55,7 @@ def simplified(law: SortedLaw, measures: Sequence[RiskMeasure], allocation: Allo
     plain = Allocation(np.append(allocation.knots[first], allocation.knots[-1]), slopes / slopes.sum(1, keepdims=True))
 
     def cheap(candidate: Allocation) -> bool:
-        return capital(law, measures, candidate) <= best + SIMPLICITY_COST * abs(best)
+        return capital(law, measures, candidate) <= best + SETTINGS.simplicity_cost * abs(best)
 
     plainest = next(filter(cheap, (_with_kinks(plain), plain)), None)
     if plainest is None:
@@ -55,8 +67,7 @@ def simplified(law: SortedLaw, measures: Sequence[RiskMeasure], allocation: Allo
 
 def capital(law: SortedLaw, measures: Sequence[RiskMeasure], allocation: Allocation) -> float:
     """The sum of the agents' risks of their shares."""
-    shares = (torch.from_numpy(allocation.share(agent, law.losses.numpy())) for agent in range(len(measures)))
-    return sum(law.risk(measure, share) for measure, share in zip(measures, shares, strict=True))
+    return sum(law.risk(measure, allocation.share(agent, law.losses)) for agent, measure in enumerate(measures))
 
 
 def integrated(knots: Tensor, slopes: Tensor, losses: Tensor) -> Tensor:
@@ -79,8 +90,8 @@ def _refined(law: SortedLaw, allocation: Allocation) -> Allocation:
     turns = np.abs(np.diff(allocation.slopes, axis=0)).sum(axis=1)
     mass = np.add.reduceat(law.weights.numpy(), atoms[:-1]) / np.sqrt(law.survival.numpy()[atoms[:-1]])
     cost = (np.append(0, turns) + np.append(turns, 0)) * np.diff(allocation.knots) * mass * (np.diff(atoms) > 1)
-    cells = np.argsort(-cost)[:REFINED_CELLS]
-    finer = np.union1d(atoms, np.linspace(atoms[cells], atoms[cells + 1], PARTS + 1).astype(int))
+    cells = np.argsort(-cost)[: SETTINGS.refined_cells]
+    finer = np.union1d(atoms, np.linspace(atoms[cells], atoms[cells + 1], SETTINGS.parts + 1).astype(int))
     return Allocation(law.losses.numpy()[finer], allocation.slopes[np.searchsorted(atoms, finer[:-1], "right") - 1])
 
 
@@ -92,10 +103,10 @@ def _pruned(law: SortedLaw, measures: Sequence[RiskMeasure], allocation: Allocat
     atoms = np.searchsorted(law.losses.numpy(), allocation.knots[:-1])
     prices = np.empty_like(allocation.slopes)
     for agent, measure in enumerate(measures):
-        share = torch.from_numpy(allocation.share(agent, law.losses.numpy()))
-        prices[:, agent] = np.add.reduceat((law.gaps * marginal_prices(law, measure, share)).numpy(), atoms)
+        share = allocation.share(agent, law.losses)
+        prices[:, agent] = np.add.reduceat((law.gaps * law.marginal_prices(measure, share)).numpy(), atoms)
     mean = (prices * allocation.slopes).sum(axis=1, keepdims=True)
-    slopes = np.where(prices > mean + DEARER * np.abs(mean), 0.0, allocation.slopes)
+    slopes = np.where(prices > mean + SETTINGS.dearer * np.abs(mean), 0.0, allocation.slopes)
     return Allocation(allocation.knots, slopes / slopes.sum(axis=1, keepdims=True))
 
 
