@@ -50,15 +50,12 @@ class Allocation:
         return values
 
     def share(self, agent: int, losses: Tensor) -> Tensor:
-        """One agent's share of increasing losses. Each is measured from the point of its cell nearest to zero."""
+        """One agent's share of increasing losses. Gains are mirrored, so that each is measured from zero's side."""
         values = losses.numpy()
-        inner = self.knots[1:-1]
-        anchors = np.clip(0.0, np.append(-np.inf, inner), np.append(inner, np.inf))
-        at_anchors = np.where(anchors > 0, self.at_knots[agent, :-1], self.at_knots[agent, 1:] * (anchors < 0))
-        counts = np.diff(np.searchsorted(values, inner), prepend=0, append=len(values))
-        shares = values - anchors.repeat(counts)
-        shares *= self.slopes[:, agent].repeat(counts)
-        shares += at_anchors.repeat(counts)
+        shares = _outwards(values, self.knots, self.at_knots[agent], self.slopes[-1, agent])
+        if gains := int(np.searchsorted(values, 0)):
+            knots, at_knots = -self.knots[::-1], -self.at_knots[agent, ::-1]
+            shares[:gains] = -_outwards(-values[:gains][::-1], knots, at_knots, self.slopes[0, agent])[::-1]
         return torch.from_numpy(shares)
 
     def rising_range(self, agent: int, losses: Array) -> tuple[int, int]:
@@ -89,6 +86,16 @@ class Allocation:
     def saved(self, names: Sequence[str]) -> SavedModel:
         arrays = {"knots": self.knots, "shares": self.at_knots.T, "slopes": self.slopes}
         return SavedModel(KIND, {"agents": list(names), "cells": len(self.slopes)}, arrays)
+
+
+def _outwards(losses: Array, knots: Array, at_knots: Array, last_slope: float) -> Array:
+    """The share of those increasing losses that are positive, and 0 for the others."""
+    first = np.searchsorted(knots, 0, side="right")
+    knots = np.append(0.0, knots[first:])
+    shares = np.interp(losses, knots, np.append(0.0, at_knots[first:]))
+    beyond = np.searchsorted(losses, knots[-1])
+    shares[beyond:] += last_slope * (losses[beyond:] - knots[-1])
+    return shares
 
 
 class AllocationRule(Network, kind=KIND):
