@@ -21,7 +21,7 @@ import numpy as np
 
 from rrisk.core.checks import Array
 from rrisk.core.deadline import out_of_time, progress
-from rrisk.functions.penalties import TransportPenalty
+from rrisk.functions.budgets import TransportPenalty
 from rrisk.functions.tails import reached_quantile, tail_mean, upper_tail
 from rrisk.optimise.highs import OutOfTimeError
 

@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 
 from rrisk.core.checks import Array
-from rrisk.functions.penalties import Ball, TransportPenalty
+from rrisk.functions.budgets import Ball, TransportPenalty
 from rrisk.functions.tails import upper_tail
-from rrisk.optimise.frontier import Line
 from rrisk.problems.aggregation.discrete import SIGNS, DiscreteProblem
+from rrisk.problems.measures import DualLine
 
 COST_ROUNDING = 1e-13  # By this share a model may pass the radius.
 _SLIVER = 2e-16  # Cuts closer than this differ by rounding only.
@@ -40,14 +40,14 @@ class Plan:
         return mixture((share, self), (1 - share, rest))
 
     def risks(self, discrete: DiscreteProblem) -> Array:
-        return np.take_along_axis(discrete.values, self.donors[:, discrete.block_of], 0)
+        return discrete.combined(discrete.values, self.donors)
 
     def cost(self, discrete: DiscreteProblem) -> float:
-        arrivals = np.take_along_axis(discrete.places, self.donors[:, discrete.block_of], 0)
+        arrivals = discrete.combined(discrete.places, self.donors)
         return float(self.weights @ discrete.cost.of(arrivals - discrete.places[self.sources]))
 
     def risk(self, discrete: DiscreteProblem) -> float:
-        return discrete.risk(discrete.loss.values(self.risks(discrete)), self.weights)
+        return discrete.risk(discrete.losses_at(self.risks(discrete)), self.weights)
 
 
 def mixture(*parts: tuple[float, Plan]) -> Plan:
@@ -116,8 +116,7 @@ class Attained:
         risk = plan.risk(discrete)
         if (discrete.measure, side) == ("var", "best"):
             # No allowance that flatters the model: a recheck must not find a higher VaR.
-            assert discrete.mass is not None
-            risk = upper_tail(discrete.loss.values(plan.risks(discrete)), plan.weights, discrete.mass + 1e-13).threshold
+            risk = upper_tail(discrete.loss.values(plan.risks(discrete)), plan.weights, discrete.tail + 1e-13).threshold
         return cls(plan, cost, risk, SIGNS[side] * risk - penalty(cost))
 
     @classmethod
@@ -141,8 +140,8 @@ class Found:
     multiplier: float | None = None
     influence: Array | None = None
     evidence: Mapping[str, Any] | None = None
-    line: Line | None = None
+    line: DualLine | None = None
 
     @classmethod
-    def below(cls, line: Line, penalty: TransportPenalty, model: Attained) -> Self:
+    def below(cls, line: DualLine, penalty: TransportPenalty, model: Attained) -> Self:
         return cls(model, line.bound(penalty), line.multiplier, line.influence, line.evidence, line)

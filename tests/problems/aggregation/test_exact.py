@@ -56,7 +56,7 @@ def test_curve_is_concave_and_follows_a_change_of_units(seed):
 def test_screening_changes_nothing(monkeypatch):
     x, weights, _ = small_case(1, size=3000, risks=12)
     plain = values(rrisk.Sample(x, weights), radius=np.linspace(0, 2, 15))
-    monkeypatch.setattr(closed_form, "_SCREEN_FROM", 0)
+    monkeypatch.setattr(closed_form.ClosedForm, "screen_from", 0)
     assert values(rrisk.Sample(x, weights), radius=np.linspace(0, 2, 15)) == pytest.approx(plain, rel=1e-12)
 
 

@@ -9,8 +9,8 @@ from typing import Self
 import numpy as np
 
 from rrisk.core.checks import Array
+from rrisk.functions.structure import SumForm, require_rising
 from rrisk.problems.aggregation.knapsack.atoms import Atoms, majorant
-from rrisk.problems.aggregation.sum_form import SumForm, require_rising
 
 _PRECISION = 1e-5  # Of its range, for an outer function of unknown shape.
 
