@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from torch import Tensor
 from rrisk.core.checks import Array
 from rrisk.functions.base import Loss
 from rrisk.functions.penalties import Ball, WassersteinPenalty
+from rrisk.functions.structure import Structure, structure_of
 from rrisk.training.ranks import split_rows, work_device
 from rrisk.wasserstein.scenarios import Scenarios, chunks
 
@@ -160,6 +162,10 @@ class Task:
     @property
     def name(self) -> str:
         return " ".join([self.side, *(f"{key}={value:.12g}" for key, value in self.at.items())])
+
+    @cached_property
+    def structure(self) -> Structure:
+        return structure_of(self.payoff, self.dimension)
 
     @property
     def sign(self) -> int:

@@ -1,140 +1,205 @@
-"""The dual side at each scenario: what no kernel can gain, shown by the hedge that a given kernel implies."""
+"""The dual side of a martingale, for every solver, and the best kernels at a given multiplier, for the exact one.
+
+Against any hedge, no kernel of a scenario gains more than its ceiling (see `envelopes`). So no model's margin passes
+the ceilings' mean plus the penalty's conjugate. The exact solver's hedges are the best ones, and a learned model's are
+those that its own kernels imply. `method_for` chooses how the best kernels are found.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from typing import Literal
 
 import numpy as np
 
 from rrisk.core.checks import Array
-from rrisk.problems.martingale.exact import books
-from rrisk.problems.martingale.exact.lines import grid_ceiling
-from rrisk.problems.martingale.exact.pieces import Pieces
-from rrisk.problems.martingale.exact.segments import Segments
+from rrisk.core.deadline import out_of_time
+from rrisk.functions.structure import Structure
+from rrisk.problems.martingale import envelopes
+from rrisk.problems.martingale.envelopes import Envelope, implied_hedges
 from rrisk.problems.martingale.task import Kernels, MartingaleTask
-from rrisk.wasserstein.factors import splits
+from rrisk.problems.moves.transforms import Segments, best_gain, closed_form, numbers_per_row
+from rrisk.wasserstein.factors import on_line
 from rrisk.wasserstein.scenarios import chunks
-from rrisk.wasserstein.task import Dual, Solution, length, tightest
+from rrisk.wasserstein.task import Dual, Model, Multipliers, Solution, tightest
 
-GRID_CELLS = 1024
-
-
-def with_dual(task: MartingaleTask, solution: Solution, proven: bool = True) -> Solution:
-    """The solution with the tightest dual side that its model's ceilings or the payoff's declarations give."""
-    duals = [_by_factor(task, solution) or _from_ceilings(task, solution, proven), _from_curvature(task)]
-    return replace(solution, dual=tightest(duals))
+Method = Literal["factors", "formula", "line"]
 
 
-def _from_ceilings(task: MartingaleTask, solution: Solution, proven: bool) -> Dual | None:
-    if solution.model.ceiling is None:
-        return None
-    dual = task.dual(solution.model.ceiling, solution.multipliers)
-    dual = dual.with_evidence(hedges=partial(_hedges, task, solution))
-    return dual._replace(proven=proven, sharp=not proven or is_sharp(task))
+def method_for(known: Structure, order: float, kernel: str, nonnegative: bool) -> Method | None:
+    """How a scenario's best kernel is found, if it can be. On several assets the formulas ignore a floor on prices."""
+    if _splits(known, order) and kernel == "any":
+        return "factors"
+    if _has_formula(known) and not (nonnegative and known.dimension > 1):
+        return "formula"
+    return "line" if known.dimension == 1 else None
 
 
-def _by_factor(task: MartingaleTask, solution: Solution) -> Dual | None:
-    if not splits(task.payoff, task.dimension, task.order):
-        return None
-    _, ceilings, hedges = books.by_factor(task, task.scenarios.x, solution.multipliers)
-    dual = task.dual(ceilings.sum(1), solution.multipliers)
-    dual = dual.with_evidence(proof="separable", factor_ceilings=ceilings, factor_hedges=hedges)
-    return dual._replace(proven=books.is_proven(task), sharp=task.kernel == "any")
+class MartingaleTransform:
+    """The concave envelopes of one task.
 
-
-def _from_curvature(task: MartingaleTask) -> Dual | None:
-    """With a Hessian of at most M, a move of mean zero gains at most M E|Y|² / 2, and from the order 2, E|Y|² <= W²."""
-    curvature = task.payoff.curvature()
-    if curvature is None or task.order < 2:
-        return None
-    bend = max(task.sign * end for end in curvature)
-    most = task.penalty.best_move(bend / 2, degree=2)[1]
-    return Dual(most, sharp=False, evidence={"kind": "curvature", "curvature": bend}) if math.isfinite(most) else None
-
-
-def _hedges(task: MartingaleTask, solution: Solution) -> Array | None:
-    """For `rrisk verify`: against its hedge, no move of a scenario gains more than its ceiling.
-
-    The search keeps no hedges. Where the best ones are known they serve, and on a line the model's kernels imply them.
+    Attributes:
+        exists: Whether `respond` can be called.
+        closed_form: Whether it is cheap, and exact to rounding.
+        can_close: Whether there is a dual side that rests on the model's own hedges or multiplier.
+        tolerance: The share of the margin that a search for the multiplier should leave open.
     """
-    task = replace(task, multiplier=float(solution.multipliers.cost))
-    x = task.scenarios.x
-    if structure(task, x[:1]) is not None:
-        known = (structure(task, x[rows]) for rows in chunks(len(x), (task.dimension + 1) ** 2))
-        parts = [hedge for part in known if part and (hedge := part.best_hedge()) is not None]
-        return np.concatenate(parts) if parts else None
-    lipschitz = task.payoff.lipschitz(task.dimension)
-    if task.dimension > 1 or lipschitz is None or solution.respond is None:
-        return None
-    moves = solution.respond(x, solution.multipliers).moves
-    places = np.arange(len(moves.row)) - np.searchsorted(moves.row, moves.row)
-    kernels = Kernels(np.zeros((len(x), places.max() + 1, 1)), np.zeros((len(x), places.max() + 1)))
-    kernels.moves[moves.row, places] = moves.move
-    kernels.chances[moves.row, places] = moves.chance
-    return implied_hedges(task, x, kernels)[1].clip(-lipschitz, lipschitz)
+
+    def __init__(self, task: MartingaleTask) -> None:
+        known = task.structure
+        self.task = task
+        self.method = method_for(known, task.order, task.kernel, task.nonnegative)
+        self.exists = self.method is not None
+        self.closed_form = self.method == "formula"
+        self.can_close = _has_formula(known) or _splits(known, task.order) or known.lipschitz is not None
+        is_exact = self.closed_form and not task.scenarios.drawn
+        self.tolerance = 1e-4 if self.method == "factors" else 1e-9 if is_exact else 1e-5
+
+    def respond(self, x: Array, multipliers: Multipliers) -> Model:
+        """The best model of these scenarios at this multiplier."""
+        if self.task.is_still:  # The formula for pieces is that of the worst case.
+            return self.task.stay(x)
+        if self.method != "factors":
+            return self.task.responder(lambda task, x: (_if_gaining(task, x, _best(task, x).kernels), None))(
+                x, multipliers
+            )
+        # A pair of points on each line, all chosen by one coin.
+        pairs = [_if_gaining(line, column, best.kernels) for line, column, best in self._by_factor(x, multipliers)]
+        ends = np.stack([pair.moves[..., 0] for pair in pairs], 2)
+        firsts = np.stack([pair.chances[:, 0] for pair in pairs], 1)
+        return self.task.responder(lambda task, x, *own: (Kernels.together(*own), None), ends, firsts)(x, multipliers)
+
+    def with_dual(self, solution: Solution) -> Solution:
+        """The solution with the tightest dual side that its multiplier and the payoff's structure give."""
+        if _splits(self.task.structure, self.task.order):
+            hedged = self._from_factors(solution.multipliers)
+        else:
+            hedged = self._from_hedges(solution) if self.can_close or solution.respond == self.respond else None
+        duals = [dual for dual in (hedged, self._from_curvature()) if dual and math.isfinite(dual.margin)]
+        return replace(solution, dual=tightest(duals))
+
+    def _from_hedges(self, solution: Solution) -> Dual:
+        task = replace(self.task, multiplier=float(solution.multipliers.cost))
+        x = task.scenarios.x
+        moves = solution.model.moves
+        ceilings, hedges = np.full(len(x), math.inf), []
+        on_grid = task.dimension == 1 and not _has_formula(task.structure)
+        width = 8 * envelopes.GRID_CELLS if on_grid else task.usual_points * numbers_per_row(task)
+        for rows in chunks(len(x), width):
+            if on_grid and out_of_time():
+                break
+            if solution.respond == self.respond:
+                envelope = _best(task, x[rows])
+            else:
+                own = moves.pick(slice(*np.searchsorted(moves.row, [rows.start, rows.stop])))
+                envelope = Envelope(Kernels.of(own._replace(row=own.row - rows.start)))
+            ceilings[rows], held = _bounded(task, x[rows], envelope)
+            hedges += [] if held is None else [held]
+        dual = task.dual(ceilings, solution.multipliers).with_evidence(hedges=np.vstack(hedges) if hedges else None)
+        return dual._replace(proven=self.can_close, sharp=self.closed_form or not self.can_close)
+
+    def _from_factors(self, multipliers: Multipliers) -> Dual:
+        """At the order 2 the cost is a sum over the factors too, and so is the ceiling."""
+        task = self.task
+        lines = list(self._by_factor(task.scenarios.x, multipliers))
+        ceilings, hedges = zip(*(_bounded(*line) for line in lines), strict=True)
+        each = np.stack(ceilings, 1)
+        dual = task.dual(each.sum(1), multipliers)
+        dual = dual.with_evidence(proof="separable", factor_ceilings=each, factor_hedges=list(hedges))
+        proven = all(line.structure.profile or line.structure.lipschitz is not None for line, *_ in lines)
+        return dual._replace(proven=proven, sharp=task.kernel == "any")
+
+    def _from_curvature(self) -> Dual | None:
+        """With a Hessian of at most M, a move of mean zero gains at most M E|u|² / 2. From the order 2, E|u|² <= W²."""
+        task = self.task
+        if task.structure.curvature is None or task.order < 2:
+            return None
+        bend = max(task.sign * end for end in task.structure.curvature)
+        most = task.penalty.best_move(bend / 2, degree=2)[1]
+        return Dual(most, sharp=False, evidence={"kind": "curvature", "curvature": bend})
+
+    def _by_factor(self, x: Array, multipliers: Multipliers) -> Iterator[tuple[MartingaleTask, Array, Envelope]]:
+        whole = replace(self.task, multiplier=float(multipliers.cost), kernel="any")
+        for factor in range(whole.dimension):
+            line = on_line(whole, factor, anchors=np.array([[1.0], [-1.0]]))
+            column = x[:, [factor]]
+            if line.structure.profile is not None:
+                yield line, column, _best(line, column)
+            elif out_of_time():
+                yield line, column, envelopes.unmoved(column, math.inf)
+            else:
+                yield line, column, envelopes.kernels_on_lattice(line, column)
 
 
-def is_sharp(task: MartingaleTask) -> bool:
-    """Whether the payoff's structure gives the best kernels. On several assets it ignores a floor on prices."""
-    return structure(task, task.scenarios.x[:1]) is not None and not (task.dimension > 1 and task.nonnegative)
+def _has_formula(known: Structure) -> bool:
+    return known.profile is not None or known.pieces is not None
 
 
-def is_hedged(task: MartingaleTask) -> bool:
-    """Whether there is a dual side that rests on the model's own hedges or multiplier."""
-    is_declared = task.payoff.lipschitz(task.dimension) is not None or splits(task.payoff, task.dimension, task.order)
-    return is_declared or structure(task, task.scenarios.x[:1]) is not None
+def _splits(known: Structure, order: float) -> bool:
+    return known.factors is not None and order == 2
 
 
-def best_kernels(task: MartingaleTask, x: Array) -> tuple[Kernels, Array]:
-    """For a sharp task, the best kernels and a bound on their gain."""
-    known = structure(task, x)
-    assert known is not None
-    kernels, ceiling = known.best()
-    return task.better(x, Kernels.stay(x), np.zeros(len(x)), kernels)[0], ceiling
+def _best(task: MartingaleTask, x: Array) -> Envelope:
+    if not _has_formula(task.structure):
+        return envelopes.kernels_by_search(task, x)
+    local = closed_form(task, x, np.eye(task.dimension))
+    if isinstance(local, Segments):
+        return envelopes.kernels_for_segments(task, local)
+    return envelopes.kernels_for_pieces(task, local)
 
 
-def structure(task: MartingaleTask, x: Array) -> Segments | Pieces | None:
-    """The payoff around each scenario, in a form whose supremum against a hedge is known."""
-    if (profile := task.payoff.profile(x.shape[1])) is not None:
-        return Segments(task, profile, x)
-    pieces = task.payoff.pieces(x.shape[1])
-    return None if pieces is None or task.sign < 0 else Pieces.of(task, pieces, x)
+def _if_gaining(task: MartingaleTask, x: Array, kernels: Kernels) -> Kernels:
+    return task.better(x, Kernels.stay(x), np.zeros(len(x)), kernels)[0]
 
 
-def ceiling(task: MartingaleTask, x: Array, kernels: Kernels) -> Array | None:
-    """A true bound on the gain, whatever the kernels are, or None if the payoff says too little about itself."""
-    if (known := structure(task, x)) is not None:
-        hedged: Array = np.minimum(*map(known.ceiling, implied_hedges(task, x, kernels)))
-        # A hedge covers every kernel, so it cannot be sharp for a restricted one. Those have a bound of their own.
-        restricted = task.kernel == "coin_flip" or (task.kernel == "two_point" and isinstance(known, Pieces))
-        return np.minimum(hedged, known.best()[1]) if restricted else hedged
-    if (lipschitz := task.payoff.lipschitz(x.shape[1])) is None:
-        return None
-    unhedged = np.full(len(x), task.conjugate(np.array(lipschitz)))
-    if x.shape[1] > 1:
-        return unhedged
-    hedge = implied_hedges(task, x, kernels)[1].clip(-lipschitz, lipschitz)
-    # Past this radius the cost rises faster than the hedged payoff can.
-    radius = float(task.best_distance(np.array(2 * lipschitz)))
-    parts = chunks(len(x), 8 * GRID_CELLS)
-    hedged = np.concatenate([grid_ceiling(task, x[rows], hedge[rows], radius, lipschitz, GRID_CELLS) for rows in parts])
-    return np.minimum(unhedged, hedged)
+def _bounded(task: MartingaleTask, x: Array, envelope: Envelope) -> tuple[Array, Array | None]:
+    """The scenarios' ceilings, and the hedges from which `rrisk verify` recomputes them, if it needs any.
 
-
-def implied_hedges(task: MartingaleTask, x: Array, kernels: Kernels) -> tuple[Array, Array]:
-    """The mean slope of the gain at the kernel's points; and that slope tilted to pass through the two likeliest.
-
-    At the best kernel the first is the best hedge if the payoff is smooth at those points, and the second if it is not.
+    With no formula and no Lipschitz constant, a search may have missed a spike. Its gains are then only an estimate.
     """
-    moves, chances = kernels.trimmed()
-    mean = np.einsum("nk,nkd->nd", chances, task.slopes(x[:, None] + moves) - task.cost_slope(moves))
-    if chances.shape[1] < 2:
-        return mean, mean
-    pair = np.where(chances[:, :2, None] > 0, moves[:, :2], moves[:, :1])
-    gains = task.values(x[:, None] + pair) - task.cost(length(pair))
-    across = pair[:, 1] - pair[:, 0]
-    misfit = gains[:, 1] - gains[:, 0] - (mean * across).sum(1)
-    span = length(across) ** 2
-    return mean, mean + across * np.divide(misfit, span, out=np.zeros_like(span), where=span > 0)[:, None]
+    if envelope.ceilings is not None:
+        return envelope.ceilings, envelope.hedges
+    if _has_formula(task.structure):
+        return _by_formula(task, x, envelope)
+    if (lipschitz := task.structure.lipschitz) is None:
+        return task.gain(x, _if_gaining(task, x, envelope.kernels)), None
+    unhedged = np.full(len(x), best_gain(np.array(lipschitz), task.multiplier, task.order))
+    if task.dimension > 1:
+        return unhedged, None
+    hedges = implied_hedges(task, x, _if_gaining(task, x, envelope.kernels))[1].clip(-lipschitz, lipschitz)
+    return np.minimum(unhedged, envelopes.grid_ceilings(task, x, hedges, lipschitz)), hedges
+
+
+def _by_formula(task: MartingaleTask, x: Array, envelope: Envelope) -> tuple[Array, Array | None]:
+    local = closed_form(task, x, np.eye(task.dimension))
+    is_line = isinstance(local, Segments)
+    if task.kernel == "coin_flip" or (task.kernel == "two_point" and not is_line):
+        return _bounded(task, x, _best(task, x))
+    tried = [envelope.hedges] if envelope.hedges is not None else [*implied_hedges(task, x, envelope.kernels)]
+    if isinstance(local, Segments):  # Where nothing moves, the best hedge is a segment's own slope.
+        tried += [np.broadcast_to(slope * local.direction, x.shape) for slope in local.slopes]
+    ceilings = np.array([local.peak(Multipliers(task.multiplier, hedges))[1] for hedges in tried])
+    return ceilings.min(0), np.array(tried)[ceilings.argmin(0), np.arange(len(x))]
+
+
+# FORWARD: the calls of the learned route, until it takes a MartingaleTransform.
+def with_dual(task, solution):
+    return MartingaleTransform(task).with_dual(solution)
+
+
+def is_sharp(task):
+    return MartingaleTransform(task).closed_form
+
+
+def is_hedged(task):
+    return MartingaleTransform(task).can_close
+
+
+def best_kernels(task, x):
+    return _if_gaining(task, x, _best(task, x).kernels), None
+
+
+def ceiling(task, x, kernels):
+    return None

@@ -30,6 +30,15 @@ class Kernels(NamedTuple):
         return cls(np.zeros_like(x)[:, None], np.ones((len(x), 1)))
 
     @classmethod
+    def of(cls, moves: Moves) -> Kernels:
+        places = np.arange(len(moves.row)) - np.searchsorted(moves.row, moves.row)
+        shape = (moves.row[-1] + 1, places.max() + 1)
+        kernels = cls(np.zeros((*shape, moves.move.shape[1])), np.zeros(shape))
+        kernels.moves[moves.row, places] = moves.move
+        kernels.chances[moves.row, places] = moves.chance
+        return kernels
+
+    @classmethod
     def between(cls, back: Array, forth: Array, direction: Array) -> Kernels:
         """Two points on a line, at distances back >= 0 and forth >= 0 on either side."""
         span = back + forth

@@ -1,1 +1,41 @@
-"""The structured methods, which train nothing."""
+"""Exact martingale kernels: one asset, a payoff of one linear form, a maximum of affine pieces, or a FactorSum."""
+
+from __future__ import annotations
+
+from functools import partial
+
+from rrisk.core.result import Result
+from rrisk.functions.structure import structure_of
+from rrisk.problems.martingale.certificate import MartingaleTransform, method_for
+from rrisk.problems.martingale.preparation import tasks_of
+from rrisk.problems.martingale.problem import Martingale
+from rrisk.problems.martingale.result import answer
+from rrisk.problems.martingale.task import MartingaleTask
+from rrisk.wasserstein.curve import with_curve
+from rrisk.wasserstein.multipliers import optimise
+from rrisk.wasserstein.task import Solution
+
+
+def obstacle(problem: Martingale) -> str | None:
+    for assets in problem.assets:
+        known = structure_of(problem.checked_payoff(assets), assets)
+        if method_for(known, problem.order, problem.kernel, nonnegative=False) is None:
+            return (
+                "on several assets the payoff must be a basket, a maximum of affine functions or, at the order 2, a "
+                "FactorSum"
+            )
+        if method_for(known, problem.order, problem.kernel, problem.nonnegative) is None:
+            return "it keeps prices non-negative only for one asset"
+    return None
+
+
+def solve(problem: Martingale, seed: int) -> Result:
+    def solver(task: MartingaleTask) -> Solution:
+        transform = MartingaleTransform(task)
+        return transform.with_dual(optimise(task, transform.respond, transform.tolerance))
+
+    tasks = tasks_of(problem, seed)
+    result = answer(problem, tasks, solver)
+    if not all(MartingaleTransform(task).closed_form for task in tasks):
+        return result
+    return with_curve(result, problem, tasks, "h", partial(solve, seed=seed))

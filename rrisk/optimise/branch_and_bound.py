@@ -1,6 +1,7 @@
-"""The best point of a grid for each scenario, by branch and bound on a k-d tree.
+"""Branch and bound for max over u of g(z + u) - cost |u|^order - tilt · u, at many points z of a line or a plane.
 
-Every cell has a plane and a constant that lie above the payoff in it. The cost is convex, so the bound in a cell is
+g is given on a grid, whose cells are the leaves of a k-d tree that serves all points.
+Every cell has a plane and a constant that lie above g in it. The cost is convex, so the bound in a cell is
 exact to second order in its width, and a search opens only a few cells at each level.
 """
 
@@ -9,17 +10,17 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numba import njit
 
 from rrisk.core.checks import Array
+from rrisk.core.compiled import compiled
 
 Span = tuple[int, int, int, int]  # The first and last node of a cell along each axis.
 
-UNDEFINED = -1e100
-PATIENCE = 200  # Where many cells tie, the tolerance grows fourfold after every so many visits.
+_UNDEFINED = -1e100
+_PATIENCE = 200  # Where many cells tie, the tolerance grows fourfold after every so many visits.
 
 
-class Tree:
+class PlaneTree:
     """Over a grid with `values` at its nodes, and at most `slack` above their interpolation in each cell.
 
     Each axis has a power of two of cells; for one dimension, the second axis is [0, 0].
@@ -28,12 +29,12 @@ class Tree:
     def __init__(self, axes: tuple[Array, Array], values: Array, slack: Array | float, highest: float) -> None:
         self.axes = axes
         slacks = np.zeros((len(axes[0]) - 1, len(axes[1]) - 1)) + slack
-        self.cells = _build(*axes, values.clip(UNDEFINED, -UNDEFINED), slacks, float(highest))
+        self.cells = _build(*axes, values.clip(_UNDEFINED, -_UNDEFINED), slacks, float(highest))
 
     def search(
         self, z: Array, unmoved: Array, cost: Array, tilt: Array, order: float, tolerance: float
     ) -> tuple[Array, Array]:
-        """For each point a bound on the payoff net of the move's price, and five moves to try in the best cell.
+        """For each point a bound on the maximum, and five moves to try in the best cell. `unmoved` is g(z).
 
         A cell that could gain no more than `tolerance` is not opened, and counts with its bound.
         """
@@ -41,7 +42,7 @@ class Tree:
         return _search(self.cells, *self.axes, z, unmoved, cost, tilt, float(order), float(tolerance))
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _half(first: Array, second: Array, span: Span, upper: int) -> Span:
     """One half of a cell, cut across its longer side."""
     i0, i1, j0, j1 = span
@@ -50,12 +51,12 @@ def _half(first: Array, second: Array, span: Span, upper: int) -> Span:
     return (i0, i1, (j0 + j1) // 2, j1) if upper else (i0, i1, j0, (j0 + j1) // 2)
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _span(spans: Array, row: int) -> Span:
     return int(spans[row, 0]), int(spans[row, 1]), int(spans[row, 2]), int(spans[row, 3])
 
 
-@njit(cache=True)
+@compiled
 def _build(first: Array, second: Array, values: Array, slacks: Array, highest: float) -> Array:
     """Cell k has the halves 2k and 2k + 1. Its row is the plane's height at the centre, its slopes, the constant."""
     leaves = slacks.size
@@ -68,7 +69,7 @@ def _build(first: Array, second: Array, values: Array, slacks: Array, highest: f
         i, _, j, _ = _span(spans, k)
         a, b, c, d = values[i, j], values[i + 1, j], values[i, j + 1], values[i + 1, j + 1]
         cells[k, 0] = cells[k, 3] = min(max(a, b, c, d) + slacks[i, j], highest)
-        if min(a, b, c, d) > UNDEFINED:
+        if min(a, b, c, d) > _UNDEFINED:
             cells[k, 0] = (a + b + c + d + abs(a - b - c + d)) / 4 + slacks[i, j]
             cells[k, 1] = (b - a + d - c) / (2 * (first[i + 1] - first[i]) or 1.0)
             cells[k, 2] = (c - a + d - b) / (2 * (second[j + 1] - second[j]) or 1.0)
@@ -88,12 +89,12 @@ def _build(first: Array, second: Array, values: Array, slacks: Array, highest: f
     return cells
 
 
-@njit(cache=True)
+@compiled
 def _power(square: float, order: float) -> float:
     return square if order == 2 else square ** (order / 2)
 
 
-@njit(cache=True)
+@compiled
 def _bound(
     cell: tuple[float, ...], box: tuple[float, ...], cost: float, tilt: tuple[float, float], order: float
 ) -> tuple[float, float, float]:
@@ -121,7 +122,7 @@ def _bound(
     return min(bound, flat - cost * _power(near_u * near_u + near_v * near_v, order)), u, v
 
 
-@njit(cache=True)
+@compiled
 def _search(
     cells: Array,
     first: Array,
@@ -151,7 +152,7 @@ def _search(
                 unopened = max(unopened, bounds[size])
                 continue
             visits += 1
-            if visits % PATIENCE == 0:
+            if visits % _PATIENCE == 0:
                 allowed *= 4
             span = _span(stack, size)
             parent = stack[size, 4]

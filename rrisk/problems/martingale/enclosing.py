@@ -1,16 +1,17 @@
-"""Compiled loops for min over h of max over k of levels[k] + scale * |a[k] - h| ** exponent, one row at a time.
+"""The best hedge of a maximum of affine pieces: min over h of max over k of levels[k] + scale |a[k] - h|^exponent.
 
-The best h is a mixture of the slopes a[k], so only their Gram matrix is needed. Both routines return that mixture.
+It is a weighted smallest enclosing ball. The best h is a mixture of the slopes a[k], so only their Gram matrix is
+needed. `levels` is (n, k), `grams` is (1, k, k) or (n, k, k), and the mixtures are (n, k).
 """
 
 import numpy as np
-from numba import njit
 
 from rrisk.core.checks import Array
+from rrisk.core.compiled import compiled
 
 
-@njit(cache=True)
-def mix_all(levels: Array, grams: Array, scale: float, exponent: float, effort: int) -> Array:
+@compiled
+def best_mixtures(levels: Array, grams: Array, scale: float, exponent: float, effort: int) -> Array:
     """At a trial value, each piece confines h to a ball. Pairwise steps find the mixture that shows the balls to be
     furthest from meeting, and the trial value rises until that mixture no longer objects (Dinkelbach's iteration)."""
     mixtures = np.zeros(levels.shape)
@@ -32,7 +33,7 @@ def mix_all(levels: Array, grams: Array, scale: float, exponent: float, effort: 
     return mixtures
 
 
-@njit(cache=True)
+@compiled
 def _exchange(mixture: Array, pull: Array, gram: Array, tolerance: float, steps: int) -> bool:
     """Move mass between pairs until the largest imbalance has fallen a hundredfold. True if there was none."""
     for step in range(steps):
@@ -55,7 +56,7 @@ def _exchange(mixture: Array, pull: Array, gram: Array, tolerance: float, steps:
     return False
 
 
-@njit(cache=True)
+@compiled
 def _value(mixture: Array, level: Array, gram: Array, low: float, scale: float, exponent: float) -> float:
     """The value at which the balls' mean squared radius equals the variance of the slopes, by guarded Newton steps."""
     used = np.flatnonzero(mixture)
@@ -81,39 +82,3 @@ def _value(mixture: Array, level: Array, gram: Array, low: float, scale: float, 
         if not low < value < high:
             value = (low + high) / 2
     return value
-
-
-@njit(cache=True)
-def mix_pairs(levels: Array, grams: Array, scale: float, exponent: float) -> tuple[Array, Array]:
-    """The best mixture of at most two pieces, and a bound on the value of every pair."""
-    mixtures = np.zeros(levels.shape)
-    ceilings = np.zeros(len(levels))
-    for row in range(len(levels)):
-        level = levels[row]
-        gram = grams[row if len(grams) > 1 else 0]
-        order = np.argsort(-level)
-        best = level[order[0]]
-        first = order[0]
-        second = order[0]
-        share = 0.0
-        for rank, j in enumerate(order):
-            for k in order[rank + 1 :]:
-                reach = scale * max(gram[j, j] + gram[k, k] - 2 * gram[j, k], 0.0) ** (exponent / 2)
-                if min(level[k] + reach, level[j] + reach * 0.5**exponent) <= best:
-                    continue
-                low, high = 0.0, 0.5
-                for _ in range(45):
-                    middle = (low + high) / 2
-                    if level[j] + reach * middle**exponent < level[k] + reach * (1 - middle) ** exponent:
-                        low = middle
-                    else:
-                        high = middle
-                if level[j] + reach * high**exponent > best:
-                    best = level[j] + reach * high**exponent
-                    first = j
-                    second = k
-                    share = high
-        mixtures[row, first] = 1 - share
-        mixtures[row, second] += share
-        ceilings[row] = best
-    return mixtures, ceilings
