@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from rrisk.core.checks import Array
 from rrisk.core.errors import InputError
 from rrisk.core.user_code import imported
+from rrisk.distributions.sample import by_label
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -21,7 +23,10 @@ if TYPE_CHECKING:
 class Profile:
     """The function g(direction · x), where g is `slopes[k] * s + intercepts[k]` between `knots[k - 1]` and `knots[k]`.
 
-    There is one more segment than knots, and g may jump at a knot.
+    There is one more segment than knots, and g may jump at a knot. A call struck at 1 and capped at 0.2 is:
+
+    >>> Profile.of([1], [1, 1.2], [0, 1, 0], [0, -1, 0.2]).at(np.array([0.5, 1.125, 2]))
+    array([0.   , 0.125, 0.2  ])
     """
 
     direction: Array
@@ -47,16 +52,13 @@ class Profile:
         segments = np.searchsorted(self.knots, levels)
         return self.slopes[segments] * levels + self.intercepts[segments]
 
-    def times(self, factor: float) -> Profile:
-        return Profile(self.direction, self.knots, factor * self.slopes, factor * self.intercepts)
-
 
 class Loss:
     """A function of a scenario, from (..., d) to (...): a loss of d risks, or a payoff of d prices.
 
-    A new one defines `__call__` with torch operations. The rest is optional structure, from which solvers prove bounds;
-    None means "not known". A subclass that replaces the function does not inherit its parent's structure, and what it
-    declares itself is checked at the points that a run visits.
+    A new one defines `__call__` with torch operations. The rest are optional declarations, which fill the `Structure`
+    from which solvers prove bounds; None means "not known". A subclass that replaces the function does not inherit its
+    parent's declarations, and its own are checked at the points that a run visits.
 
     >>> class Shortfall(Loss):
     ...     def __call__(self, risks):
@@ -102,6 +104,10 @@ class Loss:
             found = torch.autograd.grad(total, inputs, allow_unused=True)[0] if total.requires_grad else None
         return np.zeros(risks.shape) if found is None else np.nan_to_num(found.numpy(), posinf=0, neginf=0)
 
+    def named(self, names: Sequence[str]) -> Self:
+        """The function of coordinates with these names, in this order. Only one that refers to them by name changes."""
+        return self
+
     def fitted(self, means: Array) -> Loss:
         """The loss under a reference with these means. Only a loss that is centred on them changes."""
         self.check_dimension(len(means))
@@ -146,6 +152,16 @@ class Loss:
             return np.abs(gradients).max(0)
         constant = self.lipschitz(len(low))
         return None if constant is None else np.full(len(low), constant)
+
+
+def column_labels(given: object) -> pd.Index | None:
+    """The labels of a Series with an entry for each coordinate, or of a DataFrame with a column for each."""
+    return given.axes[-1] if isinstance(given, pd.Series | pd.DataFrame) else None
+
+
+def label_order(labels: pd.Index, names: Sequence[str], what: str) -> np.ndarray:
+    """The position among the `labels` of each of the first so many `names`."""
+    return by_label(pd.Series(range(len(labels)), labels), names[: len(labels)], what).to_numpy()
 
 
 def gradients_of(pieces: tuple[Array, Array] | None, profile: Profile | None) -> Array | None:

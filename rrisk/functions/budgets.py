@@ -44,9 +44,9 @@ class PowerPenalty:
     power: float = 2.0
 
     def __post_init__(self) -> None:
-        _require("order", self.order, 1)
-        _require("weight", self.weight, 0, strictly=True)
-        _require("power", self.power, 1)
+        number("order", self.order, at_least=1)
+        number("weight", self.weight, above=0)
+        number("power", self.power, at_least=1)
         if self.power < self.order:
             raise InputError(
                 f"The penalty's power ({self.power}) is below the order of the distance ({self.order}), so it is not "
@@ -106,8 +106,8 @@ class Ball:
     power = math.inf
 
     def __post_init__(self) -> None:
-        _require("order", self.order, 1)
-        _require("radius", self.radius, 0)
+        number("order", self.order, at_least=1)
+        number("radius", self.radius, at_least=0)
 
     def __call__(self, cost: Any) -> Any:
         """Zero. The caller keeps the cost within `budget`."""
@@ -270,11 +270,3 @@ def _power(base: Any, exponent: float) -> Any:
         return base**exponent
     except OverflowError:
         return math.inf
-
-
-def _require(name: str, value: object, least: float, strictly: bool = False) -> None:
-    found = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
-    if not least <= found < math.inf or (strictly and found == least):
-        raise InputError(
-            f"{name} must be a finite number {'above' if strictly else 'of at least'} {least}, not {value!r}."
-        )

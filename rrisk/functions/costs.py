@@ -9,6 +9,7 @@ import numpy as np
 from rrisk.core.checks import Array, number, numbers
 from rrisk.core.errors import InputError
 from rrisk.core.user_code import overrides
+from rrisk.distributions.sample import by_label
 from rrisk.functions import probes
 from rrisk.functions.base import through_torch
 
@@ -19,8 +20,8 @@ __all__ = ["L1", "Cost", "Euclidean", "Lp", "Rank"]
 class Cost:
     """A function of the weighted differences w_i (x_i - y_i).
 
-    `weights` is one number, a list, or a mapping by name. None takes 1 / (standard deviation), so that the radius is
-    free of units. A subclass may replace `of` with any function that is 0 at no move and never negative.
+    `weights` is one number, a list, or a mapping or Series by name. None takes 1 / (standard deviation), so that the
+    radius is free of units. A subclass may replace `of` with any function that is 0 at no move and never negative.
 
     Attributes:
         separable: Whether the cost is Σ |w_i (x_i - y_i)| ** exponent.
@@ -46,6 +47,7 @@ class Cost:
         weights: Any = self.weights
         if weights is None:
             return np.ones(len(names)) if self.on_ranks else None
+        weights = by_label(weights, names, "cost weights")
         if isinstance(weights, Mapping):
             if set(map(str, weights)) != set(names):
                 raise InputError(f"The cost's weights name {list(weights)}. Give one for each of {list(names)}.")

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rrisk.core.checks import Array, number
 from rrisk.core.errors import InputError
-from rrisk.core.user_code import is_builtin
-from rrisk.functions.base import Loss, Profile, UserFunction
+from rrisk.functions.base import Loss, Profile, UserFunction, column_labels, label_order
 from rrisk.functions.reinsurance import Cover, Programme
 from rrisk.functions.sums import FunctionOfSum, Trigger, total
 
@@ -49,18 +48,11 @@ class _Convex(Loss):
         slopes, intercepts = pieces
         return slopes[(slopes @ risks.T + intercepts[:, None]).argmax(0)]
 
-    def fitted(self, means: Array) -> Loss:
-        self.check_dimension(len(means))
-        pieces = self.pieces(len(means))
-        if pieces is None or isinstance(self, MaxAffine) or not is_builtin(self):
-            return self
-        fitted = MaxAffine(*pieces)
-        fitted._profile = self.profile(len(means))
-        return fitted
-
 
 class MaxAffine(_Convex):
     """The largest of `slopes[k] · risks + intercepts[k]`, for slopes of shape (pieces, d).
+
+    Slopes in a Series or a DataFrame are matched to the risks by name.
 
     >>> MaxAffine([[1, 0], [0, 2]], [0, -1]).values(np.array([[3.0, 4.0]]))
     array([7.])
@@ -76,6 +68,7 @@ class MaxAffine(_Convex):
         if not valid:
             raise InputError("Give a max-affine loss a row of finite slopes and an intercept for each of its pieces.")
         self.dimension = self.slopes.shape[1]
+        self._labels = column_labels(slopes)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({len(self.slopes)} piece(s))"
@@ -86,17 +79,20 @@ class MaxAffine(_Convex):
             return levels.max(0).reshape(risks.shape[:-1])
         return (risks @ risks.new_tensor(self.slopes).T + risks.new_tensor(self.intercepts)).amax(-1)
 
+    def named(self, names: Sequence[str]) -> Self:
+        if self._labels is None:
+            return self
+        ordered = copy(self)
+        ordered.slopes = self.slopes[:, label_order(self._labels, names, "slopes")]
+        ordered._labels = None
+        return ordered
+
     def check_dimension(self, dimension: int) -> None:
         if self.dimension != dimension:
             raise InputError(f"The loss has {self.dimension} slopes a piece. Give {dimension}, one a risk.")
 
     def pieces(self, dimension: int) -> tuple[Array, Array]:
         return self.slopes, self.intercepts
-
-    _profile: Profile | None = None
-
-    def profile(self, dimension: int) -> Profile | None:
-        return self._profile
 
 
 @dataclass(frozen=True)
@@ -126,7 +122,9 @@ class Maximum(_Convex):
     name = "the maximum"
 
     def _formula(self, risks: Any) -> Any:
-        return risks.max(-1) if isinstance(risks, np.ndarray) else risks.amax(-1)
+        if isinstance(risks, np.ndarray):  # With the risks first, NumPy takes the maximum far faster.
+            return np.moveaxis(risks, -1, 0).copy().max(0)
+        return risks.amax(-1)
 
     def pieces(self, dimension: int) -> tuple[Array, Array]:
         return np.eye(dimension), np.zeros(dimension)

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from numbers import Real
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from rrisk.core.checks import Array
+from rrisk.core.checks import Array, number
 from rrisk.core.errors import InputError
-from rrisk.functions.base import Loss, Profile, UserFunction, through_torch
+from rrisk.functions.base import Loss, Profile, UserFunction, column_labels, label_order, through_torch
 
 __all__ = [
     "BasketCall",
@@ -46,14 +47,16 @@ class Payoff(Loss):
 
 @dataclass(frozen=True)
 class BasketCall(Payoff):
-    """(weights · x - strike)⁺, with equal weights that sum to one by default."""
+    """(weights · x - strike)⁺, with equal weights that sum to one by default. A Series is matched by name."""
 
     strike: float = 1.0
     weights: Sequence[float] | None = None
     growth = 1.0
+    _labels = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        object.__setattr__(self, "_labels", column_labels(self.weights))
         if self.weights is not None:
             weights = _finite(self.weights, "BasketCall: weights must be a list of finite numbers")
             if weights.ndim != 1 or not weights.any():
@@ -63,6 +66,11 @@ class BasketCall(Payoff):
 
     def __call__(self, x: Tensor) -> Tensor:
         return torch.relu((x.mean(-1) if self.weights is None else x @ x.new_tensor(self.weights)) - self.strike)
+
+    def named(self, names: Sequence[str]) -> Self:
+        if self._labels is None:
+            return self
+        return replace(self, weights=np.array(self.weights)[label_order(self._labels, names, "weights")].tolist())
 
     def profile(self, dimension: int) -> Profile:
         weights = np.full(dimension, 1 / dimension) if self.weights is None else self.weights
@@ -230,12 +238,10 @@ class Custom(UserFunction, Payoff):
         curvature: float | Sequence[float] | None = None,
     ) -> None:
         super().__init__(function)
-        for name, hint in (("growth", growth), ("lipschitz", lipschitz)):
-            if hint is not None and not (isinstance(hint, Real) and 0 <= hint < math.inf):
-                raise InputError(f"The payoff's {name} must be a finite number, at least 0, not {hint!r}.")
-        self._lipschitz = lipschitz
+        self._lipschitz = None if lipschitz is None else number("The payoff's lipschitz", lipschitz, at_least=0)
         self._curvature = None if curvature is None else _eigenvalue_range(curvature)
-        self.growth = 1.0 if growth is None and lipschitz is not None else growth
+        if growth is not None or lipschitz is not None:
+            self.growth = 1.0 if growth is None else number("The payoff's growth", growth, at_least=0)
 
     def lipschitz(self, dimension: int) -> float | None:
         return self._lipschitz

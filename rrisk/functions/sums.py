@@ -11,7 +11,7 @@ import numpy as np
 from rrisk.core.checks import Array, choice, count, numbers
 from rrisk.core.errors import InputError
 from rrisk.core.user_code import imported
-from rrisk.functions.base import Loss, through_torch
+from rrisk.functions.base import Loss, column_labels, label_order, through_torch
 
 __all__ = ["FunctionOfSum", "Trigger"]
 
@@ -70,7 +70,6 @@ class FunctionOfSum(Loss):
         return np.empty(0) if self._outer is None else None
 
     def named(self, names: Sequence[str]) -> Self:
-        """The loss for risks with these names, in this order. A problem calls this."""
         if not isinstance(self._terms, dict):
             return self
         for name in self._terms:
@@ -90,7 +89,7 @@ class FunctionOfSum(Loss):
 class Trigger(FunctionOfSum):
     """1 if at least `needed` of the risks pass their own thresholds, and else 0. Its mean is that event's probability.
 
-    `thresholds` is one number, a list, or a mapping by name. By default all risks must pass.
+    `thresholds` is one number, a list, or a mapping or Series by name. By default all risks must pass.
 
     >>> Trigger([1, 5, 5], needed=2).values(np.array([[2.0, 6.0, 0.0], [2.0, 5.0, 0.0]]))
     array([1., 0.])
@@ -101,6 +100,7 @@ class Trigger(FunctionOfSum):
 
     def __init__(self, thresholds: float | Sequence[float] | Mapping[str, float], needed: int | None = None) -> None:
         self._names = [str(name) for name in thresholds] if isinstance(thresholds, Mapping) else None
+        self._labels = column_labels(thresholds)
         given = thresholds.values() if isinstance(thresholds, Mapping) else thresholds
         self.thresholds = np.array(numbers("A threshold of the trigger", given))
         self.needed = None if needed is None else count("The trigger's needed", needed)
@@ -124,13 +124,14 @@ class Trigger(FunctionOfSum):
         return None
 
     def named(self, names: Sequence[str]) -> Self:
-        if self._names is None:
-            return self
-        if sorted(self._names) != sorted(names):
+        if self._names is not None and sorted(self._names) != sorted(names):
             raise InputError(f"The trigger's thresholds name {self._names}. Give one for each of {list(names)}.")
         ordered = copy(self)
-        ordered.thresholds = self.thresholds[[self._names.index(name) for name in names]]
-        ordered._names = None
+        if self._names is not None:
+            ordered.thresholds = self.thresholds[[self._names.index(name) for name in names]]
+        elif self._labels is not None:
+            ordered.thresholds = self.thresholds[label_order(self._labels, names, "thresholds")]
+        ordered._names = ordered._labels = None
         return ordered
 
     def check_dimension(self, dimension: int) -> None:

@@ -4,6 +4,7 @@ import pickle
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -297,3 +298,27 @@ def test_shared_noise_that_starts_quietly_is_not_taken_for_other_rows():
     noise = noise_level(pricer, points, values)
     assert noise > 0.01
     require_independent_rows(pricer, points, values, noise, "the payoff")
+
+
+def test_a_huge_charge_far_out_hides_no_bend_of_an_own_penalty():
+    def charge(distance):  # It is concave, with a step, until it soars.
+        return min(3 * distance, 0.3) + 1e30 * max(distance - 1, 0)
+
+    penalty = as_penalty(Charged(function=charge), largest_cost=5.0)
+    for multiplier in np.linspace(0.299, 0.303, 41):
+        assert penalty.conjugate(multiplier) >= max(multiplier - 0.3, 0) - 1e-11
+
+
+@pytest.mark.parametrize(
+    "make", [lambda each: losses.MaxAffine(each), lambda each: payoffs.BasketCall(0, each), losses.Trigger]
+)
+def test_numbers_in_a_series_are_matched_to_the_risks_by_name(make):
+    x = scenarios(2)
+    labelled = make(pd.Series({"Motor": 0.5, "Fire": 1.5}))
+    assert labelled.named(["Fire", "Motor"]).values(x).tolist() == make([1.5, 0.5]).values(x).tolist()
+    with pytest.raises(InputError, match="'Marine' is missing"):
+        labelled.named(["Fire", "Marine"])
+
+
+def test_a_costs_weights_in_a_series_are_matched_by_name():
+    assert costs.L1(weights=pd.Series({"Motor": 2, "Fire": 3})).given_weights(["Fire", "Motor"]).tolist() == [3, 2]
