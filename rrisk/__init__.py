@@ -6,17 +6,19 @@ State a problem, call `solve`, and read the bracket from the `Result`.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from rrisk.built_in import plug_in
 from rrisk.core.errors import InputError, TrainingError
 from rrisk.core.version import VERSION
+from rrisk.old_paths import keep_old_paths
 
 if TYPE_CHECKING:
     from rrisk.core.families import Family, register
     from rrisk.core.problem import Problem
     from rrisk.core.result import Point, Result
-    from rrisk.distributions.joint import Joint
+    from rrisk.core.stored_results import load
+    from rrisk.distributions.copulas import Joint
     from rrisk.distributions.sample import Sample
     from rrisk.io.losses import read_sample
-    from rrisk.io.saved_result import load
     from rrisk.problems.aggregation.problem import Aggregation
     from rrisk.problems.cva.problem import CVA
     from rrisk.problems.marginals_only.problem import MarginalsOnly
@@ -65,10 +67,13 @@ _HOMES = {
     "Sample": "distributions.sample",
     "Sharing": "problems.sharing",
     "Shift": "problems.shift",
-    "load": "io.saved_result",
+    "load": "core.stored_results",
     "read_sample": "io.losses",
     "solve": "solving",
 }
+
+plug_in()
+keep_old_paths()
 
 
 def __getattr__(name: str) -> Any:

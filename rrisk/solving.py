@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from rrisk.core.checks import choice, count, number
 from rrisk.core.deadline import limited
 from rrisk.core.errors import InputError
-from rrisk.core.families import learns, part, require_family
+from rrisk.core.families import has_part, part, require_family
 from rrisk.core.problem import Problem
 from rrisk.core.result import Result
 from rrisk.core.verdict import judged
@@ -69,7 +69,7 @@ def solve(
 
 def exact_obstacle(problem: Problem) -> str | None:
     """Why the exact solver does not apply, or None if it does."""
-    if part(problem.family, "exact") is None:
+    if not has_part(problem.family, "exact"):
         return "this family has no exact solver"
     obstacle = part(problem.family, "obstacle")
     return None if obstacle is None else obstacle(problem)
@@ -86,7 +86,7 @@ def chosen_solver(problem: Problem, solver: str) -> str:
     if not isinstance(problem, Problem):
         raise InputError(f"solve() takes a problem such as rrisk.Aggregation(...), not a {type(problem).__name__}.")
     require_family(problem.family)
-    learned = learns(problem.family)
+    learned = has_part(problem.family, "module")
     if choice("solver", solver, SOLVERS) in ("neural", "paper"):
         if not learned:
             raise InputError(f"problem={problem.family} has nothing to learn. Use solver=exact.")
@@ -101,7 +101,7 @@ def chosen_solver(problem: Problem, solver: str) -> str:
 
 def trains(problem: Problem, solver: str) -> bool:
     """Whether a resolved solver runs Lightning. A paper's recipe may be a classical algorithm."""
-    return solver == "neural" or (solver == "paper" and part(problem.family, "paper") is None)
+    return solver == "neural" or (solver == "paper" and not has_part(problem.family, "paper"))
 
 
 def run_solver(problem: Problem, solver: str, runtime: Runtime, overrides: Mapping[str, Any]) -> Result:
@@ -126,12 +126,13 @@ def run_solver(problem: Problem, solver: str, runtime: Runtime, overrides: Mappi
 def _learned(problem: Problem, solver: str, runtime: Runtime, overrides: Mapping[str, Any]) -> Result:
     from rrisk.training.session import Session
 
-    settings = chosen_settings(part(problem.family, "presets"), solver, overrides)
+    kind = part(problem.family, "module")
+    settings = chosen_settings(kind.presets, solver, overrides)
     train = part(problem.family, "train")
     with Session(runtime, solver, settings) as session:
         if train is not None:
             return session.complete(train(problem, settings, session), problem)
-        module = session.module(part(problem.family, "module"), problem)
+        module = session.module(kind, problem)
         session.fit(module)
         return session.complete(module.bracket(), problem)
 

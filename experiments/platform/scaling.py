@@ -21,7 +21,7 @@ import torch
 
 import rrisk
 from experiments.measure import show, target
-from rrisk.functions.blocks import keep_freed_memory
+from rrisk.functions.calling import keep_freed_memory
 from rrisk.modules import RiskModule
 from rrisk.training import ranks
 from tests.ddp import on_two_ranks

@@ -13,12 +13,11 @@ from typing import Any, Literal
 
 from omegaconf import OmegaConf
 
-from rrisk.cli.main import Reported
+from rrisk.cli.exits import Reported
 from rrisk.cli.preemption import shielded_children
 from rrisk.core.checks import count
 from rrisk.core.errors import InputError
-from rrisk.core.launchers import by_submitit, launched_as
-from rrisk.core.resources import available_cores
+from rrisk.core.resources import available_cores, by_submitit, launched_as
 
 OWN_RANKS_VARIABLE = "RRISK_OWN_RANKS"
 _DDP = ("ddp", "ddp_find_unused_parameters_true")

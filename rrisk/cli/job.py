@@ -3,9 +3,10 @@
 import os
 import shlex
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -15,22 +16,20 @@ from omegaconf import DictConfig
 
 from rrisk.cli import devices
 from rrisk.cli.beside_exact import beside_exact
-from rrisk.cli.building import build_problem, training_callbacks, training_parts
+from rrisk.cli.building import build_problem, check_config, training_callbacks, training_parts
 from rrisk.cli.config import as_config, plain
 from rrisk.cli.config_folders import USER_FOLDER_VARIABLE
 from rrisk.cli.overrides import key_of, plain_config_errors
 from rrisk.cli.preemption import stopping_compiled_code
-from rrisk.cli.report import without_failing_tables
-from rrisk.cli.report import write_report as _write_report
+from rrisk.cli.stored_runs import write_report as _write_report
 from rrisk.cli.tracking import tracker
-from rrisk.cli.validation import check_config
 from rrisk.core.atomic import write_text
 from rrisk.core.checks import number
-from rrisk.core.launchers import by_submitit, launched_as, requeued, scheduler_job
 from rrisk.core.problem import Problem
-from rrisk.core.result import Result
-from rrisk.io.run_folder import CHECKPOINTS, CONFIG_FILE, REPORT_FILE, begun_by, claim, refuse_finished
-from rrisk.io.saved_result import RESULT_FILE, strict, write_history
+from rrisk.core.resources import by_submitit, launched_as, requeued, scheduler_job
+from rrisk.core.result import Result, Tables
+from rrisk.core.run_folder import CHECKPOINTS, CONFIG_FILE, REPORT_FILE, begun_by, claim, flattened, refuse_finished
+from rrisk.core.stored_results import RESULT_FILE, write_history
 from rrisk.report.page import report_page
 from rrisk.report.summary import summary
 from rrisk.solving import chosen_solver, run_solver, trains
@@ -39,6 +38,7 @@ from rrisk.training.settings import Runtime
 # Keys that do not change the answer, so a run may be resumed with other values.
 _INCIDENTAL = ("output", "overwrite", "progress", "checkpoint_seconds", "compare_exact", "logger", "trainer", "search")
 _OF_ONE_LAUNCH = ("output", "overwrite", "hydra", "hydra/launcher", "hydra/sweeper", "search")
+_REPORT_TABLES = {"curve", "rivals", "undiversified", "tail_means", "pairs", "drivers"}
 
 
 @dataclass(frozen=True)
@@ -101,14 +101,6 @@ def run_job(job: Job) -> None:
                 _solve(config, problem, from_first_rank(None))
 
 
-def flattened(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in config.items():
-        if isinstance(value, dict):
-            yield from flattened(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", strict(value)
-
-
 def _trains(config: dict[str, Any], problem: Problem) -> bool:
     return trains(problem, chosen_solver(problem, config["solver"]["name"]))
 
@@ -154,7 +146,7 @@ def _lead(job: Job, problem: Problem, announce: Callable[[Path], object] = lambd
                 raise
             if config["compare_exact"] and result.solver != "exact":
                 result = beside_exact(result, problem, config["seed"])
-            result = without_failing_tables(result)
+            result = _without_failing_tables(result)
             folder.store(result)
             tracking.finish(result, _show(result, path))
 
@@ -178,16 +170,32 @@ def _solve(config: dict[str, Any], problem: Problem, folder: Path, on_history: A
     return run_solver(problem, solver, runtime, {**(config["paper"] or {}), **chosen} if solver == "paper" else chosen)
 
 
+def _without_failing_tables(result: Result) -> Result:
+    """The report's own tables are made only now, and may call a user's loss. A failure must not cost the result."""
+    failed = set()
+    for name in _REPORT_TABLES.intersection(result.tables):
+        try:
+            list(result.tables.chunks(name))
+        except Exception as error:
+            print(f"rrisk: the table {name} could not be made ({error!r}), and is left out.", file=sys.stderr)
+            failed.add(name)
+    kept = {name: partial(result.tables.chunks, name) for name in result.tables if name not in failed}
+    return replace(result, tables=Tables(kept))
+
+
 def _show(result: Result, folder: Path) -> list[Any]:
     """Write the report and print the summary. The result is stored already, and no failure here may hide it."""
     plots = []
     try:
+        print(summary(result), flush=True)  # Drawing takes a second, which the answer need not wait for.
+    except Exception as error:
+        print(f"rrisk: the full summary could not be made ({error!r}).", file=sys.stderr)
+        print(summary(result, with_family_tables=False), flush=True)
+    try:
         plots = _write_report(result, folder)
-        text = summary(result)
     except Exception as error:
         print(f"rrisk: the full report could not be drawn ({error!r}). The result is in {folder}.", file=sys.stderr)
-        text = summary(result, with_family_tables=False)
         with suppress(OSError):
             write_text(folder / REPORT_FILE, report_page(result, [], with_family_tables=False))
-    print(f"{text}\n\nReport: {folder / REPORT_FILE}", flush=True)
+    print(f"\nReport: {folder / REPORT_FILE}", flush=True)
     return plots

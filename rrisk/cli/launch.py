@@ -1,5 +1,6 @@
-"""Run one job, or a sweep of them, through Hydra."""
+"""Start one job, or a sweep of them, through Hydra; or go on with those that were stopped."""
 
+import contextlib
 import os
 import shlex
 import signal
@@ -10,18 +11,20 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import hydra
-from hydra.core.global_hydra import GlobalHydra
+import yaml
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from rrisk.cli.config_folders import BUILT_IN, USER_FOLDER_VARIABLE, add_user_code, take_user_folder
-from rrisk.cli.main import EXPECTED_ERRORS, Reported, report, run_and_exit
-from rrisk.cli.overrides import fresh_output, key_of, plain_config_errors, prepared
-from rrisk.cli.paths import parsed
+from rrisk.cli.devices import refuse_impossible_launcher, refuse_sweep_in_launched_rank
+from rrisk.cli.exits import EXPECTED_ERRORS, Reported, quiet_libraries, report, run_and_exit
+from rrisk.cli.job import Job, run_job
+from rrisk.cli.overrides import fresh_output, key_of, parsed, plain_config_errors, prepared
 from rrisk.cli.preemption import NotRequeued, giving_up_as_exit, lasting_output
-from rrisk.cli.quiet import quiet_libraries
-from rrisk.core.errors import InputError
+from rrisk.core.errors import InputError, TrainingError
+from rrisk.core.run_folder import CONFIG_FILE, RECORD_FILE, AlreadyFinished, run_folders
+from rrisk.core.stored_results import RESULT_FILE, read_json
 
 _FLAGS_WITH_VALUE = ("--cfg", "-c", "--package", "-p", "--info", "-i")
 
@@ -41,8 +44,6 @@ def command(arguments: list[str]) -> None:
     if "output" not in map(key_of, overrides):
         overrides.append(f"output={lasting_output(fresh_output(), overrides)}")
     if sweeping:
-        from rrisk.cli.devices import refuse_sweep_in_launched_rank
-
         refuse_sweep_in_launched_rank()
         if not hasattr(signal, "SIGKILL") and any(word.startswith("hydra/launcher=submitit") for word in overrides):
             raise InputError("Submitit needs signals that Windows does not have. Use hydra/launcher=joblib.")
@@ -51,22 +52,11 @@ def command(arguments: list[str]) -> None:
     sys.argv = [sys.argv[0], *flags, *overrides]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors instead of printing them.
     with plain_config_errors(), _plain_launcher_errors():
-        if flags or any(key_of(word).startswith("hydra") for word in overrides):
-            hydra.main(config_path=str(BUILT_IN), config_name="config", version_base="1.3")(task)()
-        else:
-            _run_single(overrides)
+        hydra.main(config_path=str(BUILT_IN), config_name="config", version_base="1.3")(task)()
     if sweeping and not any(flag.partition("=")[0] in _FLAGS_WITH_VALUE for flag in flags):
         output = next(parsed(word) for word in reversed(overrides) if key_of(word) == "output")
         assert output is not None
         print(f"\nCompare the jobs with: {shlex.join(['rrisk', 'compare', os.path.expanduser(str(output.value()))])}")
-
-
-def _run_single(overrides: list[str]) -> None:
-    """As `hydra.main` would. That composes the config once more to see if it asks for a sweep, and ours never do."""
-    with hydra.initialize_config_dir(str(BUILT_IN), job_name="launch", version_base="1.3"):
-        runner = GlobalHydra.instance().hydra
-        assert runner is not None
-        runner.run("config", task, overrides)
 
 
 @contextmanager
@@ -85,8 +75,6 @@ def _plain_launcher_errors() -> Iterator[None]:
 
 def task(config: DictConfig) -> None:
     """What Hydra calls for each job, perhaps in another process or on another machine."""
-    from rrisk.cli.job import Job, run_job
-
     if USER_FOLDER_VARIABLE in os.environ:
         add_user_code(Path(os.environ[USER_FOLDER_VARIABLE]))
     context = HydraConfig.get()
@@ -100,10 +88,6 @@ def task(config: DictConfig) -> None:
 
 
 def _run_in_sweep(config: DictConfig, sweep: Path, experiment: str | None) -> None:
-    from rrisk.cli.devices import refuse_impossible_launcher
-    from rrisk.cli.job import Job, run_job
-    from rrisk.io.run_folder import AlreadyFinished
-
     context = HydraConfig.get()
     number = context.job.num
     folder = sweep / str(number)
@@ -134,3 +118,42 @@ def _explain(error: Exception, job: int) -> tuple[int, str]:
         return report(error, f"job {job}: "), str(error)
     traceback.print_exception(error)
     return 1, repr(error)
+
+
+def resume(arguments: list[str]) -> None:
+    """`rrisk resume DIR`: go on with the unfinished runs in a folder, from their own configs."""
+    if len(arguments) != 1:
+        raise InputError("Write rrisk resume DIR. To change the trainer or logger, repeat the command with output=DIR.")
+    codes = []
+    for folder in run_folders(Path(arguments[0]).expanduser().absolute()):
+        try:
+            _resume(folder)
+        except (InputError, TrainingError) as error:
+            codes.append(report(error, f"{folder}: "))
+        except Reported as failure:
+            codes.append(failure.code)
+    if codes:
+        raise Reported(codes[0])
+
+
+def _resume(folder: Path) -> None:
+    if (folder / RESULT_FILE).exists():
+        print(f"{folder} has finished already.")
+        return
+    record = read_json(folder / RECORD_FILE)
+    with plain_config_errors():
+        config = yaml.safe_load((folder / CONFIG_FILE).read_bytes())
+    if record["config_dir"] is not None:
+        add_user_code(Path(record["config_dir"]))
+    # The config's relative paths mean what they meant when the run began.
+    origin = Path(record["working_folder"])
+    with contextlib.chdir(origin if origin.is_dir() else "."):
+        run_job(
+            Job(
+                {**config, "overwrite": False},
+                str(folder),
+                record["experiment"],
+                record["sweep"],
+                record.get("overrides"),
+            )
+        )

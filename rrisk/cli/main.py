@@ -1,20 +1,13 @@
-"""The `rrisk` command: pick the sub-command, and turn errors into a message and an exit code."""
+"""The `rrisk` command: its help, and the choice of sub-command."""
 
-import atexit
-import gc
-import os
-import signal
 import sys
-from collections.abc import Callable
-from importlib import import_module
+from pkgutil import resolve_name
 from typing import NoReturn
 
-from rrisk import __version__
 from rrisk.cli.config_folders import BUILT_IN
-from rrisk.cli.quiet import quiet_libraries
-from rrisk.core.errors import InputError, TrainingError
-from rrisk.core.resources import OutOfMemory, limit_threads
-from rrisk.core.text import printable
+from rrisk.cli.exits import run_and_exit
+from rrisk.core.resources import limit_threads
+from rrisk.core.version import VERSION
 
 _HELP = """\
 rrisk: how bad can a risk figure get if the model is only partly right?
@@ -53,26 +46,15 @@ example:
   rrisk problem=aggregation data.file=losses.csv problem.level=0.99 'problem.radius=[0.01,0.05]'
 """
 _GROUPS = ("solver", "network", "optimizer", "scheduler", "callbacks", "trainer", "logger")
-_ALLOCATIONS_A_COLLECTION = 20_000
-EXPECTED_ERRORS = (InputError, TrainingError, OSError, MemoryError)  # These get a message, and no traceback.
-_COMMANDS = {
-    "compare": "compare",
-    "inspect": "inspect",
-    "list": "catalogue",
-    "report": "report",
-    "resume": "resume",
-    "search": "search",
-    "verify": "verify",
+_COMMANDS = {  # Each is imported only when it is asked for.
+    "compare": "stored_runs:compare",
+    "inspect": "inspect:command",
+    "list": "config_folders:list_experiments",
+    "report": "stored_runs:redraw",
+    "resume": "launch:resume",
+    "search": "search:command",
+    "verify": "verify:command",
 }
-
-
-class Reported(Exception):
-    """A failure whose message has been printed already. `repeat` is for one that went to a log file."""
-
-    def __init__(self, code: int, repeat: str = "") -> None:
-        super().__init__(code, repeat)
-        self.code = code
-        self.repeat = repeat
 
 
 def main() -> NoReturn:
@@ -81,20 +63,11 @@ def main() -> NoReturn:
         print(_HELP.replace("{groups}", _groups()), end="")
         sys.exit(0)
     if arguments == ["--version"]:
-        print(f"rrisk {__version__}")
+        print(f"rrisk {VERSION}")
         sys.exit(0)
     limit_threads()
-    _collect_less_often()
-    module = "launch"
-    if arguments and arguments[0] in _COMMANDS:
-        module = _COMMANDS[arguments.pop(0)]
-    run_and_exit(lambda: import_module(f"rrisk.cli.{module}").command(arguments))
-
-
-def _collect_less_often() -> None:
-    """Imports make many objects and little garbage. Searching them, again at exit, takes a sixth of a short run."""
-    gc.set_threshold(_ALLOCATIONS_A_COLLECTION)
-    atexit.register(gc.freeze)
+    command = _COMMANDS[arguments.pop(0)] if arguments and arguments[0] in _COMMANDS else "launch:command"
+    run_and_exit(lambda: resolve_name(f"rrisk.cli.{command}")(arguments))
 
 
 def _groups() -> str:
@@ -103,36 +76,3 @@ def _groups() -> str:
         if names := sorted(file.stem for file in (BUILT_IN / group).glob("[!_]*.yaml")):
             lines.append(f"  {group:<12}  {', '.join(names)}")
     return "\n".join(lines)
-
-
-def run_and_exit(command: Callable[[], object]) -> NoReturn:
-    """Exit with 0 on success, 2 for bad input, 1 for a failed run, and 128 plus the signal for an interrupted one."""
-    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
-    for stream in (sys.stdout, sys.stderr):
-        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
-    try:
-        with quiet_libraries():
-            command()
-        sys.stdout.flush()
-    except Reported as failure:
-        if failure.repeat:
-            print(printable(f"rrisk: {failure.repeat}"), file=sys.stderr)
-        sys.exit(failure.code)
-    except KeyboardInterrupt:
-        sys.exit(128 + signal.SIGINT)
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        sys.exit(1)
-    except EXPECTED_ERRORS as error:
-        sys.exit(report(error))
-    sys.exit(0)
-
-
-def report(error: Exception, prefix: str = "") -> int:
-    """Print an expected error, and return its exit code."""
-    unexplained = isinstance(error, MemoryError) and not isinstance(error, OutOfMemory)
-    message = "The run ran out of memory. Use fewer scenarios." if unexplained else error
-    if isinstance(error, OSError) and error.strerror and not error.filename:
-        message = error.strerror
-    print(printable(f"rrisk: {prefix}{message}"), file=sys.stderr)
-    return 2 if isinstance(error, InputError) else 1

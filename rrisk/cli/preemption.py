@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from rrisk.core.launchers import by_submitit, requeued, scheduler_job
+from rrisk.core.resources import by_submitit, requeued, scheduler_job
 
 
 class NotRequeued(SystemExit):

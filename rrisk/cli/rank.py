@@ -8,8 +8,8 @@ import threading
 from pathlib import Path
 
 from rrisk.cli.config_folders import USER_FOLDER_VARIABLE, add_user_code
+from rrisk.cli.exits import Reported, run_and_exit
 from rrisk.cli.job import Job, run_job
-from rrisk.cli.main import Reported, run_and_exit
 from rrisk.core.errors import InputError, TrainingError
 
 

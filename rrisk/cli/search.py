@@ -17,13 +17,12 @@ from optuna.storages.journal import JournalFileBackend, JournalFileOpenLock, Jou
 
 from rrisk.cli.config_folders import BUILT_IN, take_user_folder
 from rrisk.cli.devices import refuse_sweep_in_launched_rank
+from rrisk.cli.exits import Reported, report
 from rrisk.cli.job import Job, run_job
-from rrisk.cli.main import Reported, report
-from rrisk.cli.overrides import fresh_output, plain_config_errors, prepared
-from rrisk.cli.paths import quoted
+from rrisk.cli.overrides import fresh_output, plain_config_errors, prepared, quoted
 from rrisk.core.checks import count
 from rrisk.core.errors import InputError, TrainingError
-from rrisk.io.saved_result import load, write_json
+from rrisk.core.stored_results import load, write_json
 
 DEFAULT_SPACE = ["solver.learning_rate=tag(log,interval(1e-4,1e-1))", "solver.batch_size=choice(256,1024,4096)"]
 

@@ -15,8 +15,8 @@ from urllib.parse import urlparse
 
 from rrisk.core.checks import choice
 from rrisk.core.result import Result
-from rrisk.io.run_folder import RunFolder
-from rrisk.io.saved_result import strict
+from rrisk.core.run_folder import RunFolder
+from rrisk.core.stored_results import strict
 from rrisk.report.summary import bracket_table
 
 _SECONDS_TO_CONNECT = 30

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from importlib import import_module
+from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
 
 from rrisk.core.errors import InputError
@@ -13,22 +13,8 @@ if TYPE_CHECKING:
     from rrisk.core.problem import Problem
     from rrisk.core.result import Result
 
-BUILT_IN = ("aggregation", "marginals_only", "shift", "martingale", "quotes", "sharing", "cva")
-_NOTHING_TO_LEARN = ("marginals_only", "quotes")
-# The file and the name under which a built-in family keeps each part. They are imported on first use.
-_PLACES = {
-    "build": ("config", "build"),
-    "exact": ("exact.solver", "solve"),
-    "obstacle": ("exact.solver", "obstacle"),
-    "drawback": ("exact.solver", "drawback"),
-    "paper": ("exact.solver", "solve_paper"),
-    "train": ("training", "solve"),
-    "presets": ("training", "PRESETS"),
-    "plots": ("plots", "plots"),
-    "summary_tables": ("plots", "summary_tables"),
-    "explain": ("explanation", "explain"),
-}
-_REGISTERED: dict[str, Family] = {}
+BUILT_IN: list[str] = []
+_FAMILIES: dict[str, Family] = {}
 
 
 @dataclass(frozen=True)
@@ -58,7 +44,29 @@ class Family:
 
     @property
     def presets(self) -> Any:
+        """The module's settings, by solver."""
         return getattr(self.module, "presets", None)
+
+
+@dataclass(frozen=True, kw_only=True)
+class BuiltInFamily(Family):
+    """A family with parts that are not offered to users yet. Each part is an `ImportPath`.
+
+    Attributes:
+        train: `train(problem, settings, session)` runs a fit of `module` for each setting and side.
+        drawback: `drawback(problem)` says why learning does better than `exact`, or returns None.
+        paper: `paper(problem, seed)` runs a published recipe that is no training.
+        explain: `explain(result)` returns the report's question and sections.
+    """
+
+    train: Any = None
+    drawback: Any = None
+    paper: Any = None
+    explain: Any = None
+
+
+class ImportPath(str):
+    """A part given as "module:name", and imported on first use: an exact solve should not wait for Lightning."""
 
 
 def register(family: Family) -> None:
@@ -69,37 +77,25 @@ def register(family: Family) -> None:
         raise InputError(f"{family.name!r} is a built-in family. Give yours another name.")
     if family.module is None and family.exact is None:
         raise InputError(f"The family {family.name!r} has no solver. Give it a module, or an exact function.")
-    _REGISTERED[family.name] = family
+    if isinstance(family, BuiltInFamily):
+        BUILT_IN.append(family.name)
+    _FAMILIES[family.name] = family
 
 
 def require_family(name: str) -> None:
-    if name not in (*BUILT_IN, *_REGISTERED):
+    if name not in _FAMILIES:
         raise InputError(
-            f"There is no problem family {name!r}. Choose from: {', '.join([*BUILT_IN, *_REGISTERED])}. Your own must "
-            "call rrisk.register; on the command line, list its module under `imports` in its config."
+            f"There is no problem family {name!r}. Choose from: {', '.join(_FAMILIES)}. Your own must call "
+            "rrisk.register; on the command line, list its module under `imports` in its config."
         )
 
 
-def learns(family: str) -> bool:
-    """Whether the family has a learned solver. Asking imports nothing."""
-    return family not in _NOTHING_TO_LEARN if family in BUILT_IN else part(family, "module") is not None
+def has_part(family: str, role: str) -> bool:
+    """Asking imports nothing."""
+    return getattr(_FAMILIES.get(family), role, None) is not None
 
 
 def part(family: str, role: str) -> Any:
     """One part of a family, or None. The name may come from a stored run, so it never decides what is imported."""
-    if family not in BUILT_IN:
-        return getattr(_REGISTERED.get(family), role, None)
-    file, name = _PLACES[role]
-    try:
-        module = import_module(f"rrisk.problems.{family}.{file}")
-    except ModuleNotFoundError:
-        if file != "exact.solver":
-            raise
-        module = import_module(f"rrisk.problems.{family}.exact")
-    return getattr(module, name, None)
-
-
-def load_networks(family: str) -> None:
-    """Make the kinds of network that a built-in family stores known. A user's are known once they are defined."""
-    if family in BUILT_IN:
-        import_module(f"rrisk.problems.{family}.networks")
+    found = getattr(_FAMILIES.get(family), role, None)
+    return resolve_name(found) if isinstance(found, ImportPath) else found

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from rrisk.core.checks import choice, count
 from rrisk.core.errors import InputError
-from rrisk.core.families import load_networks
-from rrisk.core.lazy import evaluated
+from rrisk.core.result_tables import Tables, evaluated
+from rrisk.core.views import VIEWS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,8 +23,6 @@ STATUSES = ("converged", "not_converged", "time_limit", "unbounded")
 # A bracket is certified if its gap is at most this share of the margin over the reference, or this share of the figure.
 SHARE_OF_MARGIN = 0.05
 SHARE_OF_FIGURE = 0.001
-
-TableSource: TypeAlias = pd.DataFrame | Callable[[], Iterable[pd.DataFrame]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,39 +109,6 @@ def _bound(figure: float | None, basis: str | None) -> float | None:
     return figure if figure is not None and basis != "estimate" and math.isfinite(figure) else None
 
 
-class Tables(Mapping[str, pd.DataFrame]):
-    """Named tables. A large one is given as a function that yields it in chunks, and is built only on request."""
-
-    def __init__(self, sources: Mapping[str, TableSource]) -> None:
-        self._sources = dict(sources)
-
-    def with_tables(self, **more: TableSource) -> Tables:
-        return Tables(self._sources | more)
-
-    def chunks(self, name: str) -> Iterable[pd.DataFrame]:
-        source = self._sources[name]
-        return [source] if isinstance(source, pd.DataFrame) else source()
-
-    def __getitem__(self, name: str) -> pd.DataFrame:
-        return pd.concat(self.chunks(name), ignore_index=True)
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._sources
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._sources)
-
-    def __len__(self) -> int:
-        return len(self._sources)
-
-    def __repr__(self) -> str:
-        return f"Tables({', '.join(self)})"
-
-    def __reduce__(self) -> tuple[type[Tables], tuple[dict[str, pd.DataFrame]]]:
-        """The tables themselves are pickled, since the functions that make them may hold anything."""
-        return Tables, (dict(self),)
-
-
 @dataclass(frozen=True)
 class SavedModel:
     """A trained network as plain data: its registered kind, its constructor's arguments and its state.
@@ -208,30 +173,20 @@ class Result:
         drawn = np.random.default_rng(seed).choice(len(rows), count("size", size), p=chances)
         return rows.iloc[drawn].drop(columns=["point", "weight"]).reset_index(drop=True)
 
-    # These three reach up into the layers above, on first use, so that a notebook needs only the result.
-
     def summary(self) -> str:
         """The short table that the command line prints."""
-        from rrisk.report.summary import summary
-
-        return summary(self)
+        return VIEWS["summary"](self)
 
     def plot(self, name: str | None = None) -> Figure:
         """One of the report's figures, by default the first."""
-        from rrisk.report.plots import all_plots
-
-        return _pick("plot", {plot.name: plot for plot in all_plots(self)}, name).figure
+        return _pick("plot", {plot.name: plot for plot in VIEWS["plots"](self)}, name).figure
 
     def model(self, name: str | None = None, *, network: Callable[[int, int], Any] | None = None) -> Any:
         """One of the trained networks in `models` as a torch module, by default the first.
 
         A stored run that was trained with your own `network` needs it again, since a run folder holds no code.
         """
-        saved = _pick("trained model", self.models, name)
-        load_networks(self.problem)
-        from rrisk.training.networks import rebuild
-
-        return rebuild(saved, network)
+        return VIEWS["model"](self.problem, _pick("trained model", self.models, name), network)
 
     def __repr__(self) -> str:
         return self.summary()

@@ -17,13 +17,12 @@ from rrisk.core.errors import InputError
 from rrisk.core.problem import Problem
 from rrisk.core.resources import available_cores, plain_memory_errors
 from rrisk.core.result import Result
-from rrisk.training.completion import completed
 from rrisk.training.optimizers import keep_pace, made_optimizer, made_scheduler
 from rrisk.training.placement import after_fit, require_supported, start_method
 from rrisk.training.ranks import all_come, working_on
 from rrisk.training.sampler import Sampler
 from rrisk.training.settings import NetworkFactory, OptimizerFactory, SchedulerFactory, Settings, chosen_settings
-from rrisk.training.supervisor import Supervisor
+from rrisk.training.supervisor import Supervisor, completed
 
 _HISTORY_KEY = "_supervisor"
 

@@ -7,7 +7,7 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.plugins.environments import ClusterEnvironment, SLURMEnvironment
 
 from rrisk.core.errors import InputError
-from rrisk.core.launchers import srun_tasks
+from rrisk.core.resources import srun_tasks
 
 
 class SlurmTasks(ClusterEnvironment):

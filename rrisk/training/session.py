@@ -14,12 +14,11 @@ from tqdm.auto import tqdm
 from rrisk.core.problem import Problem
 from rrisk.core.resources import plain_memory_errors
 from rrisk.core.result import Result
-from rrisk.training.completion import completed
 from rrisk.training.module import RiskModule, seed_torch
 from rrisk.training.placement import after_fit, require_supported
 from rrisk.training.ranks import working_on
 from rrisk.training.settings import Runtime, Settings
-from rrisk.training.supervisor import Supervisor
+from rrisk.training.supervisor import Supervisor, completed
 from rrisk.training.trainers import Trainers, plain_interrupts, quiet_lightning
 
 AnyModule = TypeVar("AnyModule", bound=RiskModule)

@@ -1,20 +1,28 @@
-"""The callback that watches one fit: history, health, stopping and checkpoints."""
+"""The callback that watches one fit (history, health, stopping, checkpoints), and what a result then says of it."""
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import Timer
 
 from rrisk.core.errors import TrainingError
+from rrisk.core.problem import Problem
+from rrisk.core.result import Result
+from rrisk.core.verdict import judged
+from rrisk.tables.origin import with_origin
 from rrisk.training.ranks import working_on
+from rrisk.training.settings import Settings
 
 # Objectives are of order one, so growth by this factor is never progress.
 DIVERGENCE_FACTOR = 1e8
+_LIMITS = {"time_limit": "solver.max_seconds", "max_time": "the Trainer's max_time"}
 
 
 class Supervisor(Callback):
@@ -137,3 +145,33 @@ def _mean_over_ranks(trainer: Trainer, module: Any, value: Any) -> float:
     if trainer.world_size == 1:
         return float(value)
     return float(trainer.strategy.reduce(torch.tensor(float(value), device=module.device), reduce_op="mean"))
+
+
+def completed(result: Result, problem: Problem, settings: Settings, fits: Sequence[Supervisor]) -> Result:
+    """Add the history and the settings, and correct the status if a time limit or a target was missed."""
+    status = result.status
+    warnings = list(result.warnings)
+    notes = list(result.notes)
+    target = settings.target_gap
+    widths = [point.width for point in result.points if point.width is not None]
+    if status == "converged" and target is not None and widths and max(widths) > target:
+        status = "not_converged"
+        warnings.append(f"The widest bracket is {max(widths):.3%}, above solver.target_gap. Raise solver.steps.")
+    for fit in fits:
+        if fit.outcome in _LIMITS and status != "unbounded":
+            status = "time_limit"
+            limit = _LIMITS[fit.outcome]
+            warnings.append(f"Training stopped at {limit}. Bounds still hold, but may be wider than need be.")
+        elif fit.outcome == "callback":
+            notes.append(f"A callback ended the fit {fit.rows[-1]['stage']!r} at step {fit.rows[-1]['step']}.")
+    used = asdict(settings)
+    used["steps"] = next((fit.planned_steps for fit in fits if fit.planned_steps), settings.steps)
+    result = replace(
+        result,
+        status=status,
+        notes=tuple(notes),
+        warnings=tuple(warnings),
+        details={**result.details, "settings": used},
+        history=pd.DataFrame([row for fit in fits for row in fit.rows]),
+    )
+    return judged(with_origin(result, problem), target)
