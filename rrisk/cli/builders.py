@@ -1,4 +1,7 @@
-"""Each built-in family's problem, from the keys in `conf/problem/<family>.yaml`."""
+"""Each built-in family's problem, from the keys in `conf/problem/<family>.yaml`.
+
+The families that load torch or SciPy's solvers are imported only when they are asked for.
+"""
 
 import os
 from dataclasses import fields, replace
@@ -24,6 +27,7 @@ from rrisk.cli.config import (
 )
 from rrisk.core.checks import choice, count, numbers
 from rrisk.core.errors import InputError
+from rrisk.core.problem import Problem
 from rrisk.core.stored_results import load
 from rrisk.core.user_code import imported
 from rrisk.distributions import copulas
@@ -35,15 +39,8 @@ from rrisk.problems.aggregation.problem import STANDARD, Aggregation, RivalLike,
 from rrisk.problems.cva.default_curves import FORMS, DefaultCurve, read_default_curve
 from rrisk.problems.cva.exposures import Cube, gaussian_pair
 from rrisk.problems.cva.problem import CVA, Expectation
-from rrisk.problems.marginals_only.problem import MarginalsOnly, TableMarginals
-from rrisk.problems.martingale.problem import Martingale
-from rrisk.problems.quotes.problem import Quotes
-from rrisk.problems.quotes.reading.chains import read_chain
-from rrisk.problems.sharing.problem import Sharing
-from rrisk.problems.shift.problem import Shift
 from rrisk.tables.exposures import read_exposures, read_path_variable
 from rrisk.tables.files import ReadOptions, read_table
-from rrisk.wasserstein.problem import MOST_COORDINATES
 
 _COPULAS: dict[str, Any] = {
     "independent": copulas.Independent,
@@ -112,7 +109,9 @@ def _rival(config: DictConfig, risks: tuple[str, ...], entry: Any) -> tuple[str,
     return described(rival) or type(rival).__name__, rival
 
 
-def marginals_only(config: DictConfig) -> MarginalsOnly:
+def marginals_only(config: DictConfig) -> Problem:
+    from rrisk.problems.marginals_only.problem import MarginalsOnly, TableMarginals
+
     asked = plain(config.problem)
     columns = None
     has_model = config.get("reference") is not None
@@ -131,7 +130,9 @@ def marginals_only(config: DictConfig) -> MarginalsOnly:
     return MarginalsOnly(laws if columns is None else columns.refilled(laws), **settings)
 
 
-def shift(config: DictConfig) -> Shift:
+def shift(config: DictConfig) -> Problem:
+    from rrisk.problems.shift.problem import Shift
+
     options = {key: value for key, value in plain(config.problem).items() if key != "name"}
     if isinstance(options["moments"], list):
         options["moments"] = [_with_function(entry) for entry in options["moments"]]
@@ -146,7 +147,10 @@ def _with_function(entry: Any) -> Any:
     return {**entry, "function": imported(path)} if isinstance(path, str) and "." in path else entry
 
 
-def martingale(config: DictConfig) -> Martingale:
+def martingale(config: DictConfig) -> Problem:
+    from rrisk.problems.martingale.problem import Martingale
+    from rrisk.wasserstein.problem import MOST_COORDINATES
+
     settings = {key: value for key, value in plain(config.problem).items() if key != "name"}
     reference = build_reference(config)
     repeatable = config.data.file is None and config.reference.get("dimension", 0) is None and reference.dimension == 1
@@ -158,7 +162,10 @@ def martingale(config: DictConfig) -> Martingale:
     return Martingale(build_loss(config, default="payoff"), reference, **settings)
 
 
-def quotes(config: DictConfig) -> Quotes:
+def quotes(config: DictConfig) -> Problem:
+    from rrisk.problems.quotes.problem import Quotes
+    from rrisk.problems.quotes.reading.chains import read_chain
+
     keys = plain(config.problem)
     data = plain(config.data)
     _refuse_keys_for_losses(data, "an option chain")
@@ -190,7 +197,9 @@ def quotes(config: DictConfig) -> Quotes:
     )
 
 
-def sharing(config: DictConfig) -> Sharing:
+def sharing(config: DictConfig) -> Problem:
+    from rrisk.problems.sharing.problem import Sharing
+
     return Sharing(_losses(config), _with_functions(plain(config.problem.agents)), cells=config.problem.cells)
 
 

@@ -29,7 +29,7 @@ def assert_right(folder, eta=0.1):
 
 @pytest.fixture(autouse=True)
 def own_folder(cli, monkeypatch):
-    monkeypatch.setattr(families, "_REGISTERED", {})
+    monkeypatch.setattr(families, "_FAMILIES", {name: families._FAMILIES[name] for name in families.BUILT_IN})
     shutil.copytree(DOCS / "example_family", "mine")
     np.save("losses.npy", LOSSES)
     yield
@@ -60,7 +60,7 @@ def test_resuming_equals_an_unbroken_run(cli, no_report, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(Supervisor, "_save", save_and_stop)
         cli(*JOB, "output=broken", ok=False)
-    families._REGISTERED.clear()
+    del families._FAMILIES["tilt"]
     del sys.modules["tilt"]
     assert "Resuming" in cli("resume", "broken").stderr
     assert rrisk.load("broken").points == rrisk.load("whole").points
@@ -68,7 +68,7 @@ def test_resuming_equals_an_unbroken_run(cli, no_report, monkeypatch):
 
 def test_loading_the_run_imports_nothing_of_the_family(cli, no_report):
     cli(*JOB, "output=run")
-    families._REGISTERED.clear()
+    del families._FAMILIES["tilt"]
     del sys.modules["tilt"]
     result = rrisk.load("run")
     assert "Worst mean" in result.summary() and result.plot().axes and len(result.sample(3)) == 3
