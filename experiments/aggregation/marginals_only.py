@@ -35,7 +35,11 @@ def dnb(file):
 
 
 def beside_the_package():
-    from rearrangement_algorithm import bounds_VaR
+    try:
+        from rearrangement_algorithm import bounds_VaR
+    except ImportError:
+        print("The package rearrangement-algorithm is not installed, so the comparison with it is left out.")
+        return
 
     problem = rrisk.MarginalsOnly([GPD(0.5, 0.5)] * 56, level=0.999, points=10_000)
     result, ours = timed(lambda: rrisk.solve(problem), 3)

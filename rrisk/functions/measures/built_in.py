@@ -16,7 +16,7 @@ from torch import Tensor
 from rrisk.core.checks import confidence_level, number, numbers
 from rrisk.core.errors import InputError
 from rrisk.distributions.sample import by_label, labels_of
-from rrisk.functions.placement import call_placed
+from rrisk.functions.calling import call_placed
 
 NOT_CONVEX = "so the measure is not convex: agents could hide risk by cutting it up, and no bound here would hold."
 

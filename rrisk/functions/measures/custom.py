@@ -16,9 +16,9 @@ from rrisk.core.errors import InputError
 from rrisk.core.user_code import overrides
 from rrisk.functions import probes
 from rrisk.functions.base import through_torch
+from rrisk.functions.calling import call_placed
 from rrisk.functions.measures import built_in
 from rrisk.functions.measures.built_in import NOT_CONVEX, Distortion, DistortionMeasure, RiskMeasure
-from rrisk.functions.placement import call_placed
 
 PROBE_SIZE = 4096
 

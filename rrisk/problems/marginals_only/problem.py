@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self, cast
 import numpy as np
 import pandas as pd
 
-from rrisk.core.checks import choice, confidence_level, count, number, numbers, sides
+from rrisk.core.checks import confidence_level, count, measure_name, number, numbers, sides
 from rrisk.core.errors import InputError
 from rrisk.core.problem import Problem
 from rrisk.distributions.conversions import ReferenceLike, as_marginals
@@ -111,7 +111,7 @@ class MarginalsOnly(Problem):
         self._set(
             marginals=laws,
             level=tuple(map(confidence_level, numbers("level", self.level))),
-            measure=tuple(choice("measure", str(name).lower(), ("var", "es")) for name in measures),
+            measure=tuple(measure_name(name, ("var", "es")) for name in measures),
             points=None if self.points is None else count("points", self.points, at_least=2),
             tolerance=number("tolerance", self.tolerance, above=0),
             notes=tuple(dict.fromkeys(note for source in sources for note in source.notes)),

@@ -1,6 +1,8 @@
 """The LightningModule that learns who bears each layer of a loss, and the published recipe beside it.
 
-Source: Burzoni, Doldi and Monzio Compagnoni (2023), "Risk Sharing with Deep Neural Networks".
+Source: Burzoni, Doldi and Monzio Compagnoni (2023), "Risk Sharing with Deep Neural Networks". Their recipe draws fresh
+batches here, where they cycle through one sample. Under DDP the ranks' batches are gathered before a risk is taken, so
+the objective is that of one device, and more devices do not speed it up.
 """
 
 from collections.abc import Sequence
@@ -93,9 +95,9 @@ class RiskAllocator(RiskModule):
     knots: Tensor
     features: Tensor
 
-    def __init__(self, problem: Sharing, **options: Any) -> None:
+    def __init__(self, problem: Sharing, *, _law: SortedLaw | None = None, **options: Any) -> None:
         super().__init__(problem, **options)
-        self.law = SortedLaw(problem.sample)
+        self.law = SortedLaw(problem.sample) if _law is None else _law  # An ensemble shares one.
         if len(self.law) == 1:
             raise InputError("The loss is sure, so every split is optimal and nothing is learned. Use rrisk.solve.")
         self.measures = list(problem.measures.values())

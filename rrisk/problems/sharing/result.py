@@ -20,7 +20,7 @@ from rrisk.core.result import Point, Result, Tables
 from rrisk.distributions.copulas import REPLICATES
 from rrisk.distributions.marginals import Empirical, Marginal
 from rrisk.distributions.sample import Sample
-from rrisk.functions.fresh import fresh_value
+from rrisk.functions.checked import fresh_value
 from rrisk.functions.measures import RiskMeasure
 from rrisk.functions.measures.built_in import DistortionMeasure, masses_of
 from rrisk.functions.measures.custom import RandomMeasure
@@ -29,6 +29,7 @@ from rrisk.problems.sharing.certificate import RARE, FarTail, has_penalty
 from rrisk.problems.sharing.law import SortedLaw
 from rrisk.problems.sharing.networks import Allocation
 from rrisk.problems.sharing.problem import Sharing
+from rrisk.tables.sources import listed
 
 CHUNK_ROWS = 250_000
 _RARE_CAUSE = f"depends on losses rarer than {RARE:g}. Under the full law it is larger, and may be infinite."
@@ -55,7 +56,7 @@ def outcome(problem: Sharing, law: SortedLaw, allocation: Allocation, lower: flo
         unknown = np.array([*map(far.drives_alone, agents["alone"], problem.measures.values())])
         agents.loc[unknown, "alone"] = np.nan
         if unknown.any():
-            notes.append(f"The capital alone is left out for {_listed([*agents['agent'][unknown]])}: it {_RARE_CAUSE}")
+            notes.append(f"The capital alone is left out for {listed([*agents['agent'][unknown]])}: it {_RARE_CAUSE}")
         point, doubts = _for_quantiles(point, upper, problem, far, tails)
     elif problem.sample.origin.drawn:
         point, doubts = _for_draws(point, upper, problem, law, allocation, tails)
@@ -92,7 +93,7 @@ def _bracket(
     point = Point(at={}, side="best", reference=None, value=upper, upper=upper, upper_basis="proven")
     if random := [name for name, measure in problem.measures.items() if isinstance(measure, RandomMeasure)]:
         warning = (
-            f"The risk measure of {_listed(random)} is random: it gave different values for the same losses. The final "
+            f"The risk measure of {listed(random)} is random: it gave different values for the same losses. The final "
             "allocation was valued afresh, and nothing is proven. Draw the random numbers once, outside the function."
         )
         return replace(point, upper_basis="sampled", stderr=noise), [warning]
@@ -104,7 +105,7 @@ def _bracket(
     if lower >= upper - 1e-13 * size:
         lower = upper
     if own := [name for name, measure in problem.measures.items() if not has_penalty(measure)]:
-        warning = f"The lower side is an estimate: it is a bound only if the measure of {_listed(own)} is convex."
+        warning = f"The lower side is an estimate: it is a bound only if the measure of {listed(own)} is convex."
         return replace(point, lower=lower, lower_basis="estimate"), [warning]
     return replace(point, lower=lower, lower_basis="proven"), []
 
@@ -201,7 +202,7 @@ def _notes(problem: Sharing, layers: dict[str, list[tuple[float, float, float]] 
     if masses_of(tails).min() < -1e-9:
         notes.append("Some pricing probabilities are negative, as these agents' risk can fall when a loss grows.")
     if curved := [name for name, found in layers.items() if found is None]:
-        notes.append(f"A curve and not a few layers, so see the table of shares: the share of {_listed(curved)}.")
+        notes.append(f"A curve and not a few layers, so see the table of shares: the share of {listed(curved)}.")
     return notes
 
 
@@ -240,10 +241,6 @@ def _risk(law: SortedLaw, measure: RiskMeasure, share: Tensor) -> tuple[float, f
     if not isinstance(measure, RandomMeasure):
         return law.risk(measure, share), 0.0
     return fresh_value(lambda rows: np.full(len(rows), law.risk(measure, share)), share.numpy(), law.weights.numpy())
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(names[:10]) + (f" and {len(names) - 10} more" if len(names) > 10 else "")
 
 
 def _shares(problem: Sharing, law: SortedLaw, allocation: Allocation, tails: Tensor, rows: int = 400) -> pd.DataFrame:

@@ -90,6 +90,14 @@ def test_more_points_than_memory_are_refused(measure):
         solved([stats.norm()] * 2, measure=measure, points=10**13)
 
 
+def test_other_names_for_es():
+    assert rrisk.MarginalsOnly([stats.norm()], measure=["TVaR", "cvar", "VaR"]).measure == ("es", "es", "var")
+    assert (
+        rrisk.Sharing([1, 2], [{"kind": kind, "level": 0.9} for kind in ("TVaR", "CVaR")]).labels
+        == ["es(level=0.9)"] * 2
+    )
+
+
 def test_dnb_tails(shared_data):
     tails = [Empirical(column, tail=0.01) for _, column in pd.read_csv(shared_data / "dnb_tails.csv").items()]
     others = [Lognormal(840.735, 694.613), Lognormal(743.345, 465.064), Lognormal(438.978, 111.011)]
