@@ -1,87 +1,97 @@
-"""Imports point down the table in docs/architecture.md, and no family imports another."""
+"""Imports point down the table in docs/architecture.md, wherever they stand in a file, and form no circle."""
 
 import ast
+import re
+from collections import Counter
 from functools import cache
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import rrisk
+from rrisk.core.families import BUILT_IN
 
 PACKAGE = Path(rrisk.__file__).parent
-LAYERS = [
-    {"cli", "__main__", "__init__", "modules", "networks", "errors", "result"},
-    {"verify"},
-    {"io", "report"},
-    {"solving"},
-    {"problems"},
-    {"search", "training", "wasserstein"},
-    {"distributions", "functions"},
-    {"tables"},
-    {"core"},
-]
-DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
-# A family's config, plots and explanation sit beside its solvers, but belong to the layers that call them.
-ROLES = {"config": "cli", "plots": "report", "explanation": "report"}
-ONLY_IN = {"hydra": "cli", "omegaconf": "cli", "wandb": "cli", "optuna": "cli"}
+# What is not listed, such as `rrisk.modules`, stands above them all.
+LAYERS = "cli report verify solving problems training optimise functions distributions tables core".split()  # noqa: SIM905
+ONLY_IN = {"hydra": "cli", "omegaconf": "cli", "wandb": "cli", "optuna": "cli", "matplotlib": "report"}
+
+
+def name_of(file):
+    return ".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__")
+
+
+@cache
+def trees():
+    return {name_of(file): ast.parse(file.read_text(encoding="utf-8")) for file in PACKAGE.rglob("*.py")}
 
 
 @cache
 def imports():
-    """Each import in the package: the importing file, its layer, the module, and whether it runs on first use only."""
-    found = []
-    for file in PACKAGE.rglob("*.py"):
-        tree = ast.parse(file.read_text(encoding="utf-8"))
-        if (ast.get_docstring(tree) or "").startswith("The public import path"):
-            continue
-        place = file.relative_to(PACKAGE).with_suffix("").parts
-        layer = ROLES.get(place[-1], place[0]) if place[0] in ("problems", "wasserstein") else place[0]
+    """Each module with one that it imports: at its top, in a function, for typing, or by a path in a string."""
+    found = set()
+    for module, tree in trees().items():
         for node in ast.walk(tree):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                assert not getattr(node, "level", 0), f"{file}: write imports in full"
-                for module in [node.module] if isinstance(node, ast.ImportFrom) else [name.name for name in node.names]:
-                    found.append((place, layer, module.split("."), node not in tree.body))
-    return found
+            if isinstance(node, ast.Import):
+                found |= {(module, alias.name) for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                assert not node.level, f"{module}: write imports in full"
+                inner = [f"{node.module}.{alias.name}" for alias in node.names]
+                found |= {(module, name if name in trees() else node.module) for name in inner}
+            elif isinstance(node, ast.Call) and re.search("import_module|resolve_name", ast.unparse(node.func)):
+                found |= {(module, path) for path in re.findall(r"rrisk(?:\.\w+)+", ast.unparse(node))}
+    return sorted(found)
+
+
+def own_imports():
+    return [(module, target) for module, target in imports() if target.split(".")[0] == "rrisk"]
+
+
+def folder(module, level=1):
+    return [*module.split("."), "", ""][level]
+
+
+def depth(module):
+    return LAYERS.index(folder(module)) if folder(module) in LAYERS else -1
 
 
 def test_imports_point_down():
-    upward = [
-        (place, module)
-        for place, layer, module, lazy in imports()
-        if module[0] == "rrisk"
-        and DEPTH[module[1] if len(module) > 1 else "__init__"] < DEPTH[layer]
-        and not (place == ("core", "result") and lazy)
-    ]
-    assert not upward
+    assert not [(module, target) for module, target in own_imports() if depth(target) < depth(module)]
 
 
-def test_no_family_imports_another():
+def test_imports_form_no_circle():
+    order = TopologicalSorter()
+    for module, target in own_imports():
+        order.add(module, target)
+    assert set(order.static_order()) >= {"rrisk.solving", "rrisk.core.result"}  # A circle raises, and is named.
+
+
+def test_no_family_is_imported_by_another_or_by_what_they_share():
     crossing = [
-        (place, module)
-        for place, _, module, _ in imports()
-        if place[0] == "problems" and module[:2] == ["rrisk", "problems"] and module[2] != place[1]
+        (module, target)
+        for module, target in own_imports()
+        if folder(module) == folder(target) == "problems" and folder(target, 2) in set(BUILT_IN) - {folder(module, 2)}
     ]
     assert not crossing
 
 
 def test_verify_shares_no_code_with_the_solvers():
-    """Only the table readers are common to both, and only one file calls them."""
-    anywhere = ("rrisk.verify", "rrisk.core.errors", "rrisk.io.stored_tables")
-    readers = (
-        "rrisk.tables",
-        "rrisk.problems.quotes.reading",
-        "rrisk.problems.cva.reading",
-        "rrisk.problems.cva.schedule",
-    )
-    used = [(place, ".".join(module)) for place, _, module, _ in imports() if module[0] == "rrisk"]
-    shared = [(place, name) for place, name in used if place[0] == "verify" and not name.startswith(anywhere)]
-    assert shared and all(place == ("verify", "inputs") and name.startswith(readers) for place, name in shared), shared
-    assert {place[0] for place, name in used if name.startswith("rrisk.verify")} <= {"verify", "cli", "__init__"}
+    """Only the readers of files are common to both."""
+    common = ("rrisk.verify", "rrisk.tables", "rrisk.core.errors", "rrisk.core.stored_tables", "rrisk.core.text")
+    used = [target for module, target in own_imports() if folder(module) == "verify"]
+    assert used and not [target for target in used if not target.startswith(common)]
 
 
 def test_frameworks_stay_in_their_layer():
-    assert not [(place, module) for place, layer, module, _ in imports() if ONLY_IN.get(module[0], layer) != layer]
+    strays = [pair for pair in imports() if ONLY_IN.get(pair[1].split(".")[0], folder(pair[0])) != folder(pair[0])]
+    assert strays == [("rrisk.core.result", "matplotlib.figure")]  # The type that `Result.plot` returns.
 
 
 def test_an_init_file_only_exports():
-    trees = {file: ast.parse(file.read_text(encoding="utf-8")) for file in PACKAGE.glob("*/**/__init__.py")}
-    defining = ast.FunctionDef | ast.ClassDef
-    assert not [file for file, tree in trees.items() if any(isinstance(node, defining) for node in tree.body)]
+    inits = [trees()[name_of(file)] for file in PACKAGE.glob("*/**/__init__.py")]
+    assert not [node.name for tree in inits for node in tree.body if isinstance(node, ast.FunctionDef | ast.ClassDef)]
+
+
+def test_a_class_name_stands_for_one_class():
+    names = Counter(node.name for tree in trees().values() for node in tree.body if isinstance(node, ast.ClassDef))
+    released_twice = {"Custom", "Lognormal"}  # Public names, told apart by their modules.
+    assert {name for name, uses in names.items() if uses > 1} == released_twice

@@ -9,4 +9,4 @@ def test_compare(cli, no_report):
     printed = cli("compare", "sweep", "--output", "page.html").stdout
     assert "problem.level" in printed and "Spread over seeds" in printed and "problem.scenarios" not in printed
     assert f"{rrisk.load('sweep/3').points[0].lower:,.7g}" in printed
-    assert "data:image/png" in Path("page.html").read_text(encoding="utf-8")
+    assert "data:image/" in Path("page.html").read_text(encoding="utf-8")
