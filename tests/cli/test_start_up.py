@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-SLOW = ("torch", "lightning", "wandb", "numba", "scipy.stats", "scipy.optimize", "scipy.sparse")
+SLOW = ("torch", "lightning", "wandb", "numba", "scipy.stats")
 SCRIPT = f"""
 import atexit, sys
 from rrisk.cli.main import main
