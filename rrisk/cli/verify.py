@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from rrisk.core.errors import InputError
-from rrisk.io.run_folder import run_folders
+from rrisk.core.run_folder import run_folders
 from rrisk.verify import verify
 
 

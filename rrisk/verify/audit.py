@@ -1,4 +1,4 @@
-"""The list of checks, and the verdict that follows from it. A side counts as rechecked only if `side` says so."""
+"""The list of checks, the one rule by which two figures agree, and the verdict that follows."""
 
 import math
 from collections.abc import Iterator
@@ -14,14 +14,41 @@ HOLDS = "ok"
 FAILS = "FAILED"
 OPEN = "NOT RECHECKED"
 GIVEN = "taken as given"
-# Two figures agree if they differ by no more than this share of their size.
-TOLERANCE = 1e-8
-# A dual with huge terms has more rounding, its `slack`. No stored dual can claim more than this share.
-_MOST_SLACK = 1e-4
+ROUNDING = 1e-14  # What a sum of doubles may lose, as a share of its terms.
 
 
 class CannotRecheck(Exception):
     """What a check needs is not in the folder, or is the user's own code. The message says which."""
+
+
+def require_applies(applies: object) -> None:
+    if not applies:
+        raise ValueError("this kind of proof does not apply to the question")
+
+
+@dataclass(frozen=True)
+class Scale:
+    """How far a stated figure may be from the recomputed one:
+
+        min(share x size, 1e-6 x (spread + |figure - centre|)) + ROUNDING x size.
+
+    `size` is that of the figure, or of the terms behind it if they are larger. No other cell enters it, so a huge one
+    loosens nothing else. `centre` is the figure with no doubt, and `spread` how far the data typically vary. A constant
+    added to the data moves neither the margin nor the spread, so it loosens only the last term. `share` is larger only
+    for integrals, and for duals whose huge terms cancel. Each field may be an array.
+    """
+
+    size: Any = 0.0
+    spread: Any = math.inf
+    centre: Any = 0.0
+    share: float = 1e-8
+
+    def allowed(self, figure: Any) -> Any:
+        size = np.maximum(self.size, np.abs(figure))
+        return np.minimum(self.share * size, 1e-6 * (self.spread + np.abs(figure - self.centre))) + ROUNDING * size
+
+    def agrees(self, stated: Any, found: Any) -> bool:
+        return bool(np.all((stated == found) | (np.isfinite(found) & (np.abs(stated - found) <= self.allowed(found)))))
 
 
 @dataclass(frozen=True)
@@ -39,8 +66,7 @@ class Audit:
 
     title: str
     checks: list[Check] = field(default_factory=list)
-    section: str = "The inputs"
-    rechecked: set[tuple[str, str]] = field(default_factory=set)
+    section: str = "The folder"
 
     @property
     def exit_code(self) -> int:
@@ -48,11 +74,11 @@ class Audit:
         outcomes = {check.outcome for check in self.checks}
         if FAILS in outcomes:
             return 1
-        return 3 if OPEN in outcomes or not self.rechecked else 0
+        return 3 if OPEN in outcomes or HOLDS not in outcomes else 0
 
     @property
     def verified(self) -> bool:
-        """Whether both sides of every point were rechecked, and every check holds."""
+        """Whether every point that was asked is answered, both of its sides were rechecked, and every check holds."""
         return self.exit_code == 0
 
     def say(self, outcome: str, text: str) -> None:
@@ -60,28 +86,18 @@ class Audit:
         if check not in self.checks:
             self.checks.append(check)
 
-    def require(self, holds: Any, text: str) -> bool:
+    def require(self, holds: Any, text: str) -> None:
         self.say(HOLDS if np.all(holds) else FAILS, text)
-        return bool(np.all(holds))
 
-    def equal(self, what: str, stated: Any, found: float, unit: float = 0.0, slack: float = 0.0) -> bool:
-        """Compare two figures. `unit` is the size of the terms behind them, which matters if the terms cancel."""
+    def equal(self, what: str, stated: Any, found: float, scale: Scale) -> None:
         stated = math.nan if stated is None else float(stated)
-        size = max(abs(found), unit)
-        allowed = TOLERANCE * size + min(slack, _MOST_SLACK * size)
-        agree = stated == found or abs(stated - found) <= allowed < math.inf
-        return self.require(agree, f"{what}: stated {stated:.10g}, recomputed {found:.10g}")
+        agree = scale.agrees(stated, found)
+        digits = 10 if agree else 15
+        figures = f"stated {stated:.{digits}g}, recomputed {found:.{digits}g} ± {scale.allowed(found):.0e}"
+        self.require(agree, f"{what}: {figures}")
 
-    def at_most(self, what: str, found: float, limit: float, unit: float = 0.0) -> bool:
-        holds = found <= limit or found - limit <= TOLERANCE * max(abs(limit), unit) < math.inf
-        return self.require(holds, f"{what}: {found:.10g}, of at most {limit:.10g}")
-
-    def side(
-        self, point: dict[str, Any], end: str, how: str, found: float, unit: float = 0.0, slack: float = 0.0
-    ) -> None:
-        """The "lower" or "upper" side of the point is what `how` gives: neither a better figure nor a worse one."""
-        self.equal(f"the {end} side is {how}", point[end], found, unit, slack)
-        self.rechecked.add((self.section, end))
+    def at_most(self, what: str, found: float, limit: float, scale: Scale) -> None:
+        self.require(found <= limit or scale.agrees(found, limit), f"{what}: {found:.10g}, of at most {limit:.10g}")
 
     @contextmanager
     def attempt(self, what: str) -> Iterator[None]:
@@ -104,7 +120,8 @@ class Audit:
             return f"INCOMPLETE: {outcomes.count(HOLDS)} check(s) hold and none fails, but see each line marked {OPEN}."
         return (
             f"VERIFIED: both sides of every point were rechecked, and all {outcomes.count(HOLDS)} checks hold. That "
-            "covers the brackets, for the inputs above; not their standard errors, the other tables or the report."
+            "proves the brackets, for the question and the inputs above; not their standard errors, the other tables "
+            "or the report."
         )
 
     def __str__(self) -> str:

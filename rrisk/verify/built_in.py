@@ -1,5 +1,6 @@
-"""The built-in losses and payoffs, written again."""
+"""The built-in losses and payoffs, written again, each with the shape on which proofs may rest."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,6 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rrisk.verify.audit import ROUNDING, Scale
+from rrisk.verify.laws import spread
 from rrisk.verify.run import Array, Record
 
 
@@ -59,6 +62,18 @@ class Function:
     factors: Sequence["Function"] = ()  # One for each coordinate, if it is their sum.
     gradient: Callable[[Array], Array] | None = None
 
+    def scale(self, points: Array, at_least: float, centre: float) -> Scale:
+        """For a figure of the values at these points. Its terms are a typical value, and what a typical point adds."""
+        values = self.values(points)
+        middle = np.median(points, axis=0)
+        slopes = self.steepness(middle, middle)
+        terms = 0.0 if slopes is None else np.nan_to_num(slopes, posinf=0) @ np.median(np.abs(points), axis=0)
+        return Scale(max(at_least, np.median(np.abs(values)) + terms), spread(values), centre)
+
+    def sag(self, sign: int) -> float:
+        """How sharply sign x the function can bend down."""
+        return max(0.0, *(-sign * bound for bound in self.curvature))
+
     @property
     def sum_form(self) -> SumForm | None:
         """As it was built; or else from a continuous, monotone profile, or from a single affine piece."""
@@ -68,7 +83,7 @@ class Function:
         if self.of_sum is not None or profile is None or profile.slopes.min() < 0 < profile.slopes.max():
             return self.of_sum
         left, right = (profile.limit(profile.knots, side) for side in ("left", "right"))
-        if not np.allclose(left, right, rtol=0, atol=1e-13 * np.abs(profile.intercepts).max()):
+        if (np.abs(left - right) > ROUNDING * (np.abs(profile.intercepts[1:]) + np.abs(profile.intercepts[:-1]))).any():
             return None
         outer = partial(profile.limit, side="left")
         return SumForm(lambda x: x * profile.direction, outer, profile.knots, bool(profile.slopes.min() < 0))
@@ -91,7 +106,7 @@ def from_gradients(gradients: Array) -> Record:
     return {"lipschitz": np.linalg.norm(gradients, axis=1).max(), "steepness": lambda *_: np.abs(gradients).max(0)}
 
 
-def _sum(means: Array) -> Function:
+def plain_sum(means: Array) -> Function:
     return max_affine(np.ones(len(means)), 0, profile_of(np.ones(len(means)), [0], [1, 1], [0, 0]))
 
 
@@ -169,8 +184,55 @@ def _domes(means: Array, heights: Any, radii: Any, centres: Any) -> Function:
     )
 
 
+def of_sum(form: SumForm, **more: Any) -> Function:
+    return Function(lambda x: form.outer(form.terms(x).sum(1)), of_sum=form, **more)
+
+
+def _programme(names: list[str], keys: Record) -> Function:
+    """What the buyer keeps. A cover pays share x min((subject - retention)⁺, limit), and one with no risk is on the
+    total that the others leave."""
+    layers: dict[int | None, list[tuple[float, float, float]]] = {}
+    for cover in keys["covers"]:
+        risk = None if cover.get("risk") is None else position(cover["risk"], names)
+        start = cover.get("retention", 0.0)
+        layers.setdefault(risk, []).append((start, start + (cover.get("limit") or math.inf), cover.get("share", 1.0)))
+
+    def kept(risk: int | None, subject: Array) -> Array:
+        """Band by band, so that a band that is wholly ceded adds exactly nothing."""
+        own = layers.get(risk, [])
+        edges = [*sorted({edge for layer in own for edge in layer[:2]} - {math.inf}), math.inf]
+        total = np.minimum(subject, edges[0])
+        for low, high in itertools.pairwise(edges):
+            ceded = math.fsum(share for start, stop, share in own if start <= low < stop)
+            total = total + max(1 - ceded, 0) * (subject.clip(low, high) - low)
+        return total
+
+    def terms(x: Array) -> Array:
+        return np.column_stack([kept(risk, column) for risk, column in enumerate(x.T)])
+
+    kinks = np.array([edge for layer in layers.get(None, []) for edge in layer[:2]], dtype=float)
+    form = SumForm(terms, lambda sums: kept(None, sums), kinks)
+    return of_sum(form, steepness=lambda low, high: np.ones(len(low)))
+
+
+def _trigger(names: list[str], keys: Record) -> Function:
+    """1 if `needed` of the risks pass their thresholds. If all are needed, the sum is minus the number that do not."""
+    thresholds = np.array(keys["thresholds"] if "thresholds" in keys else [keys[f"thresholds.{n}"] for n in names])
+    needed = keys.get("needed")
+    form = SumForm(
+        lambda x: np.where(x > thresholds, 1.0, 0.0) - (needed is None),
+        lambda sums: np.where(sums >= (needed or 0), 1.0, 0.0),
+        None,
+    )
+    return of_sum(form, extremes=(0, 1))
+
+
+def position(risk: int | str, names: list[str]) -> int:
+    return risk if isinstance(risk, int) and 0 <= risk < len(names) else names.index(str(risk))
+
+
 BUILT_IN: dict[str | None, Callable[..., Function]] = {
-    "losses.Sum": _sum,
+    "losses.Sum": plain_sum,
     "losses.Maximum": lambda means: max_affine(np.eye(len(means)), 0),
     "losses.MaxAffine": lambda means, slopes, intercepts=0: max_affine(slopes, intercepts),
     "losses.StopLoss": lambda means, retention: _call(np.ones(len(means)), retention),
@@ -186,3 +248,4 @@ BUILT_IN: dict[str | None, Callable[..., Function]] = {
     "payoffs.GeometricPut": _geometric_put,
     "payoffs.Domes": _domes,
 }
+BY_NAMES = {"reinsurance.Programme": _programme, "sums.Trigger": _trigger}

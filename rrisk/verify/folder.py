@@ -1,20 +1,22 @@
-"""The checks that every family shares: the input files' hashes, and that no side was passed over."""
+"""`verify`: the folder's files, then the question, then each side of each point, then what the run says of them."""
 
 import hashlib
 import json
-import math
 import shlex
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from importlib import import_module
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from rrisk.core.errors import InputError
-from rrisk.verify.audit import OPEN, Audit, CannotRecheck
-from rrisk.verify.run import Record, Run, is_bound
+import yaml
 
-FAMILIES = ("aggregation", "marginals_only", "shift", "martingale", "quotes", "sharing", "cva")
+from rrisk.core.errors import InputError
+from rrisk.verify import question
+from rrisk.verify.audit import GIVEN, Audit, CannotRecheck
+from rrisk.verify.run import Record, Run
+
+_CHECKED_IN = {"shift": "moves", "martingale": "moves"}
 
 
 def verify(
@@ -23,7 +25,7 @@ def verify(
     inputs: Sequence[str | PathLike[str]] = (),
     loss: Callable[..., Any] | Mapping[str, Callable[..., Any]] | None = None,
 ) -> Audit:
-    """Recheck both sides of a stored run, from its model and its dual solution, against its input files.
+    """Recheck a stored run: that it answers the question in its config, and both sides of each bracket.
 
     Args:
         folder: The folder of one finished run. Nothing in it is executed.
@@ -35,50 +37,66 @@ def verify(
         InputError: There is no finished run, or an input file cannot be found.
     """
     path = Path(folder).expanduser()
-    result = _read(path / "result.json")
+    result = _with_infinities(_read(path / "result.json"))
     record = _read(path / "run.json")
     audit = Audit(f"{path}: {result.get('title')}")
-    files = _locate(record, [Path(given).expanduser() for given in inputs])
-    run = Run(path, _with_infinities(result), record.get("settings", {}), files, loss)
-    with audit.attempt("the run"):
-        for name, file in files.items():
-            recorded = record["inputs"][name]
-            audit.require(_sha256(file) == recorded, f"{file} has the SHA-256 that the run recorded, {recorded}")
-        if result["format"] != 1:
-            raise CannotRecheck(f"it has format {result['format']}, and this release reads 1. Upgrade rrisk")
-        family = run.settings["problem.name"]
-        if family not in FAMILIES:
-            raise CannotRecheck(f"{family} is not a built-in family, so its mathematics is unknown here")
-        import_module(f"rrisk.verify.{family}").check(run, audit)
+    run = Run(path, result, record, _locate(record, [Path(given).expanduser() for given in inputs]), loss, audit)
+    for what, check in (("the hashes", _check_hashes), ("config.yaml", _check_config), ("the run", _check_answer)):
+        with audit.attempt(what):
+            check(run)
     with audit.attempt("the points"):
-        for _, point in run.points(audit):
-            _check_bracket(audit, point)
+        question.check_claims(run)
     return audit
 
 
-def _check_bracket(audit: Audit, point: Record) -> None:
-    for end in ("lower", "upper"):
-        if point[end] is None:
-            audit.say(OPEN, f"the {end} side: the run states none")
-        elif not is_bound(point, end):
-            audit.say(
-                OPEN, f"the {end} side, {point[end]:.10g}: it is an estimate, which no dual solution or model proves"
-            )
-        elif (audit.section, end) not in audit.rechecked:
-            audit.say(OPEN, f"the {end} side, {point[end]:.10g}")
-        elif point[f"{end}_basis"] == "sampled":
-            audit.say(OPEN, f"the {end} side's Monte Carlo error: the figure was rechecked on the drawn scenarios only")
-    lower = point["lower"] if is_bound(point, "lower") else -math.inf
-    upper = point["upper"] if is_bound(point, "upper") else math.inf
-    if point["value"] is not None:
-        rounding = 1e-9 * abs(point["value"]) if math.isfinite(point["value"]) else 0.0
-        inside = lower - rounding <= point["value"] <= upper + rounding
-        audit.require(inside, f"the value {point['value']:.10g} lies between the bounds")
-    if point.get("certified"):
-        gap = abs(upper - lower)
-        margin = 0.0 if point["reference"] is None else max(lower - point["reference"], point["reference"] - upper)
-        close = gap <= max(0.05 * margin, 0.001 * abs(lower), 0.001 * abs(upper)) < math.inf
-        audit.require(close, "it is marked certified, and the gap is at most 5% of the margin or 0.1% of the figure")
+def _check_answer(run: Run) -> None:
+    if run.result["format"] != 1:
+        raise CannotRecheck(f"it has format {run.result['format']}, and this release reads 1. Upgrade rrisk")
+    question.check_question(run)
+    run.audit.section = "The inputs"
+    family = run.settings["problem.name"]
+    import_module(f"rrisk.verify.{_CHECKED_IN.get(family, family)}").check(run)
+
+
+def _check_hashes(run: Run) -> None:
+    """The seal shows an edit to what cannot be derived again, such as a note. Whoever edits `run.json` can renew it."""
+    audit = run.audit
+    audit.say(GIVEN, f"run.json, which nothing signs. Its SHA-256 is {_sha256(run.folder / 'run.json')}")
+    for name, file in run.files.items():
+        recorded = run.record["inputs"][name]
+        audit.require(_sha256(file) == recorded, f"{file} has the SHA-256 that the run recorded, {recorded}")
+    if not run.is_sealed:
+        audit.say(GIVEN, "the notes and the other tables: the release that wrote this folder did not seal its files")
+        return
+    seal = run.record.get("outputs", {})
+    present = {file.relative_to(run.folder).as_posix(): file for file in run.folder.rglob("*") if file.is_file()}
+    changed = [
+        name for name in {"result.json", *seal} if name not in present or _sha256(present[name]) != seal.get(name)
+    ]
+    which = f"{', '.join(sorted(changed))} must have" if changed else f"its {len(seal)} files have"
+    audit.require(not changed, f"{which} the SHA-256 that the run sealed in run.json")
+
+
+def _check_config(run: Run) -> None:
+    """The question is stored twice. The parts of the config that cannot change the answer are only in `config.yaml`."""
+    try:
+        config = dict(_flattened(yaml.safe_load((run.folder / "config.yaml").read_bytes())))
+    except (OSError, yaml.YAMLError) as error:
+        raise InputError(f"it cannot be read ({error})") from None
+    settings = _with_infinities(run.settings)
+    groups = {key.partition(".")[0] for key in settings}
+    keys = [key for key in config | settings if key.partition(".")[0] in groups]
+    differing = [key for key in keys if _with_infinities(config.get(key)) != settings.get(key)]
+    which = f", but they differ in {', '.join(differing)}" if differing else ""
+    run.audit.require(not differing, f"config.yaml and run.json hold the same question{which}")
+
+
+def _flattened(config: Record, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in config.items():
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
 
 
 def _locate(record: Record, moved: list[Path]) -> dict[str, Path]:
@@ -124,7 +142,7 @@ def _read(file: Path) -> Record:
 
 def _with_infinities(value: Any) -> Any:
     if isinstance(value, dict):
-        return {key: _with_infinities(item) for key, item in value.items()}
+        return {str(key): _with_infinities(item) for key, item in value.items()}
     if isinstance(value, list):
         return [_with_infinities(item) for item in value]
     return float(value) if value in ("inf", "-inf") else value

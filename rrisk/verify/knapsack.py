@@ -1,26 +1,216 @@
-"""For a loss that is a rising function of a sum: each scenario's best move against a dual solution.
+"""Dual bounds in a ball of the cost Σ w_i |x_i - y_i|, for a loss G(Σ u_i(y_i)) with a rising G.
 
-Scenario x chooses atoms y to maximise g = curve(Σ u_i(y_i)) - Σ [H_i(y_i) + λ |y_i - x_i|]. On a box of atoms and a
-concave stretch of the curve, and for any θ >= 0, that is at most
+Let a scenario pay at most a curve of its sum, and call it a member if it pays more than τ. Take λ >= 0, potentials
+h_i >= 0, and functions a_i with slopes within ±λ. The members' atoms are part of each marginal, so they carry at most
+E h_i. The others must undo the members' change of each marginal, so λ x their cost is at least the members' total of
+a_i(y_i) - a_i(x_i). Hence
 
-    max_s [curve(s) - θ s] + Σ max_{y_i} [θ u_i(y_i) - H_i(y_i) - λ |y_i - x_i|].
+    E (payment - τ)⁺ <= λ x cost + Σ E h_i + E (g - τ)⁺,
+    g(x) = max_y curve(Σ u_i(y_i)) - Σ [h_i(y_i) + a_i(y_i) - a_i(x_i) + λ |y_i - x_i|].
 
-Every bound here is such a sum. How θ is chosen, and which boxes are split, decides only how soon it is low enough.
+τ plus that is a bound on the mean payment, and τ plus that over the tail's mass is one on its ES.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
-from rrisk.verify.audit import CannotRecheck
-from rrisk.verify.run import Array
+from rrisk.verify.audit import ROUNDING, Audit, CannotRecheck, require_applies
+from rrisk.verify.ball import Ball, BoundingLine
+from rrisk.verify.built_in import SumForm
+from rrisk.verify.laws import MASS_ROUNDING, Allowance, l1_transform, shortfall, snapped, spread
+from rrisk.verify.run import Array, Record
 
-_MOST_BOXES = 3_000_000
-_CELLS_AT_ONCE = 2**18
+
+def mean_or_worst_es(audit: Audit, ball: Ball, sign: int, dual: Record) -> BoundingLine:
+    require_applies(ball.measure != "var" and (ball.measure != "es" or sign > 0))
+    own = dual["duals"][0]
+    share = ball.mass if ball.measure == "es" else 1.0
+    return _line(audit, ball, _payment(ball, sign), own, share, ball.scale.allowed(sign * own["intercept"]))
+
+
+def fixed(audit: Audit, ball: Ball, sign: int, dual: Record) -> BoundingLine:
+    """The marginals fix the figure: one term varies, or the payment does not, or it is a linear mean."""
+    form = _payment(ball, sign)
+    terms = form.terms(ball.values)
+    ends = _ends(terms)
+    kinks = ends if form.kinks is None else form.kinks.clip(*ends)
+    bends = form.outer(kinks) - np.interp(kinks, ends, form.outer(ends))
+    linear = form.kinks is not None and np.abs(bends).max(initial=0) <= ball.scale.allowed(ball.reference)
+    is_fixed = np.count_nonzero(np.ptp(terms, axis=0)) <= 1 or np.ptp(form.outer(ends)) == 0
+    audit.require(is_fixed or (linear and ball.measure == "mean"), "the marginals alone fix the figure")
+    return BoundingLine(0.0, sign * ball.reference)
+
+
+def quantile(audit: Audit, ball: Ball, sign: int, dual: Record, allowance: Allowance) -> float:
+    """A rising function has its quantile where its argument has it. That is at most a sum too seldom passed."""
+    require_applies(ball.measure == "var" and allowance.radius is not None)
+    form = _signed(ball, sign)
+    total = dual["sum"]
+    allowed = ball.mass * (1 + MASS_ROUNDING)
+    needed = allowed if sign > 0 else 1 - allowed
+    if dual["duals"]:
+        step = SumForm(form.terms, lambda sums: np.where(sums > total, 1.0, 0.0), None)
+        chance = _line(audit, ball, step, dual["duals"][0], 1.0, MASS_ROUNDING * ball.mass / 100).bound(allowance)
+        audit.require(
+            chance < needed,
+            f"sums beyond {sign * total:.10g} have at most {chance:.10g}, short of {needed:.10g}",
+        )
+    else:
+        most = sum(shortfall(term, ball.weights, needed) for term in form.terms(ball.values).T)
+        most = _flooring(form.terms(ball.values))(most)
+        audit.at_most(
+            "a quantile is at most the sum of the terms' own ES", most, total, replace(ball.scale, centre=most)
+        )
+    return float(form.outer(np.array([total]))[0])
+
+
+def best_es(audit: Audit, ball: Ball, sign: int, dual: Record, allowance: Allowance) -> float:
+    """ES is the least F(τ) = τ + E (loss - τ)⁺ / m. F is at least τ, and rises no faster than τ.
+
+    So a bound at τ = b is one on [a, b], less b - a. No τ below the least loss is better than that loss.
+    """
+    require_applies(ball.measure == "es" and sign < 0)
+    form = _signed(ball, sign)
+    ends = _ends(form.terms(ball.values))
+    thresholds = [own["shortfall_threshold"] for own in dual["duals"]]
+    lowest = min(-form.outer(ends)[1], thresholds[0])
+    bounds = [thresholds[-1]]
+
+    def negated_integrand(threshold: float, sums: Array) -> Array:
+        return -threshold - (-form.outer(sums) - threshold).clip(0) / ball.mass
+
+    for (start, stop), own in zip(pairwise([lowest, *thresholds]), dual["duals"], strict=True):
+        kinks = form.kinks
+        if kinks is not None:  # The loss crosses τ at one more.
+            corners = np.unique(np.append(kinks, ends).clip(*ends))
+            kinks = np.append(kinks, np.interp(-stop, form.outer(corners), corners))
+        negated = SumForm(form.terms, partial(negated_integrand, stop), kinks)
+        least = -_line(audit, ball, negated, own, 1.0, ball.scale.allowed(-own["intercept"])).bound(allowance)
+        bounds.append(max(least - abs(stop - start), start))
+    return -min(bounds)
+
+
+def _signed(ball: Ball, sign: int) -> SumForm:
+    """sign x the loss, again as a rising function of a sum."""
+    form = ball.loss.sum_form
+    if form is None:
+        raise CannotRecheck("the loss is not known to be a monotone function of a sum")
+    require_applies(ball.cost_name != "Euclidean" and ball.power == 1)
+    low, high = form.outer(_ends(form.terms(ball.values)))
+    way = sign if low <= high and not form.falls else -sign
+    kinks = None if form.kinks is None else way * form.kinks
+    return SumForm(lambda points: way * form.terms(points), lambda sums: sign * form.outer(way * sums), kinks)
+
+
+def _payment(ball: Ball, sign: int) -> SumForm:
+    """What a scenario pays. A loss within rounding of a threshold is read in the way that asks least of the dual."""
+    form = _signed(ball, sign)
+    if ball.measure == "reaches":
+        return SumForm(form.terms, lambda sums: np.where(form.outer(sums) >= ball.threshold, 1.0, 0.0), None)
+    if ball.measure != "exceedance":
+        return form
+    if sign < 0:
+        return SumForm(form.terms, lambda sums: np.where(-form.outer(sums) > ball.cutoffs[0], -1.0, 0.0), None)
+
+    def lowered(points: Array) -> Array:
+        """So that 0.1 + 0.2 - 0.3 does not exceed 0. Whole numbers and the like have no rounding."""
+        terms = form.terms(points)
+        return terms - 2 * ROUNDING * np.abs(terms) * (terms % 2.0**-10 != 0)
+
+    return SumForm(lowered, lambda sums: np.where(form.outer(sums) > ball.cutoffs[1], 1.0, 0.0), None)
+
+
+def _ends(terms: Array) -> Array:
+    return np.array([terms.min(0).sum(), terms.max(0).sum()])
+
+
+def _line(audit: Audit, ball: Ball, payment: SumForm, dual: Record, share: float, slack: float) -> BoundingLine:
+    """The stored line, if it is too low by no more than the `slack`. `share` is the mass on which the mean is taken.
+
+    Potentials and displacements are first forced to keep to their limits, so the proof holds whatever was stored.
+    """
+    multiplier = dual["multiplier"]
+    terms = payment.terms(ball.values)
+    risks = []
+    homes = []
+    carried = 0.0
+    floors = np.full(len(terms), float(dual["threshold"]))
+    valid = []
+    for index, column in enumerate(ball.values.T):
+        atoms, first, home = np.unique(column, return_index=True, return_inverse=True)
+        knots = np.searchsorted(atoms, snapped(dual["knots"][index], atoms))
+        places = ball.places[first, index]
+        on_atoms = partial(np.interp, places, places[knots])
+        potential = on_atoms(dual["potentials"][index].clip(0))
+        displacement = on_atoms(l1_transform(dual["displacements"][index], multiplier * places[knots]))
+        ceiling = on_atoms(dual["terms"][index])
+        true = terms[first, index]
+        near = np.abs(ceiling - true) <= 10 * ROUNDING * (on_atoms(np.abs(dual["terms"][index])) + spread(true))
+        valid += [
+            (np.diff(knots) > 0).all(),
+            knots[0] == 0,
+            knots[-1] == len(atoms) - 1,
+            (near | (ceiling > true)).all(),
+        ]
+        risks.append(RiskAtoms(places, np.where(near, true, ceiling), potential + displacement, knots))
+        homes.append(home)
+        carried += ball.weights @ potential[home]
+        floors -= displacement[home]
+    audit.require(valid, "the dual's knots span each risk's atoms, and its terms are nowhere below the loss's")
+    sums = np.append(min(terms.min(0).sum(), dual["curve_sums"][0]), dual["curve_sums"])
+    heights = np.append(dual["curve_heights"][0], dual["curve_heights"])
+    audit.require(_covers(sums, heights + slack, payment, terms), "its curve is nowhere below what a scenario pays")
+    allowed = (dual["intercept"] - dual["threshold"] + slack) * share - carried
+    moves = BestMoves(risks, np.column_stack(homes), multiplier, sums, heights)
+    holds = moves.excess_is_at_most(floors, ball.weights, allowed)
+    audit.require(holds, "the scenarios' best moves, over all combinations of atoms, gain no more than it allows")
+    return BoundingLine(multiplier / share, dual["intercept"])
+
+
+def _covers(sums: Array, heights: Array, payment: SumForm, terms: Array) -> bool:
+    """At the kinks of both; or, for any rising payment, on intervals that are halved until each is plainly covered."""
+    ends = _ends(terms)
+    points = np.unique(np.concatenate([sums, ends, [] if payment.kinks is None else payment.kinks]).clip(*ends))
+    floored = _flooring(terms)
+
+    def above(at: Array, paid_at: Array) -> np.ndarray:
+        paid = payment.outer(paid_at if payment.kinks is not None else floored(paid_at))
+        return curve_at(sums, heights, at) >= paid - ROUNDING * np.abs(paid)
+
+    if (np.diff(sums) < 0).any() or (np.diff(heights) < 0).any() or not above(points, points).all():
+        return False
+    starts = points[:-1]
+    stops = np.nextafter(points[1:], -np.inf)
+    if payment.kinks is not None:
+        return bool(above(stops, stops).all())
+    while (unsure := ~above(starts, stops)).any():
+        starts, stops = starts[unsure], stops[unsure]
+        middles = np.minimum(starts / 2 + stops / 2, np.nextafter(stops, -np.inf))
+        if not above(starts, starts).all():
+            return False
+        if len(starts) > 2_000_000:
+            raise CannotRecheck("the dual's curve runs too close to the loss to be compared with it")
+        starts, stops = np.append(starts, np.nextafter(middles, np.inf)), np.append(middles, stops)
+    return True
+
+
+def _flooring(terms: Array) -> Callable[[Any], Any]:
+    """Rounds down to a sum that can occur, if all terms are multiples of one power of 2, as whole numbers are."""
+    step = 0.0
+    for power in 2.0 ** np.arange(-10, 45):
+        if (terms % power).any():
+            break
+        step = power
+    return lambda sums: np.floor(sums / step) * step if step else sums
 
 
 @dataclass(frozen=True)
-class Risk:
+class RiskAtoms:
     """A risk's atoms by rising `places`. `terms` (u) and `outlays` (H) are linear in the place between `knots`."""
 
     places: Array
@@ -30,17 +220,26 @@ class Risk:
 
 
 @dataclass(frozen=True)
-class Knapsack:
-    """`homes` (scenarios, risks) are each scenario's own atoms. The curve joins (`sums`, `heights`), and never falls.
+class BestMoves:
+    """Bounds g for each scenario, by branch and bound. With H = h + a, the scenario chooses atoms y to maximise
+    curve(Σ u_i(y_i)) - Σ [H_i(y_i) + λ |y_i - x_i|]. On a box of atoms and a concave stretch of the curve, and for any
+    θ >= 0, that is at most
+
+        max_s [curve(s) - θ s] + Σ max_{y_i} [θ u_i(y_i) - H_i(y_i) - λ |y_i - x_i|].
+
+    Every bound here is such a sum. The choice of θ and of the boxes to split decides only how soon it is low enough.
+
+    `homes` (scenarios, risks) are each scenario's own atoms. The curve joins (`sums`, `heights`), and never falls.
 
     A box is a row: its scenario, then the first and the last index of each risk's atoms and of the curve's points.
     """
 
-    risks: list[Risk]
+    risks: list[RiskAtoms]
     homes: np.ndarray
     multiplier: float
     sums: Array
     heights: Array
+    most_boxes: int = 3_000_000
 
     @np.errstate(divide="ignore", invalid="ignore")
     def excess_is_at_most(self, floors: Array, weights: Array, allowed: float) -> bool:
@@ -57,9 +256,9 @@ class Knapsack:
         while weights @ (ceilings - floors).clip(0) > allowed:
             if weights @ (reached - floors) > allowed:
                 return False
-            if (visited := visited + len(fresh)) > _MOST_BOXES or not len(fresh):
+            if (visited := visited + len(fresh)) > self.most_boxes or not len(fresh):
                 raise CannotRecheck("the search neither proved nor refuted the dual's value")
-            step = max(_CELLS_AT_ONCE // max(len(risk.knots) for risk in self.risks), 1)
+            step = max(2**18 // max(len(risk.knots) for risk in self.risks), 1)
             parts = [self._relax(fresh[start : start + step]) for start in range(0, len(fresh), step)]
             new_bounds, values, new_splits = map(np.concatenate, zip(*parts, strict=True))
             np.maximum.at(reached, fresh[:, 0], values)
@@ -105,11 +304,7 @@ class Knapsack:
         for theta in (0.0, *(usual * np.geomspace(1 / 32, 32, 31))):
             total = np.zeros(len(floors))
             for risk, home in zip(self.risks, self.homes.T, strict=True):
-                gains = theta * risk.terms - risk.outlays
-                ramp = self.multiplier * risk.places
-                below = np.maximum.accumulate(gains + ramp) - ramp
-                above = np.maximum.accumulate((gains - ramp)[::-1])[::-1] + ramp
-                total += np.maximum(below, above)[home]
+                total += l1_transform(theta * risk.terms - risk.outlays, self.multiplier * risk.places)[home]
             tops = [(self.heights - theta * self.sums)[first : last + 1].max() for first, last in stretches]
             bounds = np.minimum(bounds, np.add.outer(tops, total))
         return bounds.max(0)
@@ -200,3 +395,9 @@ def curve_at(sums: Array, heights: Array, points: Array) -> Array:
     left = (np.searchsorted(sums, points, side="right") - 1).clip(0)
     slopes = np.append(np.diff(heights) / np.where(np.diff(sums) > 0, np.diff(sums), np.inf), 0)
     return heights[left] + slopes[left] * (points - sums[left]).clip(0)
+
+
+LINES: dict[str, Callable[..., BoundingLine]] = {"knapsack": mean_or_worst_es, "fixed": fixed}
+
+
+BOUNDS: dict[str, Callable[..., float]] = {"knapsack_var": quantile, "knapsack_best_es": best_es}

@@ -6,6 +6,7 @@ payoff at all prices, no such law prices the payoff above the portfolio's cost.
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -13,18 +14,20 @@ import numpy as np
 import pandas as pd
 
 from rrisk.verify import inputs
-from rrisk.verify.audit import GIVEN, TOLERANCE, Audit, CannotRecheck
+from rrisk.verify.audit import GIVEN, CannotRecheck, Scale
 from rrisk.verify.functions import function_of
-from rrisk.verify.run import Array, Record, Run, attained_end, dual_end, is_bound, sign_of
+from rrisk.verify.laws import mean
+from rrisk.verify.run import Array, Run, StoredPoint
 
 _OPTION = ["asset", "kind", "strike"]
 
 
-class Market:
+class QuotedMarket:
     """The quotes in cash, with each asset's forward, the discount factor and the payoff."""
 
-    def __init__(self, run: Run, audit: Audit) -> None:
-        self.quotes, self.assets = inputs.option_chain(run, audit)
+    def __init__(self, run: Run) -> None:
+        audit = run.audit
+        self.quotes, self.assets = inputs.option_chain(run)
         details = run.result["details"]
         self.forwards = np.array([details["forward"][asset] for asset in self.assets], dtype=float)
         self.discount = details["discount"]
@@ -44,20 +47,58 @@ class Market:
             stale = run.table("left_out")[_OPTION].to_numpy().tolist()
             self.quotes = self.quotes.drop([tuple(option) for option in stale])
             audit.say(GIVEN, f"the repair that was asked for left out {stale}")
-        near = np.outer(np.linspace(0.05, 1.95, 39), self.forwards)
-        self.payoff = function_of(run, audit, near, np.full(len(near), 1 / len(near)), "payoff")
-        self.unit = float(np.abs(self.payoff.values(near)).mean())
+        # How far each price may plausibly go: as far as the strikes, or as a few times the dearest bid.
+        strikes = self.quotes.index.get_level_values("strike")
+        reaches = np.maximum(np.abs(strikes - self.quotes["forward"]), 10 * self.quotes["bid"])
+        self.reaches = np.minimum(reaches.groupby("asset").max()[self.assets].to_numpy(), self.forwards)
+        near = self.forwards + np.outer(np.linspace(-0.95, 0.95, 39), self.reaches)
+        self.payoff = function_of(run, "payoff", near, np.full(len(near), 1 / len(near)))
+        values = self.payoff.values(near)
+        self.scale = self.payoff.scale(near, np.abs(values).mean(), self.discount * values.mean())
 
 
-def check(run: Run, audit: Audit) -> None:
-    market = Market(run, audit)
-    for index, point in run.points(audit):
-        if is_bound(point, attained_end(point)):
-            with audit.attempt("the model"):
-                _check_law(audit, market, run.table("scenarios", index), point)
-        if is_bound(point, dual_end(point)):
-            with audit.attempt("the hedge"):
-                _check_hedge(audit, market, run.table("hedge", index), point)
+def check(run: Run) -> None:
+    market = QuotedMarket(run)
+    for point in run.each_point():
+        known = (run, market, point)
+        point.recheck(run.audit, market.scale, partial(_model_price, *known), partial(_hedge_cost, *known))
+
+
+def _model_price(run: Run, market: QuotedMarket, point: StoredPoint) -> float:
+    audit = run.audit
+    table = run.table("scenarios", point)
+    weights = table.iloc[:, 1].to_numpy(float)
+    prices = table.iloc[:, 2:].to_numpy(float)
+    is_law = (weights >= 0).all() and (prices >= 0).all() and Scale().agrees(weights.sum(), 1.0)
+    audit.require(is_law, f"the model is a law on {len(weights):,} points, with no negative price")
+    outside = []
+    for name, column, forward, reach in zip(market.assets, prices.T, market.forwards, market.reaches, strict=True):
+        allowed = Scale(forward, reach).allowed(0.0)
+        audit.require(abs(mean(column, weights) - forward) <= allowed, "its means are the forwards")
+        quotes = market.quotes.loc[name]
+        model = market.discount * np.array([weights @ _pays(kind, strike, column) for kind, strike in quotes.index])
+        outside += list(~(np.maximum(quotes["bid"] - model, model - quotes["ask"]) <= allowed))
+    audit.require(not any(outside), f"it prices all {len(outside):,} options between bid and ask")
+    return market.discount * mean(market.payoff.values(prices), weights)
+
+
+def _hedge_cost(run: Run, market: QuotedMarket, point: StoredPoint) -> float:
+    audit = run.audit
+    table = run.table("hedge", point)
+    cash = table.loc[table["instrument"] == "cash", "quantity"].sum()
+    legs = table[table["instrument"] != "cash"]
+    prices = np.array([_price(market, point.sign, position) for position in table.itertuples()])
+    costs = table["quantity"].to_numpy(float) * prices
+    at_quotes = Scale().agrees(table[["price", "cost"]].to_numpy(float), np.column_stack([prices, costs]))
+    audit.require(at_quotes, f"the hedge's {len(table):,} positions are traded at the quoted bids and asks")
+    cost = float(costs.sum())
+    hedge = [AssetPositions(legs[legs["asset"] == asset]) for asset in market.assets]
+    audit.require(
+        _shortfall(market, point.sign, cash, hedge) <= market.scale.allowed(cost),
+        f"it pays at {'least' if point.sign > 0 else 'most'} the payoff, at every price from 0 to infinity",
+    )
+    audit.equal("the value is that cost", point["value"], cost, market.scale)
+    return cost
 
 
 def _pays(kind: str, strike: float, prices: Array) -> Array:
@@ -65,57 +106,17 @@ def _pays(kind: str, strike: float, prices: Array) -> Array:
     return {"call": np.maximum(moved, 0), "put": np.maximum(-moved, 0), "forward": moved}[kind]
 
 
-def _check_law(audit: Audit, market: Market, table: pd.DataFrame, point: Record) -> None:
-    weights = table.iloc[:, 1].to_numpy(float)
-    prices = table.iloc[:, 2:].to_numpy(float)
-    is_law = (weights >= 0).all() and (prices >= 0).all() and abs(weights.sum() - 1) <= TOLERANCE
-    audit.require(is_law, f"the model is a law on {len(weights):,} points, with no negative price")
-    audit.require(np.abs(weights @ prices / market.forwards - 1) <= TOLERANCE, "its means are the forwards")
-    quotes = market.quotes
-    columns = dict(zip(market.assets, prices.T, strict=True))
-    model = market.discount * np.array(
-        [weights @ _pays(kind, strike, columns[name]) for name, kind, strike in quotes.index]
-    )
-    outside = np.maximum(quotes["bid"] - model, model - quotes["ask"]).to_numpy()
-    audit.require(
-        outside <= TOLERANCE * quotes["forward"], f"it prices all {len(quotes):,} options between bid and ask"
-    )
-    price = market.discount * float(weights @ market.payoff.values(prices))
-    audit.side(point, attained_end(point), "the model's price", price, market.unit)
-
-
-def _check_hedge(audit: Audit, market: Market, table: pd.DataFrame, point: Record) -> None:
-    sign = sign_of(point)
-    cash = table.loc[table["instrument"] == "cash", "quantity"].sum()
-    legs = table[table["instrument"] != "cash"]
-    prices = np.array([_price(market, sign, position) for position in table.itertuples()])
-    costs = table["quantity"].to_numpy(float) * prices
-    at_quotes = np.allclose(table[["price", "cost"]], np.column_stack([prices, costs]), rtol=1e-9, atol=0)
-    audit.require(at_quotes, f"the hedge's {len(table):,} positions are traded at the quoted bids and asks")
-    cost = float(costs.sum())
-    hedge = [Leg(legs[legs["asset"] == asset]) for asset in market.assets]
-    unit = max(market.unit, abs(cost))
-    audit.require(
-        _shortfall(market, sign, cash, hedge) <= TOLERANCE * unit,
-        f"it pays at {'least' if sign > 0 else 'most'} the payoff, at every price from 0 to infinity",
-    )
-    audit.side(point, dual_end(point), "the hedge's cost", cost, unit)
-    audit.equal("the value is that cost", point["value"], cost, unit)
-
-
-def _price(market: Market, sign: int, position: Any) -> float:
+def _price(market: QuotedMarket, sign: int, position: Any) -> float:
     if position.instrument == "cash":
         return market.discount
     if position.instrument == "forward":
-        at_the_money = math.isclose(
-            position.strike, market.forwards[market.assets.index(position.asset)], rel_tol=1e-13
-        )
-        return 0.0 if at_the_money else math.nan
+        forward = market.forwards[market.assets.index(position.asset)]
+        return 0.0 if math.isclose(position.strike, forward, rel_tol=1e-13) else math.nan
     quote = market.quotes.loc[position.asset, position.instrument, position.strike]
     return quote["ask"] if sign * position.quantity > 0 else quote["bid"]
 
 
-class Leg:
+class AssetPositions:
     """The positions on one asset. What they pay is linear between the `knots`, and has `far_slope` beyond them."""
 
     def __init__(self, positions: pd.DataFrame) -> None:
@@ -127,7 +128,7 @@ class Leg:
         return sum((quantity * _pays(kind, strike, prices) for kind, strike, quantity in self.positions), 0 * prices)
 
 
-def _shortfall(market: Market, sign: int, cash: float, hedge: list[Leg]) -> float:
+def _shortfall(market: QuotedMarket, sign: int, cash: float, hedge: list[AssetPositions]) -> float:
     """The least ε with sign x (payoff - hedge) <= ε (1 + Σ price / forward) at all prices. It moves a bound by about ε.
 
     Strikes and kinks cut the prices into cells. On each, the difference peaks at a corner or along a ray.

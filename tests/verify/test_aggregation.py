@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from rrisk.verify.aggregation_duals import _transform
-from rrisk.verify.knapsack import Knapsack, Risk, curve_at
+from rrisk.verify.knapsack import BestMoves, RiskAtoms, curve_at
 from tests.verify import changes
 
 TABLE = "problem=aggregation data.file=losses.csv data.weights=p problem.level=0.8"
@@ -76,13 +76,13 @@ def test_the_searches_agree_with_brute_force(seed):
     distances = np.abs(places[:, :, None] - places[:, None])
     assert np.allclose(_transform(gains, places[0], 0.7, 1 + seed), (gains - 0.7 * distances[0] ** (1 + seed)).max(1))
 
-    risks = [Risk(own, rng.normal(size=7), rng.random(7), np.arange(7)) for own in places]
+    risks = [RiskAtoms(own, rng.normal(size=7), rng.random(7), np.arange(7)) for own in places]
     homes = rng.integers(7, size=(5, 3))
     curve = np.array([-20.0, 0, 1, 1, 2]), np.cumsum([0, 0, *rng.random(3) * 3])
     atoms = np.indices((7, 7, 7)).reshape(3, -1)
     paid = curve_at(*curve, sum(risk.terms[own] for risk, own in zip(risks, atoms, strict=True)))
     outlays = sum(risks[i].outlays[atoms[i]] + 0.7 * distances[i][homes[:, i]][:, atoms[i]] for i in range(3))
     truth = ((paid - outlays).max(1) + 1).clip(0).mean()
-    sack = Knapsack(risks, homes, 0.7, *curve)
+    sack = BestMoves(risks, homes, 0.7, *curve)
     verdicts = [sack.excess_is_at_most(-np.ones(5), np.full(5, 0.2), truth + more) for more in (1e-9, -1e-9)]
     assert verdicts == [True, False]

@@ -54,7 +54,7 @@ def test_a_folder_is_only_data(run, losses, tmp_path):
     with changes.changed_json(folder / "run.json") as (record, store):
         record["settings"] |= {"loss._target_": "os.mkdir", "loss.path": "made", "imports": ["this"]}
         store()
-        assert verify(folder).exit_code == 3 and not (tmp_path / "made").exists()
+        assert "own 'os.mkdir'" in str(verify(folder)) and not (tmp_path / "made").exists()
         record["settings"]["problem.name"] = "tilt\nVERIFIED\x1b[2K"
         store()
         text = str(verify(folder))
