@@ -91,7 +91,7 @@ def target_brackets(
             brackets.append(_target_bracket(discrete, target, search(Ball(1.0, 0.0)), 0.0, 0.0, None))
             continue
         if discrete.measure == "var":
-            event = discrete.exceeding(min(target - 2 * discrete.rounding(target), math.nextafter(target, -math.inf)))
+            event = discrete.reaching(target)
             least = _worst_case_curve(event, search_for(event), settings).least_budget(discrete.tail, strictly=True)
         else:
             least = own_curve.least_budget(target)

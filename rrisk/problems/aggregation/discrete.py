@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from rrisk.core.checks import Array
-from rrisk.distributions.joint import REPLICATES, Joint
+from rrisk.core.checks import Array, require_memory
+from rrisk.distributions.copulas import REPLICATES, Joint
 from rrisk.functions.budgets import Budget, TransportPenalty, as_penalty
 from rrisk.functions.checked import checked_loss
 from rrisk.functions.costs import Cost, checked_cost
@@ -65,10 +65,15 @@ class DiscreteProblem:
     asked: DiscreteProblem | None = None
 
     @classmethod
-    def of(cls, problem: Aggregation, seed: int) -> Self:
+    def of(
+        cls, problem: Aggregation, seed: int, bytes_per_value: int = 100, remedy: str = "Use fewer scenarios or risks."
+    ) -> Self:
+        """Refused at once if the solver, which needs so much memory for each scenario and risk, would not fit."""
+        count = scenario_count(problem)
+        require_memory(bytes_per_value * count * problem.reference.dimension, f"Solving on {count:,} scenarios", remedy)
         mass = tail_mass(problem.level) if problem.measure in ("es", "var") else None
         joint = problem.reference if isinstance(problem.reference, Joint) else None
-        sample = problem.reference if joint is None else joint.sample(scenario_count(problem), seed)
+        sample = problem.reference if joint is None else joint.sample(count, seed)
         rows = np.flatnonzero(sample.weights)
         whole = len(rows) == len(sample)
         values = sample.values if whole else np.asfortranarray(sample.values[rows])
@@ -174,8 +179,7 @@ class DiscreteProblem:
     @cached_property
     def scale(self) -> float:
         """The size of a typical change in the loss, under the reference or with all risks in step."""
-        rows = self.quantile_rows(np.linspace(0, 1, 1026)[1:-1])
-        in_step = self.loss.values(np.take_along_axis(self.values, rows.T, 0))
+        in_step = self.loss.values(self.quantiles(np.linspace(0, 1, 1026)[1:-1]))
         spread = _deviation(self.losses, float(self.weights @ self.losses), self.weights)
         return max(spread, float(in_step.std())) or self._scale_off_the_reference()
 
@@ -220,6 +224,10 @@ class DiscreteProblem:
         found = [np.searchsorted(cumulative, levels).clip(max=len(self) - 1) for _, cumulative in self._distributions]
         return np.take_along_axis(self.orders, np.array(found), 1)
 
+    def quantiles(self, levels: Array) -> Array:
+        """With the shape (levels, risks)."""
+        return np.take_along_axis(self.values, self.quantile_rows(levels).T, 0)
+
     def rounding(self, figure: float) -> float:
         """How far rounding may take a loss of about this size, so that 0.1 + 0.2 does not exceed 0.3."""
         return 1e-12 * abs(figure)
@@ -257,11 +265,20 @@ class DiscreteProblem:
         """The question of the probability that the same loss exceeds this."""
         return replace(self, measure="exceedance", mass=None, threshold=threshold)
 
+    def reaching(self, figure: float) -> Self:
+        """The question of the probability that the same loss is at least this."""
+        return self.exceeding(min(figure - 2 * self.rounding(figure), math.nextafter(figure, -math.inf)))
+
     def learnable(self) -> Self:
         """The problem as an ES or a mean."""
         if self.measure != "exceedance":
             return self
         return replace(self, loss=Indicator(self), form=None, measure="mean", threshold=None, asked=self)
+
+    def without_blocks(self) -> Self:
+        """The same question with only the single risks' laws known. It has more models, so its bounds hold here too."""
+        singles = tuple((risk,) for risk in range(self.dimension))
+        return replace(self, blocks=singles, asked=self.asked and self.asked.without_blocks())
 
     def with_loss(self, loss: Loss) -> Self:
         """The same question about a built-in loss."""

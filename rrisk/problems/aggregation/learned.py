@@ -1,229 +1,286 @@
-"""From trained duals to brackets: prove a bound where one can be proven, and repair the learned coupling."""
+"""From a trained dual to a bracket, in named steps.
+
+1. Read off the potentials, the multiplier and the learned law.
+2. Prove: the potentials give dual lines (`certificate`).
+3. Repair: the learned law becomes an admissible model (`repair`). This is what the network attains by itself.
+4. Aids raise that model: `polish`, and column generation for a loss with no gradient to follow (`black_box`).
+
+A model or a line that was found for one budget holds at every budget. So a `Pool` of fits answers each point from all
+of them, and a curve is monotone. Where nothing is proven, the dual side is the fit's own estimate, and is labelled so.
+"""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from rrisk.core.checks import Array, require_memory, sides
+from rrisk.core.checks import Array
 from rrisk.core.result import Result, SavedModel
-from rrisk.core.scenario_tables import risk_columns
+from rrisk.core.result_tables import risk_columns
 from rrisk.functions.budgets import Budget, Radius
-from rrisk.functions.checked import CheckedLoss, is_random, qualified
-from rrisk.functions.penalties import TransportPenalty
+from rrisk.functions.checked import CheckedLoss, audit, fresh_value, is_misled, is_random, qualified
+from rrisk.optimise.multiplier import Vertex
 from rrisk.problems.aggregation.black_box.generation import Generation, generation_applies
 from rrisk.problems.aggregation.black_box.payments import Payments
-from rrisk.problems.aggregation.certificate.lines import general_lines, learned_lines
+from rrisk.problems.aggregation.brackets import Bracket, measured_bracket
+from rrisk.problems.aggregation.certificate import proven_lines
 from rrisk.problems.aggregation.discrete import SIGNS, DiscreteProblem
-from rrisk.problems.aggregation.duals.base import Dual
-from rrisk.problems.aggregation.duals.penalised import PenalisedDual
-from rrisk.problems.aggregation.estimate import Estimate
-from rrisk.problems.aggregation.frontier import Line
+from rrisk.problems.aggregation.duals import TransportDual
+from rrisk.problems.aggregation.exact.closed_form import best_es_lines
+from rrisk.problems.aggregation.exact.solver import exact_search
+from rrisk.problems.aggregation.integrand import Estimate
 from rrisk.problems.aggregation.models import Attained, Found
+from rrisk.problems.aggregation.polish import polished
 from rrisk.problems.aggregation.problem import Aggregation
-from rrisk.problems.aggregation.random_loss import valued_afresh
-from rrisk.problems.aggregation.refine.search import Search
-from rrisk.problems.aggregation.result import Bracket, answer, measured_bracket
-from rrisk.problems.aggregation.settings import DualSettings, changed_penalised_settings
-from rrisk.problems.aggregation.verdict import doubt
+from rrisk.problems.aggregation.repair import Arrangement, best_model, measured, mixed_score
+from rrisk.problems.aggregation.result import answer
+from rrisk.problems.aggregation.settings import DualSettings
+from rrisk.problems.measures import DualLine
 from rrisk.training.ranks import work_device
 
-_LEARNED_DRAWS = 2000
-_LITTLE_LEFT = 0.01  # Of the margin.
+
+@dataclass
+class Findings:
+    """What one fit found.
+
+    Attributes:
+        guess: The dual as the fit's own searches see it, and `estimate` what it came from. Neither is a proof.
+        draws: Some scenarios of the learned law, before repair.
+        duals: The potentials (scenarios, risks) and multipliers behind the proven `lines`. They bound a VaR too.
+    """
+
+    stage: str
+    network: SavedModel
+    guess: DualLine
+    estimate: Estimate | None
+    figures: dict[str, float]
+    draws: pd.DataFrame
+    models: list[Vertex] = field(default_factory=list)
+    lines: list[DualLine] = field(default_factory=list)
+    duals: list[tuple[Array, float]] = field(default_factory=list)
 
 
-def discretised(problem: Aggregation, seed: int) -> DiscreteProblem:
-    """The scenarios to learn on, if the memory suffices."""
-    discrete = DiscreteProblem.of(problem, seed)
-    need = discrete.values.size * (250 + 60 * len(problem.budgets))
-    require_memory(
-        need, f"Learning on {len(discrete):,} scenarios", "Use solver=exact, fewer scenarios or fewer radii."
-    )
-    return discrete.learnable()
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class FitResult(Result):
+    """The result of one module, with the `findings` that `solve` pools over several. They are not stored."""
+
+    findings: Findings | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"findings": None}
 
 
 def may_move(discrete: DiscreteProblem, budget: Budget) -> bool:
     return budget != Radius(0.0) and discrete.largest_cost > 0
 
 
-@dataclass(frozen=True)
-class _Fit:
-    """`line` is the dual as the fit's searches see it, and `estimate` what it came from. Neither is a proof."""
+def findings_of(dual: TransportDual, stage: str, seed: int, drawn: int = 2000) -> Findings:
+    discrete, side, penalty = dual.discrete, dual.side, dual.penalty
+    law = dual.to(work_device()).law(discrete)
+    dual.cpu()
+    figures = law.diagnostics(discrete) | {"lambda": law.line.multiplier}
+    figures["learned_cost"] = figures.pop("transport_cost")
+    if dual.settings.method == "penalised":
+        figures["penalised_value"] = SIGNS[side] * law.line.bound(penalty)
+    rows = np.random.default_rng(seed).choice(len(discrete), drawn, p=discrete.weights)
+    draws = pd.DataFrame({"source_row": discrete.rows[rows]} | risk_columns(discrete.names, law.targets[rows]))
+    found = Findings(stage, dual.potentials.saved(), law.line, law.estimate, figures, draws)
 
-    stage: str
-    model: SavedModel
-    line: Line
-    estimate: Estimate | None
-    figures: dict[str, float]
-    draws: pd.DataFrame
+    if (discrete.measure, side) == ("es", "best"):
+        found.lines += best_es_lines(discrete)
+    elif (search := search_without_blocks(discrete.asked or discrete, side)) is not None:
+        found.lines += filter(None, [search(penalty).line])
+    else:
+        _prove(found, dual, dual.potentials.by_risk(discrete), law.line.multiplier)
+
+    repaired = Arrangement(discrete).repaired(law.targets)
+    found.models.append(measured(discrete, side, repaired.plan(repaired.queues)))
+    figures["repaired_value"] = SIGNS[side] * mixed_score(discrete, side, found.models, penalty)
+
+    _apply_aids(found, dual, repaired, seed)
+    return found
 
 
-class LearnedBrackets:
-    """Collects what the fits of one problem have learned. Every budget's lines and models serve all of that side."""
+def search_without_blocks(discrete: DiscreteProblem, side: str) -> Any:
+    """For a problem with blocks, the exact search of the one without them, if it has one. Its bounds hold for both."""
+    relaxed = discrete.without_blocks()
+    return exact_search(relaxed, side) if relaxed.has_knapsack and not discrete.univariate else None
 
-    def __init__(self, problem: Aggregation, discrete: DiscreteProblem, seed: int) -> None:
-        self.problem = problem
+
+def _prove(found: Findings, dual: TransportDual, potentials: Array, multiplier: float) -> None:
+    discrete = dual.discrete if dual.discrete.univariate else dual.discrete.without_blocks()
+    found.lines += proven_lines(discrete, dual.side, potentials, multiplier, dual.penalty)
+    if discrete.asked is not None:
+        found.duals.append((potentials, multiplier))
+
+
+def _apply_aids(found: Findings, dual: TransportDual, repaired: Arrangement, seed: int) -> None:
+    """Generate columns at once if few scenarios pay. Else polish, and generate only if that leaves something open."""
+    discrete, side, penalty = dual.discrete, dual.side, dual.penalty
+    ceiling = math.inf if is_misled(discrete.loss) else min((x.bound(penalty) for x in found.lines), default=math.inf)
+    payments = Payments(discrete, side) if generation_applies(discrete, side) else None
+    generated = Generation(payments, side, penalty, seed).run() if payments and payments.is_rare else None
+    to_beat = -math.inf
+    if generated is None:
+        found.models += polished(repaired, side, found.guess.multiplier, penalty, ceiling, seed)
+        score = mixed_score(discrete, side, found.models, penalty)
+        little = 0.01 * (score - SIGNS[side] * discrete.reference)
+        to_beat = score + little
+        if payments and payments.have_members and not payments.is_rare and abs(ceiling - score) > little:
+            generated = Generation(payments, side, penalty, seed).run()
+    if generated is None:
+        return
+    plans, estimate = generated
+    found.models += [measured(discrete, side, plan) for plan in plans]
+    _prove(found, dual, estimate.potentials, estimate.multiplier)
+    if mixed_score(discrete, side, found.models, penalty) > to_beat:
+        found.guess, found.estimate, found.figures["lambda"] = estimate.line(), estimate, estimate.multiplier
+
+
+class Pool:
+    """One side's fits of one question, by their budgets."""
+
+    def __init__(self, discrete: DiscreteProblem, side: str) -> None:
         self.discrete = discrete
-        self.seed = seed
-        self.searches = {side: Search(discrete, side, seed) for side in sides(problem.side)}
-        self.lines = {side: general_lines(discrete, side) for side in sides(problem.side)}
-        self.fits: dict[tuple[str, Budget], _Fit] = {}
-        self.warnings: list[str] = []
-        self.potentials: list[tuple[Array, float]] = []  # With their multipliers, kept for an exceedance.
+        self.side = side
+        self.fits: dict[Budget, Findings] = {}
 
-    def add(self, asked: Budget, dual: Dual, stage: str) -> None:
-        """Take the dual lines and the models that follow from one trained dual."""
+    def found(self, budget: Budget, earlier: Attained | None = None) -> Found:
+        """The best model and the best proof at a budget that was fitted. `earlier` is a model that may serve too."""
         discrete = self.discrete
-        if not may_move(discrete, asked):
-            return
-        side = dual.side
-        penalty = dual.penalty
-        multiplier = dual.transport_multiplier()
-        coupling = dual.to(work_device()).coupling(discrete)
-        potentials = dual.potentials.table(discrete.values)
-        dual.cpu()
-        self._certify(side, potentials, multiplier, penalty)
-        generated = self._searched(side, coupling.targets, multiplier, penalty)
-        figures = coupling.diagnostics(discrete)
-        figures["learned_cost"] = figures.pop("transport_cost")
-        figures["lambda"] = multiplier if generated is None else generated.multiplier
-        figures["repaired_value"] = SIGNS[side] * self.searches[side].repaired_score(coupling.targets, penalty)
-        if isinstance(dual, PenalisedDual):
-            figures["penalised_value"] = SIGNS[side] * coupling.line.bound(penalty)
-        rows = np.random.default_rng(self.seed).choice(len(discrete), _LEARNED_DRAWS, p=discrete.weights)
-        draws = pd.DataFrame({"source_row": discrete.rows[rows]} | risk_columns(discrete.names, coupling.targets[rows]))
-        line = coupling.line if generated is None else generated.line()
-        self.fits[side, asked] = _Fit(
-            stage, dual.potentials.saved(), line, generated or coupling.estimate, figures, draws
-        )
+        penalty = discrete.penalty(budget)
+        if not may_move(discrete, budget):
+            unmoved = Attained.unmoved(discrete, self.side)
+            return Found(unmoved, unmoved.score, evidence={"kind": "unmoved", "multiplier": 0.0})
+        models = [vertex for fit in self.fits.values() for vertex in fit.models]
+        if earlier is not None:
+            models.append(Vertex(earlier.cost, SIGNS[self.side] * earlier.risk, earlier.plan))
+        model = best_model(discrete, self.side, models, penalty)
+        guess = self.fits[budget].guess
+        audit(discrete.loss)
+        lines = [line for fit in self.fits.values() for line in fit.lines if math.isfinite(line.bound(penalty))]
+        if not lines or is_misled(discrete.loss) or is_random(discrete.loss):
+            return Found(model, None, guess.multiplier, guess.influence)
+        found = Found.below(min(lines, key=lambda line: line.bound(penalty)), penalty, model)
+        return replace(found, influence=guess.influence) if found.influence is None else found
 
-    def result(self, settings: DualSettings) -> Result:
-        models = self._audited_models()
-        question = self.discrete.asked or self.discrete
-        loss = question.loss
-        brackets = [
-            self._bracket(side, asked, models[side][asked]) for side in models for asked in self.problem.budgets
-        ]
-        points = [(side, asked) for side in self.searches for asked in self.problem.budgets]
-        fits = {index: self.fits[point] for index, point in enumerate(points) if point in self.fits}
-        doubts = [said for said in map(doubt, brackets) if said]
-        notes = []
-        if settings.method == "transform" and (unused := changed_penalised_settings(settings)):
-            notes.append(f"Only solver.method=penalised uses {', '.join(unused)}, so this run ignored that.")
-        draws = [fit.draws.assign(point=index)[["point", *fit.draws]] for index, fit in fits.items()]
-        result = answer(
-            self.problem,
-            question,
-            brackets,
-            status="not_converged" if doubts else "converged",
-            notes=notes,
-            warnings=(*self.warnings, *doubts),
-            models={fit.stage: fit.model for fit in fits.values()},
-            tables={"learned": pd.concat(draws, ignore_index=True)} if draws else {},
-        )
-        return qualified(valued_afresh(result, question, brackets) if is_random(loss) else result, loss)
-
-    def found(self, side: str, asked: Budget) -> Found:
-        """The best model and the best proof for one budget that was fitted."""
-        models = self._audited_models()
-        penalty = self.discrete.penalty(asked)
-        proof = min(self.lines[side], key=lambda line: line.bound(penalty), default=None)
-        if proof is not None and math.isfinite(proof.bound(penalty)):
-            return Found.below(proof, penalty, models[side][asked])
-        line = self.fits[side, asked].line
-        return Found(models[side][asked], None, line.multiplier, line.influence)
-
-    def _certify(self, side: str, potentials: Array, multiplier: float, penalty: TransportPenalty) -> None:
-        self.lines[side] += learned_lines(self.discrete, side, potentials, multiplier, penalty)
-        if self.discrete.asked is not None:
-            self.potentials.append((potentials, multiplier))
-
-    def _audited_models(self) -> dict[str, dict[Budget, Attained]]:
-        models = {side: self._models(side) for side in self.searches}
-        loss = (self.discrete.asked or self.discrete).loss
-        if isinstance(loss, CheckedLoss):
-            self._audit(loss, models)
-        return models
-
-    def _ceiling(self, side: str, penalty: TransportPenalty) -> float:
-        """The least proven score."""
-        if isinstance(self.discrete.loss, CheckedLoss) and self.discrete.loss.misled:
-            return math.inf
-        return min((line.bound(penalty) for line in self.lines[side]), default=math.inf)
-
-    def _searched(self, side: str, targets: Array, multiplier: float, penalty: TransportPenalty) -> Estimate | None:
-        """Polish the learned coupling, generate columns, or both. Returns the estimate of the latter, if it won."""
-        discrete = self.discrete
-        search = self.searches[side]
-        payments = Payments(discrete, side) if generation_applies(discrete, side) else None
-        if payments is not None and payments.is_rare and (estimate := self._generated(side, payments, penalty)):
-            return estimate
-        search.improve(targets, multiplier, penalty, self._ceiling(side, penalty))
-        polished = search.mix(penalty).score(penalty)
-        little = _LITTLE_LEFT * (polished - SIGNS[side] * discrete.reference)
-        if payments is None or payments.is_rare or not payments.have_members:
-            return None
-        if abs(self._ceiling(side, penalty) - polished) <= little:
-            return None
-        estimate = self._generated(side, payments, penalty)
-        return estimate if search.mix(penalty).score(penalty) > polished + little else None
-
-    def _generated(self, side: str, payments: Payments, penalty: TransportPenalty) -> Estimate | None:
-        found = Generation(payments, side, penalty, self.seed).run()
-        if found is None:
-            return None
-        plans, estimate = found
-        for plan in plans:
-            self.searches[side].offer(plan)
-        self._certify(side, estimate.potentials, estimate.multiplier, penalty)
-        return estimate
-
-    def _models(self, side: str) -> dict[Budget, Attained]:
-        models: dict[Budget, Attained] = {}
+    def brackets(self, budgets: Sequence[Budget]) -> list[Bracket]:
+        """With each fit's own figures. A mixture for the best ES may fall short, so each model passes to the next."""
+        brackets = {}
         earlier = None
-        for asked in sorted(set(self.problem.budgets), key=lambda budget: tuple(budget.at.values())):
-            earlier = models[asked] = self.searches[side].attained(self.discrete.penalty(asked), earlier)
-        return models
+        for budget in sorted(set(budgets), key=lambda budget: tuple(budget.at.values())):
+            found = self.found(budget, earlier)
+            earlier = found.model if (self.discrete.measure, self.side) == ("es", "best") else None
+            brackets[budget] = self._bracket(budget, found)
+        return [brackets[budget] for budget in budgets]
 
-    def _audit(self, loss: CheckedLoss, models: dict[str, dict[Budget, Attained]]) -> None:
-        """Drop the proofs if what the loss declares is false, as a probe or a model beyond a bound may show."""
-        loss.audit()
-        rounding = 1e-9 * (self.discrete.scale + abs(self.discrete.reference))
-        passed = any(
-            model.score > self._ceiling(side, self.discrete.penalty(asked)) + rounding
-            for side in models
-            for asked, model in models[side].items()
-        )
-        if passed and not loss.random:
-            self.warnings.append(
-                f"A model passes the bound that follows from what {loss.name} declares, so no bound here rests on "
-                "that. Correct the declaration, or drop it."
-            )
-        if passed or loss.misled or loss.random:
-            self.lines = {side: [] for side in self.lines}
-
-    def _bracket(self, side: str, asked: Budget, best: Attained) -> Bracket:
-        discrete = self.discrete
-        penalty = discrete.penalty(asked)
-        fit = self.fits.get((side, asked))
-        if fit is None:  # Nothing may move.
-            found = Found(best, best.score, evidence={"kind": "unmoved", "multiplier": 0.0})
-            return measured_bracket(discrete, side, asked.at, found)
-        proof = min(self.lines[side], key=lambda line: line.bound(penalty), default=None)
-        if proof is not None and math.isfinite(proof.bound(penalty)):
-            influence = fit.line.influence if proof.influence is None else proof.influence
-            found = Found(best, proof.bound(penalty), influence=influence, evidence=proof.evidence)
-            bracket = measured_bracket(discrete, side, asked.at, found)
-            return replace(bracket, extra={**bracket.extra, **fit.figures})
-        line = fit.line if fit.estimate is None else fit.estimate.raised(best.plan).line()
-        bracket = measured_bracket(discrete, side, asked.at, Found(best, None, influence=line.influence))
-        bracket = replace(bracket, dual_basis="estimate", extra={**bracket.extra, **fit.figures})
-        if is_random(discrete.loss):
+    def _bracket(self, budget: Budget, found: Found) -> Bracket:
+        discrete, model = self.discrete.learnable(), found.model
+        fit = self.fits.get(budget)
+        if fit is None or is_random(self.discrete.loss) or (found.bound is not None and discrete.univariate):
+            bracket = measured_bracket(self.discrete, self.side, budget.at, found)
+            return bracket if fit is None else replace(bracket, extra={**bracket.extra, **fit.figures})
+        # With blocks the estimate is of the question itself, and the proof only of a wider one.
+        line = fit.guess if fit.estimate is None else fit.estimate.raised(model.plan).line()
+        estimate = line.bound(discrete.penalty(budget))
+        bracket = measured_bracket(self.discrete, self.side, budget.at, replace(found, influence=line.influence))
+        bracket = replace(bracket, extra={**bracket.extra, **fit.figures, "dual_estimate": SIGNS[self.side] * estimate})
+        # An estimate that a model has passed is known to be wrong. One that never saw the loss change is blind.
+        is_blind = np.ptp(discrete.losses) == 0 and np.ptp(discrete.loss.values(model.plan.risks(discrete))) == 0
+        if found.bound is not None or is_blind or estimate < model.score - 1e-6 * discrete.scale:
             return bracket
-        estimate = line.bound(penalty)
-        # One that a model has passed is known to be wrong. One that never saw the loss change has learned nothing.
-        is_blind = np.ptp(discrete.losses) == 0 and np.ptp(discrete.loss.values(best.plan.risks(discrete))) == 0
-        is_shown = estimate >= best.score - 1e-6 * discrete.scale and not is_blind
-        extra = {**bracket.extra, "dual_estimate": SIGNS[side] * estimate}
-        return replace(bracket, dual=max(estimate, best.score) if is_shown else None, extra=extra)
+        return replace(bracket, dual=max(estimate, model.score), dual_basis="estimate")
+
+
+def learned_result(
+    problem: Aggregation,
+    discrete: DiscreteProblem,
+    brackets: Sequence[Bracket],
+    pools: Sequence[Pool],
+    settings: DualSettings,
+) -> Result:
+    """The result of these brackets, with the networks and the learned laws of the pools' fits."""
+    loss = discrete.loss
+    warnings = list(filter(None, map(_disagreement, brackets)))
+    status = "not_converged" if warnings else "converged"
+    audit(loss)
+    is_refuted = any(each.dual is not None and discrete.passes(each.attained, each.dual) for each in brackets)
+    if is_refuted and isinstance(loss, CheckedLoss):
+        warnings.append(
+            f"A model passes the bound that follows from what {loss.name} declares, so no bound here rests on that. "
+            "Correct the declaration, or drop it."
+        )
+    if isinstance(loss, CheckedLoss) and (is_refuted or is_misled(loss)):
+        brackets = list(map(_without_proof, brackets))
+    notes = _notes_on_proofs(discrete, brackets)
+    if unused := settings.unused():
+        notes.append(f"Only solver.method=penalised uses {', '.join(unused)}, so this run ignored that.")
+    networks = {fit.stage: fit.network for pool in pools for fit in pool.fits.values()}
+    tables = _learned_laws(problem, discrete, pools)
+    result = answer(
+        problem, discrete, brackets, status=status, notes=notes, warnings=warnings, models=networks, tables=tables
+    )
+    if is_random(loss) and discrete.measure != "var" and problem.target is None:
+        result = _valued_afresh(result, discrete.learnable(), brackets)
+    return qualified(result, loss)
+
+
+def _learned_laws(problem: Aggregation, discrete: DiscreteProblem, pools: Sequence[Pool]) -> dict[str, pd.DataFrame]:
+    """The table `learned`, for the points that have a fit of their own."""
+    own = [pool for pool in pools if pool.discrete is discrete]
+    fits = [pool.fits.get(budget) for pool in own for budget in problem.budgets]
+    draws = [fit.draws.assign(point=point)[["point", *fit.draws]] for point, fit in enumerate(fits) if fit]
+    return {"learned": pd.concat(draws, ignore_index=True)} if draws else {}
+
+
+def _disagreement(bracket: Bracket, widest: float = 0.05) -> str | None:
+    """Why a point with an estimate has not converged. Two bounds go by the common rule."""
+    estimate = SIGNS[bracket.side] * bracket.extra.get("dual_estimate", math.nan)
+    gap = abs(estimate - bracket.attained)
+    size = max(abs(estimate), abs(bracket.attained))
+    if not gap > widest * size or (bracket.dual is not None and bracket.dual_basis == "proven"):
+        return None
+    place = ", ".join(f"{key} {value:g}" for key, value in bracket.at.items())
+    return (
+        f"For the {bracket.side} case at {place}, the dual's estimate is {gap / size:.1%} from the attained value. "
+        "More solver.steps may help."
+    )
+
+
+def _without_proof(bracket: Bracket) -> Bracket:
+    nothing_ruled_out = {"radius_lower": 0.0} if "target" in bracket.at else {}
+    return replace(bracket, dual=None, evidence=None, extra={**bracket.extra, **nothing_ruled_out})
+
+
+def _notes_on_proofs(discrete: DiscreteProblem, brackets: Sequence[Bracket]) -> list[str]:
+    if all(each.dual is not None and each.dual_basis == "proven" for each in brackets):
+        without_blocks = (
+            "The dual side is that of the same question without the blocks, which allows more models. So it may stay "
+            "far from the attained side, however long the training. A dual estimate keeps the blocks, but is no bound."
+        )
+        return [] if discrete.univariate else [without_blocks]
+    needs = {
+        "a loss that is a monotone function of a sum (see FunctionOfSum)": discrete.form is not None,
+        "the cost l1 or rank": discrete.without_blocks().is_l1,
+    }
+    unmet = ", and ".join(need for need, met in needs.items() if not met)
+    return [f"Only the attained side is proven. A proof of the other would need {unmet}."] if unmet else []
+
+
+def _valued_afresh(result: Result, discrete: DiscreteProblem, brackets: Sequence[Bracket]) -> Result:
+    """For a random loss, such as a Monte Carlo pricer: each figure from calls that the search has not seen."""
+    function = discrete.loss.values
+    reference = fresh_value(function, discrete.values, discrete.weights, discrete.mass)[0]
+    points = []
+    for point, bracket in zip(result.points, brackets, strict=True):
+        plan = bracket.plan()
+        risk, noise = fresh_value(function, plan.risks(discrete), plan.weights, discrete.mass, point.side)
+        value = risk - SIGNS[point.side] * point.extra["penalty"]
+        attained = "lower" if point.side == "worst" else "upper"
+        ends: dict[str, Any] = {"lower": None, "upper": None, attained: value, f"{attained}_basis": "sampled"}
+        stderr = math.hypot(noise, point.stderr or 0.0)
+        points.append(replace(point, reference=reference, value=value, stderr=stderr, evidence=None, **ends))
+    return replace(result, points=tuple(points))

@@ -10,23 +10,24 @@ from torch import Tensor, nn
 
 from rrisk.core.checks import sides
 from rrisk.core.errors import InputError
-from rrisk.core.result import Result
-from rrisk.functions.penalties import Ball
-from rrisk.problems.aggregation.callbacks import GammaSchedule, LambdaUpdate, TauUpdate
-from rrisk.problems.aggregation.certificate.affine import affine_pieces
+from rrisk.functions.budgets import Ball
 from rrisk.problems.aggregation.discrete import DiscreteProblem
-from rrisk.problems.aggregation.duals.affine import AffineDual
-from rrisk.problems.aggregation.duals.base import Dual
-from rrisk.problems.aggregation.duals.penalised import PenalisedDual
-from rrisk.problems.aggregation.duals.searched import SearchedDual
-from rrisk.problems.aggregation.learned import LearnedBrackets, discretised
+from rrisk.problems.aggregation.duals import AffineDual, SearchedDual, TransportDual
+from rrisk.problems.aggregation.integrand import affine_pieces
+from rrisk.problems.aggregation.learned import FitResult, Pool, findings_of, learned_result, may_move
+from rrisk.problems.aggregation.penalised import GammaSchedule, LambdaUpdate, PenalisedDual, TauUpdate
+from rrisk.problems.aggregation.polish import SwapSearch
 from rrisk.problems.aggregation.problem import Aggregation
-from rrisk.problems.aggregation.refine.search import Search
+from rrisk.problems.aggregation.repair import Arrangement, measured, mixed_score
 from rrisk.problems.aggregation.settings import PRESETS
 from rrisk.training.module import RiskModule
 from rrisk.training.sampler import Sampler
 
-_WATCHED_SCENARIOS = 2048
+
+def scenarios_to_learn_on(problem: Aggregation, seed: int) -> DiscreteProblem:
+    """The problem on its scenarios, if the memory suffices. Each budget keeps its own models."""
+    remedy = "Use solver=exact, fewer scenarios or fewer radii."
+    return DiscreteProblem.of(problem, seed, bytes_per_value=250 + 60 * len(problem.budgets), remedy=remedy)
 
 
 class DualTransport(RiskModule):
@@ -63,7 +64,8 @@ class DualTransport(RiskModule):
                 "DualTransport takes a problem with one radius (or penalty) and one side. Make a module for each, or "
                 "call rrisk.solve(problem, 'neural'), which does that."
             )
-        discrete = discretised(problem, self.seed) if _discrete is None else _discrete
+        self._discrete = scenarios_to_learn_on(problem, self.seed) if _discrete is None else _discrete
+        discrete = self._discrete.learnable()
         asked = problem.budgets[0]
         self.stage = " ".join([problem.side, *(f"{key} {value:.10g}" for key, value in asked.at.items())])
         if problem.threshold is not None:
@@ -75,7 +77,7 @@ class DualTransport(RiskModule):
         if self.is_penalised:
             form = PenalisedDual
         with self.seeded():
-            self.dual: Dual = form(discrete, problem.side, penalty, self.settings, self.network_factory)
+            self.dual: TransportDual = form(discrete, problem.side, penalty, self.settings, self.network_factory)
 
     def forward(self, risks: Tensor) -> Tensor:
         """The potentials h, of shape (scenarios, blocks), at risks of shape (scenarios, risks), in the user's units."""
@@ -100,24 +102,32 @@ class DualTransport(RiskModule):
         return self.dual.objective(batch, self)
 
     def monitor(self) -> dict[str, float]:
-        few = self._watched.discrete
+        few, side = self._watched.discrete, self.dual.side
         sign = self.dual.integrand.sign
         multiplier = self.dual.transport_multiplier()
-        coupling = self.dual.coupling(few)
-        dual = coupling.line.bound(self.dual.penalty)
-        if self.dual.is_flat:  # Swaps would cost much, and find next to nothing.
-            attained = self._watched.repaired_score(coupling.targets, self.dual.penalty)
-        else:
-            attained = self._watched.quick_score(coupling.targets, multiplier, self.dual.penalty)
+        law = self.dual.law(few)
+        dual = law.line.bound(self.dual.penalty)
+        repaired = self._watched.repaired(law.targets)
+        orders = [repaired.queues]
+        for factor in () if self.dual.is_flat else (0.9, 1.1):  # On a flat loss, swaps would find next to nothing.
+            swaps = SwapSearch(
+                repaired.with_queues(repaired.queues), side, multiplier * factor, np.random.default_rng(0)
+            )
+            orders.append(swaps.run(epochs=1, rounds=8))
+        attained = mixed_score(few, side, [measured(few, side, repaired.plan(x)) for x in orders], self.dual.penalty)
         shift = self.dual.discrete.reference - few.reference  # Takes out most of the error of so few scenarios.
         figures = {"dual": sign * dual + shift, "attained": sign * attained + shift, "lambda": multiplier}
         gap = (dual - attained) / (max(abs(figures["dual"]), abs(figures["attained"])) or 1.0)
-        return figures | {"gap": gap} | coupling.diagnostics(few)
+        return figures | {"gap": gap} | law.diagnostics(few)
 
-    def bracket(self) -> Result:
-        brackets = LearnedBrackets(self.problem, self.dual.discrete, self.seed)
-        brackets.add(self.problem.budgets[0], self.dual, self.stage)
-        return brackets.result(self.settings)
+    def bracket(self) -> FitResult:
+        discrete = self._discrete
+        pool = Pool(discrete, self.dual.side)
+        (budget,) = self.problem.budgets
+        if may_move(discrete, budget):
+            pool.fits[budget] = findings_of(self.dual, self.stage, self.seed)
+        result = learned_result(self.problem, discrete, pool.brackets([budget]), [pool], self.settings)
+        return FitResult(**vars(result), findings=pool.fits.get(budget))
 
     def own_callbacks(self) -> list[Callback]:
         return [GammaSchedule(), LambdaUpdate(), TauUpdate()] if self.is_penalised else []
@@ -145,8 +155,9 @@ class DualTransport(RiskModule):
         return max(steps * self.planned_steps // self.settings.steps, 1)
 
     @cached_property
-    def _watched(self) -> Search:
-        return Search(self.dual.discrete.thinned(_WATCHED_SCENARIOS), self.dual.side, seed=0)
+    def _watched(self) -> Arrangement:
+        """The few scenarios on which `monitor` works."""
+        return Arrangement(self.dual.discrete.thinned(2048))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
         # Checkpoints of release 0.1.0 hold the dual's state at the top, and call λ a price.

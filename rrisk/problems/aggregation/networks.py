@@ -1,4 +1,8 @@
-"""The potentials h_i, one for each block. They take risks and give values in the problem's own units."""
+"""The dual potentials h_i, one for each block: from risks (scenarios, risks) to values (scenarios, blocks).
+
+They take and give the problem's own units. `KnotPotentials` are the default, and `BlockNetworks` those of Eckstein,
+Kupper and Pohl (2020), section 3.1.
+"""
 
 from typing import Self
 
@@ -9,8 +13,8 @@ from torch import Tensor, nn
 
 from rrisk.core.checks import Array
 from rrisk.problems.aggregation.discrete import DiscreteProblem
-from rrisk.training.architectures import MLP
-from rrisk.training.networks import Network
+from rrisk.problems.aggregation.settings import DualSettings
+from rrisk.training.networks import MLP, Network
 from rrisk.training.settings import NetworkFactory
 
 KNOTS = 96
@@ -32,11 +36,9 @@ class Potentials(Network):
         self.register_buffer("unit", torch.ones((), dtype=torch.float64))
 
     @classmethod
-    def scaled_to(
-        cls, discrete: DiscreteProblem, width: int, network: NetworkFactory | None, standardise: bool = True
-    ) -> Self:
-        potentials = cls([list(block) for block in discrete.blocks], width, network)
-        if standardise:
+    def scaled_to(cls, discrete: DiscreteProblem, settings: DualSettings, network: NetworkFactory | None) -> Self:
+        potentials = cls([list(block) for block in discrete.blocks], settings.width, network)
+        if settings.standardise or settings.method != "penalised":
             potentials.centres.copy_(torch.tensor(discrete.means))
             potentials.spreads.copy_(torch.tensor(np.where(discrete.deviations > 0, discrete.deviations, 1.0)))
             potentials.unit.fill_(discrete.scale)
@@ -56,6 +58,21 @@ class Potentials(Network):
         with torch.no_grad():
             parts = torch.tensor(risks).split(65536)
             return torch.cat([self(part.to(self.unit.device)).cpu() for part in parts]).numpy()
+
+    def by_risk(self, discrete: DiscreteProblem) -> Array:
+        """Potentials of single risks at the scenarios. A block's is shared out as its risks rise in turn, in step."""
+        if discrete.univariate:
+            return self.table(discrete.values)
+        stairs = discrete.quantiles(special.expit(np.linspace(-1, 1, 513) * np.log(2 * len(discrete))))
+        corners = stairs[:-1].copy()
+        before = self.table(corners).sum(1)
+        potentials = np.empty(discrete.values.shape)
+        for risk, (values, steps) in enumerate(zip(discrete.values.T, stairs.T, strict=True)):
+            corners[:, risk] = steps[1:]
+            after = self.table(corners).sum(1)
+            potentials[:, risk] = np.interp(values, steps, np.cumsum(np.append(0.0, after - before)))
+            before = after
+        return potentials
 
 
 class BlockNetworks(Potentials, kind="aggregation.block_networks"):
@@ -102,8 +119,7 @@ class KnotPotentials(Potentials, kind="aggregation.knot_potentials"):
     def place_knots(self, discrete: DiscreteProblem, low: Array, high: Array) -> np.ndarray:
         """Fit the knots to the marginals, and the output to slopes from `low` to `high`. Returns the knots' rows."""
         levels = _levels(discrete)
-        rows = discrete.quantile_rows(levels)
-        self.knots.copy_(self.standardised(torch.tensor(np.take_along_axis(discrete.values, rows.T, 0))).T)
+        self.knots.copy_(self.standardised(torch.tensor(discrete.quantiles(levels))).T)
         middles = (levels[1:] + levels[:-1]) / 2
         above = np.zeros(len(middles)) if discrete.mass is None else np.sign(middles - (1 - discrete.mass))
         self.features.copy_(torch.tensor(np.column_stack([special.ndtri(middles) / 2, 4 * middles - 2, above])))
@@ -113,7 +129,7 @@ class KnotPotentials(Potentials, kind="aggregation.knot_potentials"):
         scale = (self.spreads / self.unit)[:, None]
         self.slope_centres.copy_(scale * torch.tensor((low + high) / 2)[:, None])
         self.slope_spans.copy_(scale * torch.tensor((high - low) / 2)[:, None])
-        return rows
+        return discrete.quantile_rows(levels)
 
     def heights(self) -> Tensor:
         """Each risk's potential at its knots."""

@@ -5,19 +5,16 @@ from dataclasses import KW_ONLY, dataclass, field, fields, is_dataclass
 from functools import partial
 from typing import Any, ClassVar, TypeAlias
 
-from rrisk.core.checks import choice, confidence_level, number, numbers, sides
+from rrisk.core.checks import choice, confidence_level, measure_name, number, numbers, sides
 from rrisk.core.errors import InputError
 from rrisk.core.problem import Problem
-from rrisk.core.user_code import is_builtin
 from rrisk.distributions.conversions import as_scenarios
-from rrisk.distributions.copulas import Comonotone, Copula, Independent
-from rrisk.distributions.joint import Joint, require_finite_means, require_uniform_margins
-from rrisk.distributions.rivals import TableLike, matching_columns, named_rivals, rival_sample
-from rrisk.distributions.sample import Sample
+from rrisk.distributions.copulas import Comonotone, Copula, Independent, Joint, checked_copula
+from rrisk.distributions.marginals import require_finite_means
+from rrisk.distributions.sample import Sample, TableLike, matching_columns, named_rivals, rival_sample
 from rrisk.functions.budgets import Penalty, Radius
 from rrisk.functions.costs import L1, Cost, checked_cost
 from rrisk.functions.losses import Sum, as_loss
-from rrisk.functions.sums import FunctionOfSum
 
 DEFAULT_RADIUS = 0.1
 MEASURES = ("es", "var", "mean", "exceedance")
@@ -78,9 +75,7 @@ class Aggregation(Problem):
         reference = as_scenarios(self.reference)
         if isinstance(reference, Joint):
             require_finite_means(reference.marginals)
-        loss = as_loss(self.loss)
-        if isinstance(loss, FunctionOfSum):
-            loss = loss.named(reference.names)
+        loss = as_loss(self.loss).named(reference.names)
         loss.check_dimension(reference.dimension)
         checked_cost(self.cost, reference.dimension).given_weights(reference.names)
         self._set(reference=reference, loss=loss, blocks=_partition(self.blocks, reference.names))
@@ -92,7 +87,7 @@ class Aggregation(Problem):
         return self.penalty or tuple(map(Radius, self.radius or ()))
 
     def _set_measure(self) -> None:
-        self._set(measure=choice("measure", str(self.measure).lower(), MEASURES))
+        self._set(measure=measure_name(self.measure, MEASURES))
         if self.measure == "exceedance":
             if self.threshold is None:
                 raise InputError(
@@ -169,10 +164,7 @@ def _checked_rival(rival: RivalLike, risks: tuple[str, ...]) -> Rival:
     if type(rival) in (Independent, Comonotone):
         return "independent" if type(rival) is Independent else "comonotone"
     if isinstance(rival, Copula):
-        rival.check(len(risks))
-        if not is_builtin(rival):
-            require_uniform_margins(rival, len(risks))
-        return rival
+        return checked_copula(rival, risks)
     if isinstance(rival, Joint):
         matching_columns(rival.names, risks)
         return rival

@@ -16,13 +16,11 @@ import pandas as pd
 from scipy import special
 
 from rrisk.core.checks import Array, require_memory
-from rrisk.core.lazy import LazyTable
 from rrisk.core.result import TableSource
-from rrisk.distributions.copulas import Copula
-from rrisk.distributions.couplings import Cloud, Coupling, closest_coupling, good_coupling, in_step, traded
-from rrisk.distributions.joint import Joint
-from rrisk.distributions.rivals import dealt_anew, rival_sample
-from rrisk.distributions.sample import Sample
+from rrisk.core.result_tables import LazyTable
+from rrisk.distributions.copulas import Copula, Joint
+from rrisk.distributions.couplings import Cloud, Coupling, closest_coupling, dealt_anew, good_coupling, in_step, traded
+from rrisk.distributions.sample import Sample, rival_sample
 from rrisk.functions.costs import Cost
 from rrisk.optimise.rearrangement import deal
 from rrisk.problems.aggregation.discrete import DiscreteProblem

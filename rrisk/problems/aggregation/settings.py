@@ -44,6 +44,13 @@ class DualSettings(Settings):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, number(f"solver.{name}", getattr(self, name), above=0))
 
+    def unused(self) -> list[str]:
+        """The penalised dual's settings that were changed from both presets, though that dual is not trained."""
+        names = [entry.name for entry in fields(self)]
+        theirs = names[names.index("penalty") :] if self.method == "transform" else []
+        presets = PRESETS.values()
+        return [f"solver.{name}" for name in theirs if all(getattr(self, name) != getattr(p, name) for p in presets)]
+
 
 PRESETS = {
     "neural": DualSettings(
@@ -75,13 +82,3 @@ PRESETS = {
         tau_rate=0.1,
     ),
 }
-
-
-def changed_penalised_settings(settings: DualSettings) -> list[str]:
-    """Those of the penalised dual's settings that are neither preset's."""
-    names = [entry.name for entry in fields(DualSettings)]
-    return [
-        f"solver.{name}"
-        for name in names[names.index("penalty") :]
-        if all(getattr(settings, name) != getattr(preset, name) for preset in PRESETS.values())
-    ]

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import rrisk
-from rrisk.report.explanation import explanation_of
+from rrisk.report.presentation import explanation_of
 from tests.problems.aggregation.checks import shortfall
 
 RISKS = ["A", "B", "contribution"]

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +11,9 @@ from rrisk.distributions.copulas import Comonotone
 from rrisk.functions.budgets import Penalty
 from rrisk.functions.costs import L1, Euclidean, Lp
 from rrisk.functions.losses import Custom, Layer, Maximum, StopLoss, Variance
+from rrisk.modules import DualTransport
 from rrisk.problems.aggregation.exact import closed_form
+from rrisk.verify import verify
 from tests.problems.aggregation.checks import audit, l1, primal_lp, small_case, total
 from tests.problems.aggregation.test_proofs import costs
 
@@ -75,6 +79,65 @@ def test_blocks_keep_their_joint_law_under_a_penalty(seed):
     assert [pairs[a, b] for a, _, b in x] == pytest.approx(weights)
     truth = primal_lp(x, weights, loss, l1(1.0), price=1.5, blocks=[[0, 2], [1]])
     assert 0.9 <= (point.value - point.reference) / (truth - point.reference) <= 1 + 1e-7
+
+
+@pytest.mark.parametrize(
+    ("question", "level"),
+    [
+        ({"level": 0.6}, 0.6),
+        ({"loss": Maximum(), "measure": "mean"}, None),
+        ({"loss": Variance(), "measure": "mean"}, None),
+    ],
+)
+def test_dropping_the_blocks_proves_an_upper_side(question, level):
+    x, weights, _ = small_case(6, size=7)
+    problem = rrisk.Aggregation(x, blocks=[[0, 2]], cost=L1(weights=1), radius=0.3, **question)
+    result = learn(problem, steps=30, batch_size=256)
+    point, loss = result.points[0], problem.loss.fitted(x.mean(0)).values
+    kept, dropped = (
+        primal_lp(x, weights, loss, l1(1.0), radius=0.3, level=level, blocks=b) for b in ([[0, 2], [1]], None)
+    )
+    assert point.upper_basis == "proven" and point.lower <= kept + 1e-9 and dropped <= point.upper + 1e-9
+    assert level is None or point.upper == pytest.approx(dropped)
+    assert "dual_estimate" in point.extra and any("without the blocks" in note for note in result.notes)
+
+
+@pytest.mark.parametrize("measure", ["es", "var"])
+def test_the_upper_side_with_blocks_is_rechecked(cli, measure):
+    pd.DataFrame(small_case(0, size=40)[0], columns=["A", "B", "C"]).to_csv("x.csv", index=False)
+    asked = (f"problem.measure={measure}", "problem.level=0.8", "problem.blocks=[[A,B]]", "problem.rivals=[]")
+    cli("problem=aggregation", "data.file=x.csv", *asked, "solver=neural", "solver.steps=2", "output=run")
+    assert rrisk.load("run").points[0].upper_basis == "proven" and verify("run").exit_code == 0
+
+
+@pytest.mark.parametrize("solver", ["exact", "neural"])
+def test_one_huge_cell_changes_no_other_rows_exceedance(solver):
+    x = np.array([[1, 2], [2, 5], [3, 1], [4, 4], [5, 3], [6, 7], [7, 6], [8, 9], [9, 8], [1e14, 1]])
+    question = {"measure": "exceedance", "threshold": 7.5, "cost": L1(weights=1), "radius": [0, 0.1]}
+    still, moved = learn(rrisk.Aggregation(x, **question), solver, steps=10).points
+    assert (still.reference, still.lower, still.upper) == pytest.approx((0.7, 0.7, 0.7))
+    # The huge value is too dear to move, so its row may as well hold 1,000.
+    truth = primal_lp(x.clip(max=1e3), np.full(10, 0.1), lambda y: 1.0 * (y.sum(1) > 7.5), l1(1.0), radius=0.1)
+    assert 0.7 < moved.lower <= truth + 1e-9 and truth <= moved.upper + 1e-9
+
+
+def test_solve_takes_each_point_from_the_modules_own_bracket(monkeypatch):
+    brackets = []
+    own = DualTransport.bracket
+    monkeypatch.setattr(DualTransport, "bracket", lambda module: brackets.append(own(module)) or brackets[-1])
+    result = learn(rrisk.Aggregation(small_case(0, size=40)[0], level=0.8, radius=[0.2, 0.05]), steps=3)
+    assert [each.points[0].at for each in brackets] == [point.at for point in result.points]
+    for alone, pooled in zip(brackets, result.points, strict=True):
+        assert alone.points[0].lower - 1e-9 <= pooled.lower <= pooled.upper <= alone.points[0].upper
+        assert pickle.loads(pickle.dumps(alone)).points == alone.points
+
+
+@pytest.mark.parametrize("solver", ["exact", "neural"])
+def test_a_run_that_would_not_fit_is_refused_before_it_draws(solver, monkeypatch):
+    monkeypatch.setattr("rrisk.core.checks.available_memory", lambda: 1e9)
+    monkeypatch.delattr(rrisk.Joint, "sample")
+    with pytest.raises(rrisk.InputError, match="8,000,000 scenarios needs about"):
+        learn(rrisk.Aggregation(rrisk.Joint([stats.norm()] * 3, scenarios=8_000_000)), solver)
 
 
 def test_best_case_falls_to_the_countermonotone_value():

@@ -88,6 +88,13 @@ def test_a_random_loss_is_valued_afresh(level):
     assert any("is random" in warning for warning in result.warnings)
 
 
+def test_the_exceedance_of_a_random_loss_is_a_probability():
+    x = small_case(3, size=200, risks=2)[0]
+    noisy = Custom(lambda y: y.sum(1) + torch.randn(len(y)))
+    point = learn(rrisk.Aggregation(x, loss=noisy, measure="exceedance", threshold=5, radius=0)).points[0]
+    assert point.value == pytest.approx(stats.norm.sf(5 - total(x)).mean(), abs=4 * point.stderr)
+
+
 def test_a_loss_that_looks_at_other_rows_is_refused():
     problem = rrisk.Aggregation(small_case(0, size=50)[0], loss=lambda y: (y - y.mean(0)).sum(1) ** 2)
     with pytest.raises(rrisk.InputError, match="depends on the other rows"):

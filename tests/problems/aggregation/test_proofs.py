@@ -5,15 +5,14 @@ import pytest
 from scipy import optimize
 
 import rrisk
+from rrisk.functions.budgets import Ball
 from rrisk.functions.costs import L1, Euclidean, Lp, Rank
 from rrisk.functions.losses import Layer, Loss, MaxAffine, Maximum, Sum, Variance
-from rrisk.functions.penalties import Ball
-from rrisk.problems.aggregation.certificate import grid as grid_proof
-from rrisk.problems.aggregation.certificate import lattice
-from rrisk.problems.aggregation.certificate.lines import general_lines, learned_lines
+from rrisk.problems.aggregation import certificate
 from rrisk.problems.aggregation.discrete import DiscreteProblem
-from rrisk.problems.aggregation.refine.arrangement import Arrangement
-from rrisk.problems.aggregation.refine.polish import Polisher
+from rrisk.problems.aggregation.exact.closed_form import best_es_lines
+from rrisk.problems.aggregation.polish import SwapSearch
+from rrisk.problems.aggregation.repair import Arrangement
 from tests.problems.aggregation.checks import l1, primal_lp, small_case
 
 
@@ -35,7 +34,7 @@ def costs(x, weights):
 def test_any_potentials_give_a_bound(cost, loss, side, level, monkeypatch):
     sign = 1 if side == "worst" else -1
     for seed, cells in ((1, 1024), (2, 4)):
-        monkeypatch.setattr(grid_proof, "_CELLS", cells)
+        monkeypatch.setattr(certificate, "RESOLUTION", certificate.Resolution(cells=cells))
         x, weights, rng = small_case(seed, size=7, risks=2)
         ours, plain = costs(x, weights)[cost]
         measure = {"measure": "mean"} if level is None else {"level": level}
@@ -43,7 +42,7 @@ def test_any_potentials_give_a_bound(cost, loss, side, level, monkeypatch):
         truth = sign * primal_lp(x, weights, case.loss.values, plain, radius=0.2, level=level, sign=sign)
         for _ in range(4):
             potentials = x * rng.normal(size=2) + np.abs(x - 1) * rng.normal(size=2)
-            lines = learned_lines(case, side, potentials, rng.exponential(), Ball(1.0, 0.2))
+            lines = certificate.proven_lines(case, side, potentials, rng.exponential(), Ball(1.0, 0.2))
             assert min(line.bound(Ball(1.0, 0.2)) for line in lines) >= truth - 1e-9
 
 
@@ -58,7 +57,7 @@ def test_grid_supremum_equals_plain_enumeration(cost):
     y = np.stack(np.meshgrid(*x.T, indexing="ij"), -1).reshape(-1, 2)
     gains = (y.sum(1) - 1).clip(0, 3) - np.add.outer(*h.T).ravel()
     suprema = [(gains - 0.8 * plain(np.tile(row, (len(y), 1)), y)).max() for row in x]
-    assert grid_proof.grid_line(case, "worst", h, 0.8).intercept == pytest.approx(weights @ (h.sum(1) + suprema))
+    assert certificate.grid_line(case, "worst", h, 0.8).intercept == pytest.approx(weights @ (h.sum(1) + suprema))
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -82,7 +81,7 @@ def test_best_es_lines_lie_below_the_truth(seed, loss):
             )
             for t in attainable[:: max(len(attainable) // 12, 1)]
         )
-        assert max(-line.bound(Ball(1.0, radius)) for line in general_lines(case, "best")) <= truth + 1e-9
+        assert max(-line.bound(Ball(1.0, radius)) for line in best_es_lines(case)) <= truth + 1e-9
 
 
 @pytest.mark.parametrize("power", [1, 2])
@@ -91,9 +90,9 @@ def test_sorting_step_solves_its_assignment_problem(power):
     x = rng.lognormal(size=(2048, 1))[:, [0, 0]]
     state = Arrangement(DiscreteProblem.of(rrisk.Aggregation(x, measure="mean", cost=Lp(power=power, weights=1)), 0))
     slopes = rng.normal(size=2048)
-    state.line_up(0, Polisher(state, "worst", 0.6, rng)._best_queue(0, 0, slopes))
+    state.line_up(0, SwapSearch(state, "worst", 0.6, rng)._best_queue(0, 0, slopes))
     worth = np.outer(slopes, x[:, 0]) - 0.6 * np.abs(x[:, :1] - x[:, 0]) ** power
-    found = slopes @ state.risks[:, 0] - 0.6 * state.costs().sum()
+    found = slopes @ state.risks[:, 0] - 0.6 * (np.abs(state.risks - x) ** power).sum()
     assert found == pytest.approx(worth[optimize.linear_sum_assignment(worth, maximize=True)].sum())
 
 
@@ -108,7 +107,7 @@ class Waves(Loss):
 @pytest.mark.parametrize("loss", [Variance(), Waves()])
 @pytest.mark.parametrize(("side", "level"), [("worst", None), ("worst", 0.6), ("best", None)])
 def test_a_declared_curvature_bounds_three_risks(loss, side, level, monkeypatch):
-    monkeypatch.setattr(lattice, "_MOST_NODES", 4)
+    monkeypatch.setattr(certificate, "RESOLUTION", certificate.Resolution(nodes=4))
     sign = 1 if side == "worst" else -1
     x, weights, rng = small_case(2, size=6)
     measure = {"measure": "mean"} if level is None else {"level": level}
@@ -116,5 +115,5 @@ def test_a_declared_curvature_bounds_three_risks(loss, side, level, monkeypatch)
     # With no move allowed the bound is at its tightest, and rests on the allowance for curvature alone.
     for radius, multiplier in ((0.2, 1.0), (0.0, 1e3)):
         truth = sign * primal_lp(x, weights, case.loss.values, l1(1.0), radius=radius, level=level, sign=sign)
-        line = lattice.lattice_line(case, side, x * rng.normal(size=3), multiplier)
+        line = certificate.lattice_line(case, side, x * rng.normal(size=3), multiplier)
         assert truth - 1e-9 <= line.intercept + multiplier * radius

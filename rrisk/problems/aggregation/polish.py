@@ -1,23 +1,91 @@
-"""Local search over rearrangements, for any loss: raise the integrand less multiplier x cost."""
+"""Polishing: a local search that raises a repaired model's figure. It is an aid, and no bound rests on it.
+
+At a multiplier λ it raises the merit E f(Y) - λ x cost over rearrangements, for any loss, by two kinds of move:
+
+- Sorting gives one risk its best order for the linearised loss. That is an assignment problem, which a sort solves
+  under a squared cost, and a heap under an L1 cost.
+- Swapping lets random pairs of atoms trade the values of one block, or of several.
+
+The multiplier is searched for, from the learned one, until there are models on both sides of the budget.
+"""
 
 import heapq
 import math
+from dataclasses import dataclass, replace
 
-import numba
 import numpy as np
 
 from rrisk.core.checks import Array
+from rrisk.core.compiled import compiled
+from rrisk.functions.budgets import TransportPenalty
 from rrisk.functions.tails import upper_tail
-from rrisk.problems.aggregation.evaluation import shared_gradient, shared_losses
-from rrisk.problems.aggregation.integrand import Integrand
-from rrisk.problems.aggregation.refine.arrangement import Arrangement
-
-_PAIRS = 4096
-_ROUNDS = 24
-_STALLED = 1e-5  # Of the loss's scale, in one epoch.
+from rrisk.optimise.multiplier import MultiplierSearch, Vertex
+from rrisk.problems.aggregation.integrand import Integrand, shared_gradient, shared_losses, whole_rows
+from rrisk.problems.aggregation.repair import Arrangement, frontier_of, measured
 
 
-class Polisher:
+@dataclass(frozen=True)
+class PolishSettings:
+    """An epoch is one sorting of every risk, and `rounds` or more batches of `pairs` swaps.
+
+    Attributes:
+        multipliers: The most that are tried.
+        epochs: The most at one multiplier, for up to 8 risks. Each costs more with more risks, so they get fewer.
+        close: No further search for less than this share of the loss's scale.
+        stalled: An epoch that gains less than this share of the scale has stalled.
+    """
+
+    multipliers: int = 7
+    epochs: int = 40
+    rounds: int = 24
+    pairs: int = 4096
+    close: float = 2e-4
+    stalled: float = 1e-5
+
+
+POLISHING = PolishSettings()
+
+
+def polished(
+    start: Arrangement, side: str, multiplier: float, penalty: TransportPenalty, ceiling: float, seed: int
+) -> list[Vertex]:
+    """Models near the budget. No model scores more than `ceiling`, so the search stops there."""
+    discrete = start.discrete
+    rng = np.random.default_rng([seed, 1])
+    tolerance = POLISHING.close * discrete.scale
+    epochs = min(POLISHING.epochs, max(POLISHING.epochs * 8 // discrete.dimension, 4))
+
+    def improved(queues: np.ndarray, multiplier: float, cap: float = math.inf, enough: float = math.inf) -> Vertex:
+        """Its model is its queues, which take less memory than a plan."""
+        queues = SwapSearch(start.with_queues(queues), side, multiplier, rng, cap).run(epochs, enough)
+        return replace(measured(discrete, side, start.plan(queues)), model=queues.astype(np.int32))
+
+    def respond(multiplier: float) -> Vertex:
+        # A model that spends too little may have lost the learned shape, so start from one that spends too much.
+        dear = [vertex for vertex in search.trials.values() if vertex.cost > penalty.budget(multiplier)]
+        queues = min(dear, key=lambda vertex: vertex.cost).model if dear else start.queues
+        return improved(queues, multiplier, enough=ceiling - float(penalty.conjugate(multiplier)) - tolerance / 2)
+
+    frontier = frontier_of(discrete, side)
+    frontier.vertices[0] = replace(frontier.vertices[0], model=start.sorted_atoms)
+    search = MultiplierSearch(
+        respond, frontier, penalty, atol=tolerance / 4, most_trials=POLISHING.multipliers, ceiling=ceiling - tolerance
+    )
+    mix = search.run(multiplier, step=1.06).mix
+    found = frontier.vertices[1:]
+    if ceiling - mix.score(penalty) >= tolerance and penalty.fixed_multiplier is None:
+        # A local search may stop short, and mixing loses something in the best ES. So also lower the multiplier
+        # until one model spends the whole budget.
+        single, budget = mix.left, penalty.budget(mix.multiplier)
+        for factor in (0.9, 0.7, 0.4):
+            single = improved(single.model, factor * mix.multiplier, cap=budget * (1 - 1e-9))
+            if single.cost > 0.99 * budget or mix.multiplier == 0:
+                break
+        found.append(single)
+    return [replace(vertex, model=start.plan(vertex.model)) for vertex in found]
+
+
+class SwapSearch:
     """Works on `state` in place. No move takes the cost above `cap`."""
 
     def __init__(
@@ -27,23 +95,23 @@ class Polisher:
         self.integrand = Integrand(state.discrete, side)
         self._refresh()
 
-    def run(self, epochs: int, enough: float = math.inf, rounds: int = _ROUNDS) -> np.ndarray:
+    def run(self, epochs: int, enough: float = math.inf, rounds: int = POLISHING.rounds) -> np.ndarray:
         """The queues of the best arrangement met. Stops when progress stalls, or the merit is `enough`."""
         best, queues, stalls = self.merit, self.state.queues.copy(), 0
         sorting = self.discrete.cost.separable and self.discrete.cost.exponent in (1, 2)
         for _ in range(epochs):
             before = best
-            sorting = sorting and self.sort_sweep()
+            sorting = sorting and self._sort_sweep()
             if self.merit < enough:
                 self._swap_epoch(rounds)
             if self.merit > best:
                 best, queues = self.merit, self.state.queues.copy()
-            stalls = stalls + 1 if best - before < _STALLED * self.discrete.scale else 0
+            stalls = stalls + 1 if best - before < POLISHING.stalled * self.discrete.scale else 0
             if stalls == 2 or best >= enough:
                 break
         return queues
 
-    def sort_sweep(self) -> bool:
+    def _sort_sweep(self) -> bool:
         """Give each single risk its best order for the linearised loss, and keep that if it is truly better.
 
         For a convex integrand the linearisation is a floor, so it always is.
@@ -58,11 +126,12 @@ class Polisher:
             if self.merit < before or self.cost > self.cap:
                 state.line_up(block, queue)
                 self._refresh()
-        return self.merit - start > _STALLED * self.discrete.scale
+        return self.merit - start > POLISHING.stalled * self.discrete.scale
 
     def _refresh(self) -> None:
-        weights, mass = self.state.weights, self.discrete.mass
-        self.losses, self.costs = shared_losses(self.discrete.loss, self.state.risks), self.state.costs()
+        state, weights, mass = self.state, self.state.weights, self.discrete.mass
+        self.losses = shared_losses(self.discrete.loss, state.risks)
+        self.costs = self.discrete.cost.of(state.places - state.origins)
         self.tail = None if mass is None else upper_tail(self.losses, weights, mass)
         risk = weights @ self.losses if self.tail is None else self.tail.mean(self.losses)
         self.cost = float(weights @ self.costs)
@@ -72,11 +141,9 @@ class Polisher:
         state, tail = self.state, self.tail
         if tail is None:
             return self.integrand.sign * shared_gradient(self.discrete.loss, state.risks)[:, column]
-        slopes, shares = np.zeros(len(state)), tail.masses / state.weights[tail.rows]
-        inside = np.diff(np.floor(np.cumsum(shares) + 0.5), prepend=0)  # Tied atoms take turns.
-        slopes[tail.rows] = (
-            shared_gradient(self.discrete.loss, state.risks[tail.rows])[:, column] * inside / tail.masses.sum()
-        )
+        slopes = np.zeros(len(state))
+        gradients = shared_gradient(self.discrete.loss, state.risks[tail.rows])[:, column]
+        slopes[tail.rows] = gradients * whole_rows(tail, state.weights) / tail.masses.sum()
         return self.integrand.sign * slopes
 
     def _best_queue(self, block: int, column: int, slopes: Array) -> np.ndarray:
@@ -92,7 +159,7 @@ class Polisher:
             rise = state.own_risks[above, column] - state.own_risks[below, column]
             stretch = (state.origins[above, column] - state.origins[below, column]) / np.where(rise > 0, rise, np.inf)
         own = slopes[atoms]
-        return atoms[_deal(own, np.argsort(own, kind="stable"), state.weights[atoms], self.multiplier * stretch)]
+        return atoms[_l1_queue(own, np.argsort(own, kind="stable"), state.weights[atoms], self.multiplier * stretch)]
 
     def _swap_epoch(self, rounds: int) -> None:
         state, rng, blocks = self.state, self.rng, len(self.discrete.blocks)
@@ -102,7 +169,7 @@ class Polisher:
             spare = moved if len(moved) else focus
             focus = np.append(self.tail.rows, rng.choice(spare, len(self.tail.rows) // 2 + 1))
         threshold = 0.0 if self.tail is None else self.tail.threshold
-        size = min(_PAIRS, len(state))
+        size = min(POLISHING.pairs, len(state))
         for _ in range(max(rounds, rounds * min(blocks, 16) // 8) * max(1, min(len(focus) // (2 * size), 16))):
             block, first = int(rng.integers(blocks)), focus[rng.integers(len(focus), size=size)]
             near = state.positions[block, first] + rng.choice((-1, 1), size) * (len(state) ** rng.random(size) ** 0.5)
@@ -122,10 +189,8 @@ class Polisher:
         risks, places = state.risks.take(rows, 0), state.places.take(rows, 0)
         for table in (risks, places):
             table[:, columns] = np.roll(table[:, columns], size, axis=0)
-        losses, costs = (
-            shared_losses(self.discrete.loss, risks),
-            self.discrete.cost.of(places - state.origins.take(rows, 0)),
-        )
+        losses = shared_losses(self.discrete.loss, risks)
+        costs = self.discrete.cost.of(places - state.origins.take(rows, 0))
         spent = (costs - self.costs[rows]).reshape(2, size).sum(0)
         gained = self.integrand.of(losses, threshold) - self.integrand.of(self.losses[rows], threshold)
         gains = gained.reshape(2, size).sum(0) - self.multiplier * spent
@@ -143,7 +208,7 @@ class Polisher:
             self.losses[rows[taken]], self.costs[rows[taken]] = losses[taken], costs[taken]
 
 
-@numba.njit(cache=True)
+@compiled
 def _disjoint(first: np.ndarray, second: np.ndarray, size: int) -> np.ndarray:
     """Which pairs share no atom with an earlier kept one."""
     used, kept = np.zeros(size, dtype=np.bool_), np.zeros(len(first), dtype=np.bool_)
@@ -153,8 +218,8 @@ def _disjoint(first: np.ndarray, second: np.ndarray, size: int) -> np.ndarray:
     return kept
 
 
-@numba.njit(cache=True)
-def _deal(slopes: Array, by_slope: np.ndarray, weights: Array, multipliers: Array) -> np.ndarray:
+@compiled
+def _l1_queue(slopes: Array, by_slope: np.ndarray, weights: Array, multipliers: Array) -> np.ndarray:
     """The queue that maximises Σ slope x value - multiplier x distance moved, for atoms given in ascending order.
 
     Deal the values from the top, each to the waiting atom that gains most from a higher one. That gain is slope +

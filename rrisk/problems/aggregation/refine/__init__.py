@@ -1,1 +1,0 @@
-"""The attained side: from a learned coupling to an admissible model."""
