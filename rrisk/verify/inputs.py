@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from rrisk.core.version import VERSION
-from rrisk.problems.quotes.reading.chains import read_chain
+from rrisk.tables.chains import read_chain
 from rrisk.tables.exposures import read_exposures, read_path_variable
 from rrisk.tables.files import ReadOptions, read_table
 from rrisk.tables.keys import TableKeys

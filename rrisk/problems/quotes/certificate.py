@@ -1,4 +1,8 @@
-"""The dual side: a static portfolio that pays at least the payoff, and what it costs at the quoted prices."""
+"""The dual side: a static portfolio that pays at least the payoff, and what it costs at the quoted prices.
+
+The program's dual gives only the options and forwards. The cash is set afresh from the worst shortfall, so the cost is
+a bound whatever the program's tolerance was, and wherever it stopped.
+"""
 
 from __future__ import annotations
 
@@ -9,8 +13,6 @@ import pandas as pd
 
 from rrisk.core.checks import Array
 from rrisk.problems.quotes.market import FAR, Market, Optimum
-
-DUST = 1e-14  # of the whole portfolio; a smaller position is rounding
 
 
 @dataclass(frozen=True)
@@ -77,11 +79,9 @@ class Hedge:
             taken = book.offers.assign(amount=amounts)[amounts > 0].sort_values(["strike", "kind"])
             rows += [(book.name, leg.kind, leg.strike, leg.way * leg.amount, leg.price) for leg in taken.itertuples()]
         table = pd.DataFrame(rows, columns=["asset", "instrument", "strike", "quantity", "price"])
-        size = table["quantity"].abs() * table["strike"].fillna(1.0).clip(
-            lower=self.market.forwards.min() * (table.index > 0)
-        )
-        table = table[(size > DUST * size.sum()) | (table.index == 0)].copy()
-        table["quantity"] = sign * table["quantity"].where(size > DUST * size.sum(), 0.0) + 0.0
+        sizes = table["quantity"].abs() * table["strike"].clip(lower=self.market.forwards.min()).fillna(1.0)
+        counts = sizes > 1e-14 * sizes.sum()  # A smaller position is rounding.
+        table = table.assign(quantity=sign * table["quantity"].where(counts, 0.0) + 0.0)[counts | (table.index == 0)]
         return table.assign(cost=table["quantity"] * table["price"] + 0.0)
 
     def _far_slopes(self) -> Array:

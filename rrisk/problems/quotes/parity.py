@@ -1,6 +1,11 @@
-"""The forward and the discount factor that put-call parity implies: call - put = discount x (forward - strike)."""
+"""The terms of a chain: its forwards, its discount factor, and the unit of its premiums.
 
-from collections.abc import Container, Sequence
+Put-call parity gives the first two: call - put = discount x (forward - strike). Premiums quoted in units of the
+underlying, as on crypto exchanges, must never pass for cash.
+"""
+
+import re
+from collections.abc import Container, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +14,12 @@ from scipy import sparse
 
 from rrisk.core.checks import Array
 from rrisk.core.errors import InputError
-from rrisk.problems.quotes.arbitrage import fitting_discounts, fitting_forwards
-from rrisk.problems.quotes.market import Book, run
-from rrisk.problems.quotes.reading.chains import Chain
+from rrisk.problems.quotes.market import Book, fitting, minimise
+from rrisk.tables.chains import Chain
+from rrisk.tables.keys import KeysNeeded
 
 _PLAUSIBLE_DISCOUNTS = (0.2, 1.2)
+_COIN_ROOTS = re.compile(r"(BTC|ETH|XBT)(-USD)?")
 _GIVE = "Give the forward price for the options' expiry, as in problem.forward=1962.9"
 
 
@@ -47,7 +53,7 @@ def implied_terms(chain: Chain, discount: float | None) -> Terms:
     quotes = dict(list(chain.quotes.groupby("asset")))
     books = [Book(name, quotes[name], value / found, found) for name, value in zip(chain.assets, values, strict=True)]
     if discount is None:
-        ranges = [ends for book in books if (ends := fitting_discounts(book))]
+        ranges = [ends for book in books if (ends := fitting(book, "discount"))]
         if ranges:
             found = _within(found, max(low for low, _ in ranges), min(high for _, high in ranges))
         if found > 1.02 or pairs["spread"].median() > 0.05 * span:
@@ -57,7 +63,7 @@ def implied_terms(chain: Chain, discount: float | None) -> Terms:
     forwards = []
     said = []
     for book in books:
-        ends = fitting_forwards(Book(book.name, book.quotes, book.forward, found))
+        ends = fitting(Book(book.name, book.quotes, book.forward, found), "forward")
         forwards.append(_rounded(_within(book.forward, *ends) if ends else book.forward))
         allowed = f" (the spreads allow {ends[0]:.7g} to {ends[1]:.7g})" if ends else ""
         said.append(f"{forwards[-1]:.7g}{f' for {book.name}' * (len(books) > 1)}{allowed}")
@@ -90,7 +96,7 @@ def implied_by_units(chain: Chain, discount: float) -> Terms:
                 bid=quotes["bid"] / quotes["strike"],
                 ask=quotes["ask"] / quotes["strike"],
             )
-            if ends := fitting_forwards(Book(name, mirrored, 1 / forward, 1.0)):
+            if ends := fitting(Book(name, mirrored, 1 / forward, 1.0), "forward"):
                 forward = 1 / _within(1 / forward, *ends)
         forwards.append(_rounded(forward))
         source = "Put-call parity implies" if name in by_parity else "The table's underlying price stands for"
@@ -102,7 +108,8 @@ def implied_by_units(chain: Chain, discount: float) -> Terms:
 
 def _pairs(quotes: pd.DataFrame) -> pd.DataFrame:
     """The strikes at which a call and a put both have an ask, with the middle and the width of call - put."""
-    asked = quotes[np.isfinite(quotes["ask"]) & (quotes["ask"] >= quotes["bid"])]
+    # An ask far above all bids and strikes is a placeholder.
+    asked = quotes[quotes["ask"].between(quotes["bid"], 10 * quotes[["bid", "strike"]].max(axis=None))]
     calls, puts = (asked[asked["kind"] == kind] for kind in ("call", "put"))
     pairs = calls.merge(puts, on=["asset", "strike"], suffixes=("_call", "_put"))
     # A bid of zero puts the middle of a spread too high, so such strikes count only for want of others.
@@ -130,7 +137,7 @@ def _fitted_line(pairs: pd.DataFrame, assets: Sequence[str], discount: float | N
     belongs = pairs["asset"].to_numpy()[:, None] == np.array(assets, dtype=object)
     line = np.column_stack([belongs, -pairs["strike"] / unit])
     errors = sparse.eye_array(len(pairs))
-    found = run(
+    found = minimise(
         np.r_[np.zeros(line.shape[1]), np.tile(weights / weights.max(), 2)],
         A_eq=sparse.hstack([line, errors, -errors]),
         b_eq=pairs["difference"] / unit,
@@ -146,3 +153,38 @@ def _within(estimate: float, low: float, high: float) -> float:
 
 def _rounded(value: float) -> float:
     return float(f"{value:.12g}")
+
+
+def doubts_about_cash(chain: Chain, forwards: Sequence[float] | None) -> Iterator[str]:
+    """Warn where the premiums may be in units of the underlying, and refuse where they surely are."""
+    for name, quotes in chain.quotes.groupby("asset", sort=False):
+        given = None if forwards is None else forwards[chain.assets.index(name)]
+        forward = given or chain.underlying_prices.get(str(name)) or float(quotes["strike"].median())
+        if not _fit_the_underlying(quotes, forward):
+            continue
+        said = (
+            f"The premiums{f' on {name}' * (len(chain.assets) > 1)} look like units of the underlying, not cash: the "
+            f"highest bid is {quotes['bid'].max():g}, beside strikes near {forward:g}. To convert them, give "
+            "problem.premiums=underlying; if they are cash, problem.premiums=cash (in Python, premiums=)."
+        )
+        roots = np.atleast_1d(chain.origin.mapping.get("root", []))
+        is_coin = any(_COIN_ROOTS.fullmatch(str(label).upper()) for label in (*roots, name))
+        straddles = quotes["strike"].min() <= 1.03 * forward and quotes["strike"].max() >= 0.97 * forward
+        if forward >= 500 and (is_coin or straddles):
+            raise KeysNeeded(said, {"problem.premiums": "underlying"})
+        yield said
+
+
+def _fit_the_underlying(quotes: pd.DataFrame, forward: float) -> bool:
+    """Whether the premiums are at most about 1, and change with the strike as slowly as such premiums must."""
+    ceiling = (quotes["strike"] / forward).clip(lower=1)
+    if forward < 10 or (quotes["bid"] > 1.01 * ceiling).any() or not quotes["bid"].any():
+        return False
+    slopes = []
+    for _, own in quotes.sort_values("strike").groupby("kind"):
+        strikes, bids, asks = own[["strike", "bid", "ask"]].to_numpy().T
+        slopes += (np.maximum(bids[1:] - asks[:-1], bids[:-1] - asks[1:]) / np.diff(strikes)).tolist()
+    if not slopes:
+        return forward >= 500
+    # The second largest, since one may be stale.
+    return bool(sorted(slopes)[-2 if len(slopes) > 5 else -1] * forward <= 1.5)

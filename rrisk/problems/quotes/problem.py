@@ -13,10 +13,8 @@ from rrisk.core.problem import Problem
 from rrisk.functions.base import Loss
 from rrisk.functions.checked import checked_loss
 from rrisk.functions.losses import as_loss
-from rrisk.problems.quotes.parity import Terms, implied_by_units, implied_terms
-from rrisk.problems.quotes.premiums import UNITS, doubts_about_cash
-from rrisk.problems.quotes.reading.chains import Chain, ChainSource, read_chain
-from rrisk.problems.quotes.reading.series import Expiry, Root
+from rrisk.problems.quotes.parity import Terms, doubts_about_cash, implied_by_units, implied_terms
+from rrisk.tables.chains import Chain, ChainSource, Expiry, Root, read_chain
 from rrisk.tables.sources import listed
 
 Forward: TypeAlias = float | Sequence[float] | Mapping[str, float] | pd.Series
@@ -84,7 +82,7 @@ class Quotes(Problem):
     ) -> None:
         sides(side)
         self._set(payoff=as_loss(payoff), side=side, expiry=expiry, root=root, repair=switch("repair", repair))
-        self._set(premiums=None if premiums is None else choice("premiums", premiums, UNITS))
+        self._set(premiums=None if premiums is None else choice("premiums", premiums, ("cash", "underlying")))
         self._set_chain(chain)
         self._set_terms(None if forward is None else _forwards(forward, self.chain.assets), _discount(discount))
         self._set(payoff=checked_loss(self.payoff, _typical_prices(self.forward), region="nonnegative"))
@@ -99,7 +97,7 @@ class Quotes(Problem):
         except InputError as error:
             remedy = f" The chain has {listed(chain.assets)}: choose among them with problem.root."
             raise InputError(f"{error}{remedy * (len(chain.assets) > 1)}") from None
-        self._set(chain=chain)
+        self._set(chain=chain, payoff=self.payoff.named(chain.assets))
 
     def _set_terms(self, forwards: tuple[float, ...] | None, discount: float) -> None:
         doubts = tuple(doubts_about_cash(self.chain, forwards)) if self.premiums is None else ()

@@ -208,3 +208,31 @@ def test_a_huge_payoff_that_the_best_law_avoids_does_not_blur_it():
     best = solve(Quotes(spiked, CHAIN, forward=1, side="best")).points[0]
     expected = solve(Quotes(BullSpread(0.95, 1.2), CHAIN, forward=1, side="best")).points[0].value
     assert [best.lower, best.upper] == pytest.approx([expected] * 2, abs=1e-5)
+
+
+@pytest.mark.parametrize("payoff", [BasketCall(100), MaxCall(105)])
+def test_the_time_limit_leaves_a_valid_bracket(payoff):
+    one = pd.DataFrame({"strike": [90, 100, 110], "call_bid": [13.4, 7.8, 4.1], "call_ask": [13.7, 8.1, 4.4]})
+    problem = Quotes(payoff, pd.concat([one.assign(asset="A"), one.assign(asset="B")]), forward=[100, 100])
+    stopped = solve(problem, max_seconds=1e-9)
+    assert stopped.status == "time_limit" and not stopped.certified
+    for early, final in zip(stopped.points, solve(problem).points, strict=True):
+        assert early.bounds[0] - 1e-9 <= final.value <= early.bounds[1] + 1e-9
+
+
+def test_a_placeholder_ask_does_not_move_the_implied_forward():
+    calls = np.array([13.5, 8.0, 4.2])
+    puts = calls - 100 + [90, 100, 110]
+    chain = {"strike": [90, 100, 110], "call_bid": calls - 0.1, "put_bid": puts - 0.1, "put_ask": puts + 0.1}
+    problem = Quotes(Call(105), {**chain, "call_ask": [13.6, 8.1, 1e30]})
+    assert problem.forward[0] == pytest.approx(100) and problem.discount == pytest.approx(1)
+
+
+def test_a_basket_s_weights_go_by_label():
+    one = pd.DataFrame({"strike": [90, 110], "call_bid": [13.4, 4.1], "call_ask": [13.7, 4.4]})
+    chain = pd.concat([one.assign(asset="A"), (2 * one).assign(asset="B")])
+    values = [
+        solve(Quotes(BasketCall(100, weights), chain, forward=[100, 200], side="worst")).points[0].value
+        for weights in ([0.8, 0.1], pd.Series({"B": 0.1, "A": 0.8}))
+    ]
+    assert values[0] == pytest.approx(values[1])

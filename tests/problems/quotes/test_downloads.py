@@ -14,7 +14,7 @@ from experiments.quotes.scaling import black_scholes_chain
 from rrisk import InputError, Quotes, solve
 from rrisk.functions.payoffs import Call, MaxCall
 from rrisk.io.quotes import read_chain
-from rrisk.problems.quotes.reading.symbols import parsed
+from rrisk.tables.chain_layouts import parsed
 from tests.problems.quotes.test_bounds import brute_force
 
 CASES = Path(__file__).parents[2] / "tables" / "cases"

@@ -1,1 +1,1 @@
-"""Reading option chains as exchanges and vendors write them."""
+# FORWARD

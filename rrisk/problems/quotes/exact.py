@@ -1,4 +1,8 @@
-"""No-arbitrage bounds from quoted options, by linear programming. The law and the hedge are each checked afresh."""
+"""No-arbitrage bounds from quoted options (Kupper, Nendel and Sgarabottolo, 2023, section 4.6).
+
+For each side `extremes` gives a law and a hedge. The quotes are priced again under the law, and the hedge at the
+quotes, so neither side rests on the word of the linear program.
+"""
 
 from __future__ import annotations
 
@@ -15,16 +19,15 @@ from rrisk.core.checks import sides
 from rrisk.core.errors import InputError
 from rrisk.core.result import Point, Result, Tables
 from rrisk.functions.base import Loss, UserFunction
-from rrisk.functions.checked import CheckedLoss, checked_loss, is_random, qualified
-from rrisk.functions.fresh import fresh_value
-from rrisk.problems.quotes.arbitrage import ROUNDING, free_spreads, stale_quotes, without_arbitrage
+from rrisk.functions.checked import CheckedLoss, checked_loss, fresh_value, is_misled, is_random, qualified
+from rrisk.functions.structure import structure_of
 from rrisk.problems.quotes.certificate import option_payoffs
-from rrisk.problems.quotes.exact.extremes import Extreme, extreme
-from rrisk.problems.quotes.market import Book, Market
+from rrisk.problems.quotes.extremes import ExtremePrice, extreme
+from rrisk.problems.quotes.market import ROUNDING, Book, Market, free_spreads, stale_quotes, without_arbitrage
 from rrisk.problems.quotes.problem import Quotes
 
-MOST_STRIKES = 5000
-WIDEST_MONEYNESS = 1e7
+_MOST_STRIKES = 5000
+_WIDEST_MONEYNESS = 1e7  # Beyond it, the program's tolerance exceeds a premium.
 _BOUNDS = {"worst": "upper", "best": "lower"}
 
 
@@ -39,7 +42,8 @@ def solve(problem: Quotes, seed: int) -> Result:
     # A hedge must hold at all prices, so what a payoff declares is tried well beyond the strikes too.
     rng = np.random.default_rng(seed)
     prices = problem.forward * rng.lognormal(0, rng.choice([0.1, 0.5, 3], (4096, 1)), (4096, len(problem.forward)))
-    if payoff.profile(prices.shape[1]) or payoff.pieces(prices.shape[1]) or payoff.convex_in_prices:
+    structure = structure_of(payoff, prices.shape[1])
+    if structure.profile or structure.pieces or structure.convex_in_prices:
         payoff.values(prices)
     if not payoff.misled:
         result = qualified(_solved(problem), payoff)
@@ -70,11 +74,11 @@ def _solved(problem: Quotes) -> Result:
     # The lower bound comes first, since it is the one that can pass the size limit.
     extremes = {sign: extreme(problem.payoff, sign, market) for sign in sorted(signs.values())}
     for side, sign in signs.items():
-        if not isinstance(found := extremes[sign], Extreme):
+        if not isinstance(found := extremes[sign], ExtremePrice):
             point, status, said = _unbounded(side, sign * found)
         else:
             own = _tables(problem, market, found, sign)
-            point, status, said = _point(problem, side, sign, found, own)
+            point, status, said = _point(problem, market, side, found, own)
             if found.escapes:
                 notes.append(
                     f"The {side} law has a point of negligible weight far out, which carries part of the mean."
@@ -108,12 +112,12 @@ def _market(problem: Quotes) -> tuple[Market, pd.DataFrame]:
     quotes = problem.cash_quotes
     for name, forward in zip(problem.chain.assets, problem.forward, strict=True):
         book = Book(name, quotes[quotes["asset"] == name], forward, problem.discount)
-        if not 1 <= len(book.knots) - 1 <= MOST_STRIKES:
+        if not 1 <= len(book.knots) - 1 <= _MOST_STRIKES:
             raise InputError(
-                f"{name} has quotes at {len(book.knots) - 1:,} strikes above zero. Give from 1 to {MOST_STRIKES:,}."
+                f"{name} has quotes at {len(book.knots) - 1:,} strikes above zero. Give from 1 to {_MOST_STRIKES:,}."
             )
         moneyness = book.knots[1:] / forward
-        if (absurd := book.knots[1:][(moneyness > WIDEST_MONEYNESS) | (moneyness < 1 / WIDEST_MONEYNESS)]).size:
+        if (absurd := book.knots[1:][(moneyness > _WIDEST_MONEYNESS) | (moneyness < 1 / _WIDEST_MONEYNESS)]).size:
             raise InputError(
                 f"{name} has a strike of {absurd[0]:g} beside a forward of {forward:g}. Leave out a placeholder, and "
                 "give the strikes and the forward in one unit."
@@ -147,7 +151,7 @@ def _unbounded(side: str, value: float) -> tuple[Point, str, list[str]]:
     return Point(at={}, side=side, reference=None, value=value, **ends), "unbounded", [note]
 
 
-def _tables(problem: Quotes, market: Market, found: Extreme, sign: int) -> dict[str, pd.DataFrame]:
+def _tables(problem: Quotes, market: Market, found: ExtremePrice, sign: int) -> dict[str, pd.DataFrame]:
     law = pd.DataFrame(np.c_[found.weights, found.points], columns=["weight", *problem.chain.assets])
     repriced = [
         book.quotes.assign(model=problem.discount * found.weights @ option_payoffs(book.quotes, prices))
@@ -164,22 +168,24 @@ def _tables(problem: Quotes, market: Market, found: Extreme, sign: int) -> dict[
 
 
 def _point(
-    problem: Quotes, side: str, sign: int, found: Extreme, tables: dict[str, pd.DataFrame]
+    problem: Quotes, market: Market, side: str, found: ExtremePrice, tables: dict[str, pd.DataFrame]
 ) -> tuple[Point, str, list[str]]:
+    sign = 1 if side == "worst" else -1
     values = problem.payoff.values(found.points)
+    weights = found.weights / found.weights.sum()
     cost = float(tables["hedge"]["cost"].sum())
-    attained = problem.discount * float(found.weights @ values)
+    attained = problem.discount * float(weights @ values)
     if not math.isfinite(attained) or not math.isfinite(cost):
         raise InputError(
             f"The {_BOUNDS[side]} bound has no finite law: the payoff is infinite at prices that the quotes call for. "
             "Cap the payoff."
         )
     quotes = tables["quotes"]
-    forwards = quotes["asset"].map(dict(zip(problem.chain.assets, problem.forward, strict=True)))
-    outside = np.maximum(quotes["bid"] - quotes["model"], quotes["model"] - quotes["ask"]) / forwards
-    means = np.r_[found.weights.sum(), found.weights @ found.points / problem.forward]
-    misfit = max(float(outside.max()), float(np.abs(means - 1).max()))
-    fits = misfit <= 10 * ROUNDING
+    outside = (
+        np.maximum(quotes["bid"] - quotes["model"], quotes["model"] - quotes["ask"]).groupby(quotes["asset"]).max()
+    )
+    misses = np.maximum(outside[list(problem.chain.assets)], np.abs(weights @ found.points - problem.forward))
+    fits = abs(found.weights.sum() - 1) <= 10 * ROUNDING and (misses <= [book.precision for book in market.books]).all()
     near, far = ("lower", "upper")[::sign]
     if is_random(problem.payoff):
         value, stderr = problem.discount * np.array(fresh_value(problem.payoff.values, found.points, found.weights))
@@ -187,20 +193,22 @@ def _point(
         return Point(at={}, side=side, reference=None, value=value, stderr=stderr, **sampled), "not_converged", []
     size = problem.discount * float(found.weights @ np.abs(values))
     closed = abs(cost - attained) <= 1e-6 * size + 10 * ROUNDING * found.unit
-    misled = isinstance(problem.payoff, CheckedLoss) and problem.payoff.misled
-    if not closed and sign * (attained - cost) > 0 and not misled:
+    if not closed and sign * (attained - cost) > 0 and not is_misled(problem.payoff):
         raise InputError(
             f"A law that fits prices the payoff at {attained:.10g}, beyond its hedge's cost of {cost:.10g}. "
             "Its stated structure may be wrong, or its values too large: cap it, or pass it as a plain function."
         )
+    # A constant in the payoff must not count as rounding, so the unit is at most how far the payoff varies.
+    varies = np.ptp(problem.payoff.values(np.outer([0.5, 1, 2], problem.forward)))
+    rounding = ROUNDING * np.fmin(found.unit, varies or np.inf)
     ends: dict[str, Any] = {
-        near: cost if sign * (cost - attained) <= ROUNDING * found.unit else attained,
+        near: cost if sign * (cost - attained) <= rounding else attained,
         far: cost,
         f"{near}_basis": "proven" if fits else "estimate",
         f"{far}_basis": "proven" if found.proven else "estimate",
     }
     warnings = {
-        f"The {side} law misses a quote by {misfit:.1e} of the forward: its price is an estimate.": not fits,
+        f"The {side} law misses a quote or a forward by {misses.max():.1e}: its price is an estimate.": not fits,
         f"For the {side} case the hedge's cost and the law's price do not meet. Try fewer strikes.": not closed,
         "The payoff is known only by its values, so a hedge marked ~ was checked on a grid and may fail between its "
         "points. The true range may be wider than shown, but not narrower.": not found.proven,
