@@ -13,7 +13,7 @@ import pyarrow.csv
 import pyarrow.parquet
 
 from experiments.measure import cpu_timed, in_fresh_process, show
-from rrisk.io.losses import read_losses
+from rrisk import read_sample
 
 
 def write(form, values, file):
@@ -38,7 +38,7 @@ def nothing():
 
 
 def timed_read(file):
-    values, seconds = cpu_timed(lambda: read_losses(file).values)
+    values, seconds = cpu_timed(lambda: read_sample(file).values)
     return seconds, values.shape, values.sum()
 
 

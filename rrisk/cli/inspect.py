@@ -1,7 +1,6 @@
 """`rrisk inspect FILE`: how a file is read, what each column is taken for, and the command to run."""
 
 import shlex
-import textwrap
 from dataclasses import fields
 from typing import Any
 
@@ -19,11 +18,12 @@ from rrisk.core.text import printable
 from rrisk.problems.quotes.reading.layouts import layout_of
 from rrisk.problems.quotes.reading.options import options_in
 from rrisk.problems.quotes.reading.symbols import symbol_columns
+from rrisk.report.summary import wrapped
 from rrisk.tables.files import ReadOptions, Table, read_table
 from rrisk.tables.keys import KeysNeeded, TableKeys, spelled
+from rrisk.tables.names import listed
 from rrisk.tables.other_kinds import OtherKind, chain_kind, named_kind, other_kind
 from rrisk.tables.scenarios import Losses, read_scenarios
-from rrisk.tables.sources import listed
 
 _MOST_COLUMNS = 25
 _MOST_ATTEMPTS = 6
@@ -79,7 +79,7 @@ def _show_other(table: Table, other: OtherKind, file: str, data: dict[str, Any])
         try:
             problem = _built(settings)
         except InputError as error:
-            print(f"Refused: {error}" if "\n" in str(error) else _wrapped(f"Refused: {error}"))
+            print(f"Refused: {error}" if "\n" in str(error) else wrapped([f"Refused: {error}"]))
             needed = _in_full(error.keys) if isinstance(error, KeysNeeded) else {}
             if _is_in(needed, settings):
                 break
@@ -171,10 +171,6 @@ def _typed(settings: dict[str, Any]) -> str:
     return " ".join(spelled(key, value) for key, value in settings.items())
 
 
-def _wrapped(sentence: str) -> str:
-    return textwrap.fill(sentence, 118, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
-
-
 def _say(*sentences: str) -> None:
-    for sentence in filter(None, sentences):
-        print(_wrapped(sentence))
+    if text := wrapped(sentences):
+        print(text)

@@ -9,11 +9,10 @@ import pandas as pd
 
 from rrisk.core.checks import Array
 from rrisk.core.errors import InputError
-from rrisk.tables import vocabulary as names_of
+from rrisk.tables import names as names_of
 from rrisk.tables.keys import KeysNeeded, TableKeys, advice
-from rrisk.tables.sources import Source, listed, words
-from rrisk.tables.totals import is_total_name
-from rrisk.tables.vocabulary import is_named
+from rrisk.tables.names import is_named, is_total_name, listed, words
+from rrisk.tables.table import Table
 
 CHOOSE = "name the risks with 'data.columns=[...]' (in Python, names=[...])"
 _KINDS = {"date": "dates", "text": "text", "empty": "empty", "index": "the index"}
@@ -35,7 +34,7 @@ class Reading:
     `labels` are the unused columns that may identify a row. `seed` is set once years are drawn.
     """
 
-    table: Source
+    table: Table
     keys: TableKeys
     roles: dict[str, str] = field(default_factory=dict)
     skipped: dict[str, str] = field(default_factory=dict)
@@ -71,7 +70,7 @@ def amount_columns(reading: Reading) -> list[str]:
             reasons[name] = _KINDS[table.kind(name)]
             continue
         try:
-            values = table.numbers([name], allow_missing=True)[:, 0]
+            values = table.numbers(name, allow_missing=True)
         except InputError as error:
             if chosen is None and not _has_mixed_labels(table, name):
                 raise InputError(f"{error} If the column is not a risk, {CHOOSE}.") from None
@@ -96,19 +95,19 @@ def amount_columns(reading: Reading) -> list[str]:
     return [name for name in free if name not in reasons]
 
 
-def nonnegative(table: Source, name: str, what: str) -> Array:
+def nonnegative(table: Table, name: str, what: str) -> Array:
     """A column of weights, rates or the like."""
-    found = table.numbers([name])[:, 0]
+    found = table.numbers(name)
     if (negative := np.flatnonzero(found < 0)).size:
         row = int(negative[0])
         raise InputError(f"The {what} in {table.where(row)} is {found[row]:g}. Give {what}s of 0 or more.")
     return found
 
 
-def numbers_or_none(table: Source, name: str) -> Array | None:
+def numbers_or_none(table: Table, name: str) -> Array | None:
     """A column's numbers without its gaps, or None if it holds anything else."""
     try:
-        values = table.numbers([name], allow_missing=True)[:, 0] if table.kind(name) == "number" else None
+        values = table.numbers(name, allow_missing=True) if table.kind(name) == "number" else None
     except InputError:
         return None
     return None if values is None else values[~np.isnan(values)]
@@ -160,7 +159,7 @@ def _likelier_part(reading: Reading, name: str, sums_to_one: bool) -> dict[str, 
     return {"rates" if are_events and not sums_to_one and keys.rates is None else "weights": name}
 
 
-def _has_mixed_labels(table: Source, name: str) -> bool:
+def _has_mixed_labels(table: Table, name: str) -> bool:
     """Whether a column of numbers and text, such as 17, 18, 18b, would be labels without the text."""
     cells = pd.Series(table.text(name)[:1000])
     values = pd.to_numeric(cells[cells.str.fullmatch(r"[^a-zA-Z]+")], errors="coerce").to_numpy(dtype=float)

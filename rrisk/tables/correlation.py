@@ -1,6 +1,5 @@
 """Read a correlation matrix from a file."""
 
-import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,11 +8,10 @@ import numpy as np
 from rrisk.core.checks import Array, correlation_matrix
 from rrisk.core.errors import InputError
 from rrisk.tables.columns import is_monotone
-from rrisk.tables.files import ReadOptions, Table, read_table
-from rrisk.tables.sources import listed
-
-_TENOR = re.compile(r"(\d+(?:[.,]\d+)?) ?(d|days?|w|wks?|weeks?|m|mo|mths?|months?|y|yrs?|years?)?")
-_PER_YEAR = {"d": 365, "w": 52, "m": 12, "y": 1}
+from rrisk.tables.files.formats import read_table
+from rrisk.tables.names import listed
+from rrisk.tables.schedules import plain_years
+from rrisk.tables.table import ReadOptions, Table
 
 
 def read_correlation(path: str | Path, options: ReadOptions | None = None) -> tuple[Array, tuple[str, ...] | None]:
@@ -89,8 +87,8 @@ def _labels(table: Table, column: str, columns: list[str]) -> tuple[str, ...] | 
 
 def tenor_years(label: str) -> float | None:
     """The length of a tenor such as 6M, 5Y, "10 years" or a bare number of years."""
-    found = _TENOR.fullmatch(label.strip().lower())
-    return None if found is None else round(float(found[1].replace(",", ".")) / _PER_YEAR[(found[2] or "y")[0]], 2)
+    years = plain_years(label.replace(",", "."))
+    return None if years is None or years < 0 else round(years, 2)
 
 
 def _are_tenors(table: Table, labels: tuple[str, ...], columns: list[str]) -> bool:

@@ -10,12 +10,11 @@ from scipy import special
 
 from rrisk.core.checks import Array, require_memory
 from rrisk.core.errors import InputError
-from rrisk.tables import vocabulary as names_of
+from rrisk.tables import names as names_of
 from rrisk.tables.columns import Reading, nonnegative
 from rrisk.tables.grouping import risks_of
 from rrisk.tables.keys import typed
-from rrisk.tables.sources import listed, words
-from rrisk.tables.vocabulary import is_named, named
+from rrisk.tables.names import is_named, listed, named, words
 
 LEVEL = 0.99
 TARGET_ERROR = 0.01
@@ -187,7 +186,7 @@ def events_of(
 def _entries(reading: Reading, amount: str, uncertainty: Uncertainty) -> Array:
     """Each row's mean, deviation, ceiling and loading."""
     table = reading.table
-    mean = table.numbers([amount])[:, 0]
+    mean = table.numbers(amount)
     parts = [nonnegative(table, name, "deviation") for name in uncertainty.deviations]
     deviation = np.where(mean > 0, sum(parts), 0.0)
     ceiling = np.full(len(mean), np.inf)

@@ -9,12 +9,13 @@ import pandas as pd
 
 from rrisk.core.checks import Array, require_memory
 from rrisk.core.errors import InputError
-from rrisk.tables import vocabulary as names_of
+from rrisk.tables import names as names_of
 from rrisk.tables.columns import Reading, are_dates, nonnegative
 from rrisk.tables.keys import KeysNeeded, advice, typed
-from rrisk.tables.sources import CALCULATE, NOT_CALCULATED, Source, distinct_numbers, listed
-from rrisk.tables.subtotals import MARK
-from rrisk.tables.vocabulary import is_named
+from rrisk.tables.names import is_named, listed
+from rrisk.tables.spelling import CALCULATE, NOT_CALCULATED
+from rrisk.tables.table import Table
+from rrisk.tables.totals import MARK
 
 MOST_RISKS = 2000
 
@@ -31,19 +32,15 @@ class Groups:
         return len(self.identifiers)
 
 
-def groups_of(table: Source, columns: Sequence[str]) -> Groups:
+def groups_of(table: Table, columns: Sequence[str]) -> Groups:
     """One group for each combination of labels that occurs."""
     parts = {name: filled_labels(table, name) for name in columns}
-    labels, codes = parts[columns[0]]
-    if len(columns) == 1:
-        return Groups(codes, pd.DataFrame({columns[0]: labels}))
-    for other_labels, other_codes in list(parts.values())[1:]:
-        labels, codes = distinct_numbers(codes.astype(np.int64) * len(other_labels) + other_codes)
-    rows = some_row(codes, len(labels))
+    codes = table.combinations(columns) if columns[1:] else parts[columns[0]][1]
+    rows = some_row(codes, int(codes.max()) + 1)
     return Groups(codes, pd.DataFrame({name: found[own[rows]] for name, (found, own) in parts.items()}))
 
 
-def filled_labels(table: Source, name: str) -> tuple[np.ndarray, np.ndarray]:
+def filled_labels(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
     labels, codes = table.labels(name)
     if labels.dtype.kind == "O" and (empty := np.flatnonzero(labels == "")).size:
         row = table.where(int(np.argmax(codes == empty[0])))
@@ -60,7 +57,7 @@ def some_row(codes: np.ndarray, size: int) -> np.ndarray:
     return rows
 
 
-def shared_value(table: Source, name: str, what: str, groups: Groups) -> Array:
+def shared_value(table: Table, name: str, what: str, groups: Groups) -> Array:
     """Each group's value in a column that must not vary within a group, such as its weight."""
     values = nonnegative(table, name, what)
     rows = some_row(groups.codes, len(groups))
@@ -75,7 +72,7 @@ def shared_value(table: Source, name: str, what: str, groups: Groups) -> Array:
     return shared
 
 
-def scenario_groups(reading: Reading, whole: Source) -> Groups:
+def scenario_groups(reading: Reading, whole: Table) -> Groups:
     """The scenarios of `data.scenario`, with those of `data.scenarios` that have no row. `whole` is unfiltered."""
     table = reading.table
     keys = reading.keys
@@ -213,7 +210,7 @@ def added_up(reading: Reading, groups: Groups, amounts: Sequence[str]) -> tuple[
         _require_one_price(reading, groups, names, np.bincount(cells, minlength=size * len(names)), len(amounts))
     values = np.empty((size, len(names)), order="F")
     for offset, amount in enumerate(amounts):
-        sums = np.bincount(cells, reading.table.numbers([amount])[:, 0], minlength=size * (len(names) - offset))
+        sums = np.bincount(cells, reading.table.numbers(amount), minlength=size * (len(names) - offset))
         values[:, offset :: len(amounts)] = sums.reshape(-1, size)[:: len(amounts)].T
     return names, values
 

@@ -17,7 +17,8 @@ from rrisk.core.errors import InputError
 from rrisk.tables.columns import Reading, is_whole, numbers_or_none
 from rrisk.tables.grouping import Groups, groups_of, likely_count, padded, roundest, shared_value
 from rrisk.tables.keys import KeysNeeded, advice, require_scenarios, typed
-from rrisk.tables.sources import Source, folded
+from rrisk.tables.names import folded
+from rrisk.tables.table import Table
 
 _FIELDS = {
     "summary": ("summaryid",),
@@ -53,7 +54,7 @@ class OasisTable:
     last_period: int
 
 
-def recognised(table: Source) -> OasisTable | None:
+def recognised(table: Table) -> OasisTable | None:
     """Which ORD table this is, if any. Those that hold no scenarios are refused."""
     spellings = {folded(name): name for name in table.columns}
     fields = {
@@ -86,7 +87,7 @@ def recognised(table: Source) -> OasisTable | None:
     return OasisTable(title, fields, _largest(table, fields.get("sample")), _largest(table, fields.get("period")))
 
 
-def _largest(table: Source, name: str | None) -> int:
+def _largest(table: Table, name: str | None) -> int:
     values = None if name is None else numbers_or_none(table, name)
     return 1 if values is None else int(values.max(initial=1))
 
@@ -134,7 +135,7 @@ def _keep_one_method(reading: Reading, name: str) -> None:
 
 def _keep_samples(reading: Reading, name: str, largest: int) -> int:
     """Drop the statistics, which have negative numbers, and return the number of samples."""
-    samples = reading.table.numbers([name])[:, 0]
+    samples = reading.table.numbers(name)
     if not is_whole(samples):
         raise InputError(f"Column {name} of {reading.table.source} must number the samples. Give whole numbers.")
     is_chosen = name in (reading.keys.where or {})

@@ -1,7 +1,6 @@
 """Tell from its header that a table holds no losses, but an option chain, exposures or correlations."""
 
 import re
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,9 +9,8 @@ import numpy as np
 from rrisk.core.errors import InputError
 from rrisk.tables.columns import numbers_or_none
 from rrisk.tables.correlation import correlations_in, tenor_years
-from rrisk.tables.files import Table
-from rrisk.tables.sources import Source, folded, words
-from rrisk.tables.vocabulary import LOSS_AMOUNT, SCENARIO, named
+from rrisk.tables.names import LOSS_AMOUNT, SCENARIO, folded, named, words
+from rrisk.tables.table import Table
 
 _CUBE = {
     "id": "the trade or netting set",
@@ -46,7 +44,7 @@ class OtherKind:
     file_key: str = "data.file"
 
 
-def named_kind(table: Source) -> OtherKind | None:
+def named_kind(table: Table) -> OtherKind | None:
     """The kind that the columns' names show beyond doubt."""
     texts = {name: words(name) for name in table.columns}
     cube = {name: role for name in table.columns if (role := _CUBE.get(folded(name)))}
@@ -133,7 +131,5 @@ def _long_paths(table: Table) -> OtherKind | None:
 def _are_times(table: Table, name: str) -> bool:
     if table.kind(name) == "date":
         return True
-    with suppress(TypeError, ValueError):
-        times = np.array([float(tenor_years(label)) for label in table.text(name)[:200]])  # type: ignore[arg-type]
-        return bool((np.diff(times) > 0).all() and (np.diff(times) != 1).any())
-    return False
+    steps = np.diff(np.array([tenor_years(label) for label in table.text(name)[:200]], dtype=float))
+    return bool((steps > 0).all() and (steps != 1).any())

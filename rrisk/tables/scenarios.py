@@ -1,4 +1,8 @@
-"""From a table to scenarios of losses: the steps in their order, for files and DataFrames alike."""
+"""From a table to scenarios of losses: the steps in their order, for files and DataFrames alike.
+
+The rows are filtered, each column is given its part, and the scenarios come in one of three ways: a row each, rows
+added up by `data.scenario`, or years drawn from `data.rates`. Gains and prices then become losses.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,17 +13,14 @@ import pandas as pd
 
 from rrisk.core.checks import Array, count
 from rrisk.core.errors import InputError
-from rrisk.tables import doubts, events, grouping, oasis, refusals, subtotals
-from rrisk.tables import vocabulary as names_of
-from rrisk.tables.columns import Reading, amount_columns, nonnegative, refuse_unclear
+from rrisk.tables import doubts, events, grouping, oasis, totals
+from rrisk.tables import names as names_of
+from rrisk.tables.columns import Reading, amount_columns, is_monotone, nonnegative, refuse_unclear
 from rrisk.tables.grouping import Groups
-from rrisk.tables.keys import TableKeys, typed
+from rrisk.tables.keys import TableKeys, select_rows, typed
+from rrisk.tables.names import is_named, listed, named
 from rrisk.tables.origin import Origin
-from rrisk.tables.prices import quoted_prices, time_order
-from rrisk.tables.selection import select_rows
-from rrisk.tables.sources import Frame, Source, listed
-from rrisk.tables.totals import total_columns, total_rows
-from rrisk.tables.vocabulary import is_named, named
+from rrisk.tables.table import Table
 
 _MOST_IDENTIFIERS = 4
 
@@ -54,7 +55,7 @@ class _Scenarios:
     rows: np.ndarray | None = None
 
 
-def read_scenarios(table: Source, keys: TableKeys, seed: int = 0, ragged: bool = False) -> Losses:
+def read_scenarios(table: Table, keys: TableKeys, seed: int = 0, ragged: bool = False) -> Losses:
     """The scenarios that the table means.
 
     `seed` fixes the years drawn from an event-loss table. With `ragged`, each risk is a sample of its own length, and
@@ -67,7 +68,7 @@ def read_scenarios(table: Source, keys: TableKeys, seed: int = 0, ragged: bool =
     reading = Reading(select_rows(table, keys.where), keys)
     if known is not None:
         known = oasis.apply_format(reading, known)
-    refusals.refuse_other_family(reading)
+    doubts.refuse_other_family(reading)
     _assign_roles(reading, known is not None)
     if reading.keys.rates:
         found = _drawn(reading, known, count("seed", seed, at_least=0))
@@ -93,24 +94,24 @@ def _assign_roles(reading: Reading, is_oasis: bool) -> None:
         raise InputError("data.uncertainty describes the losses of an event-loss table. Add data.rates, or drop it.")
     if keys.periods and not (keys.rates or is_oasis):
         raise InputError("data.periods is for Oasis tables and rates. Give the number of scenarios as data.scenarios.")
-    if keys.rates is None and keys.weights is None and (rates := refusals.rate_column(reading)):
-        refusals.check_rates(reading, rates)
+    if keys.rates is None and keys.weights is None and (rates := doubts.rate_column(reading)):
+        doubts.check_rates(reading, rates)
 
 
 def _row_by_row(reading: Reading, ragged: bool) -> _Scenarios:
     keys = reading.keys
     amounts = amount_columns(reading)
-    refusals.check_exceedance(reading, amounts)
+    doubts.check_exceedance(reading, amounts)
     if keys.scenario is None:
-        refusals.check_identifiers(reading, amounts)
+        doubts.check_identifiers(reading, amounts)
     if keys.risk is not None:
         return _stacked(reading, amounts, ragged)
     doubts.doubt_orientation(reading, amounts)
     if keys.values == "prices":
-        values = quoted_prices(reading, amounts, ragged)
+        values = _quoted_prices(reading, amounts, ragged)
     else:
-        values = _without_total_rows(reading, amounts, reading.table.numbers(amounts, allow_missing=ragged))
-    amounts, values = _without_total_columns(reading, amounts, values, chosen=keys.columns is not None)
+        values = totals.without_total_rows(reading, amounts, reading.table.numbers(amounts, allow_missing=ragged))
+    amounts, values = totals.without_total_columns(reading, amounts, values, chosen=keys.columns is not None)
     _check_columns(reading, amounts, values)
     table = reading.table
     weights = None if keys.weights is None else nonnegative(table, keys.weights, "weight")
@@ -135,8 +136,8 @@ def _stacked(reading: Reading, amounts: Sequence[str], ragged: bool) -> _Scenari
             f"{typed(risk=keys.risk)} needs data.scenario, the column that says which rows belong together. Only "
             "problem=marginals_only does without, for one column of equally likely amounts."
         )
-    if (marked := subtotals.marked_rows(reading, str(keys.risk))) is not None:
-        subtotals.warn_of_subtotals(reading, str(keys.risk), marked)
+    if (marked := totals.marked_rows(reading, str(keys.risk))) is not None:
+        totals.warn_of_subtotals(reading, str(keys.risk), marked)
     names, risks = grouping.risks_of(reading, amounts)
     places = pd.Series(risks).groupby(risks).cumcount().to_numpy()
     values = np.full((places.max() + 1, len(names)), np.nan)
@@ -144,26 +145,26 @@ def _stacked(reading: Reading, amounts: Sequence[str], ragged: bool) -> _Scenari
     return _Scenarios("long table", amounts, names, values)
 
 
-def _grouped(reading: Reading, known: oasis.OasisTable | None, whole: Source) -> _Scenarios:
+def _grouped(reading: Reading, known: oasis.OasisTable | None, whole: Table) -> _Scenarios:
     keys = reading.keys
     amounts = amount_columns(reading)
     if known is None:
-        refusals.check_exceedance(reading, amounts)
+        doubts.check_exceedance(reading, amounts)
         if keys.values != "prices":
-            subtotals.leave_out_subtotals(reading, amounts, keys.scenario_columns)
+            totals.leave_out_subtotals(reading, amounts, keys.scenario_columns)
     if keys.columns is None and len(amounts) > 1:
         values = reading.table.numbers(amounts)
-        amounts, values = _without_total_columns(reading, amounts, values, chosen=False)
+        amounts, values = totals.without_total_columns(reading, amounts, values, chosen=False)
         _check_columns(reading, amounts, values)
         del values
     if known is not None and oasis.has_own_periods(reading, known):
         groups = oasis.period_groups(reading, known)
     else:
         groups = grouping.scenario_groups(reading, whole)
-        refusals.warn_of_merged_samples(reading, groups.codes)
+        doubts.warn_of_merged_samples(reading, groups.codes)
     names, values = grouping.added_up(reading, groups, amounts)
     if keys.risk is None and keys.columns is not None:
-        _without_total_columns(reading, names, values, chosen=True)
+        totals.without_total_columns(reading, names, values, chosen=True)
     filled = int(np.count_nonzero(np.bincount(groups.codes, minlength=len(groups))))
     empty = f", of which {len(groups) - filled:,} have no row and so no loss" * (filled < len(groups))
     if keys.values != "prices":
@@ -194,10 +195,12 @@ def _drawn(reading: Reading, known: oasis.OasisTable | None, seed: int) -> _Scen
         reading.roles.update(dict.fromkeys(found[:1], "the event"))
     if keys.scenario is None and keys.risk is not None:
         raise InputError("With data.rates and data.risk, give the column that names the event as data.scenario.")
-    subtotals.leave_out_subtotals(reading, amounts, keys.scenario_columns)
+    totals.leave_out_subtotals(reading, amounts, keys.scenario_columns)
     table = reading.table
     if len(amounts) > 1:
-        amounts, values = _without_total_columns(reading, amounts, table.numbers(amounts), keys.columns is not None)
+        amounts, values = totals.without_total_columns(
+            reading, amounts, table.numbers(amounts), keys.columns is not None
+        )
         _check_columns(reading, amounts, values)
     if keys.scenario:
         groups = grouping.groups_of(table, keys.scenario_columns)
@@ -214,43 +217,6 @@ def _drawn(reading: Reading, known: oasis.OasisTable | None, seed: int) -> _Scen
     values = events.drawn_years(reading, catalogue, seed)
     reading.seed = seed
     return _Scenarios("event-loss table", amounts, names, values)
-
-
-def _without_total_rows(reading: Reading, amounts: Sequence[str], values: Array) -> Array:
-    table = reading.table
-    labels = [name for name in table.columns if name not in amounts and name not in (reading.keys.where or {})]
-    totals: list[int] = []
-    doubtful: list[int] = []
-    if not np.isnan(values).any():
-        totals, doubtful = total_rows(values, lambda pattern: [table.rows_matching(name, pattern) for name in labels])
-    if totals and not isinstance(table, Frame):  # A DataFrame's rows must go on matching the caller's.
-        reading.notes.append(f"Skipped {listed([table.where(row) for row in totals])}: the total of other rows.")
-        reading.keep(~np.isin(np.arange(len(table)), totals))
-        values = np.delete(values, totals, axis=0)
-        totals = []
-    marks = {name: rows for name in reading.labels if (rows := subtotals.marked_rows(reading, name)) is not None}
-    for name, marked in marks.items():
-        subtotals.warn_of_subtotals(reading, name, marked)
-    if (totals or doubtful) and not marks and reading.keys.scenario is None:
-        reading.warnings.append(
-            f"The values in {table.where((totals or doubtful)[0])} look like totals of other rows, and were used. "
-            "If they are totals, remove the row. If not, give data.scenario=false."
-        )
-    return values
-
-
-def _without_total_columns(
-    reading: Reading, names: Sequence[str], values: Array, chosen: bool
-) -> tuple[list[str], Array]:
-    """Columns that the user has `chosen` stay, with a warning."""
-    totals = total_columns(np.nan_to_num(values) if np.isnan(values).any() else values, names)
-    if chosen:
-        for total, parts in totals.items():
-            reading.warnings.append(f"{total} is the sum of {listed(parts)}, so using them all counts these twice.")
-        return list(names), values
-    reading.skipped.update({total: f"the sum of {listed(parts)}" for total, parts in totals.items()})
-    kept = [position for position, name in enumerate(names) if name not in totals]
-    return [names[position] for position in kept], values[:, kept] if totals else values
 
 
 def _check_columns(reading: Reading, amounts: Sequence[str], values: Array) -> None:
@@ -290,7 +256,7 @@ def _as_losses(reading: Reading, found: _Scenarios) -> _Scenarios:
         return found
     if found.rows is None and reading.keys.risk is not None:
         raise InputError("Prices in a long table need data.scenario, the column of their dates.")
-    order = time_order(reading, np.arange(len(found.values)) if found.rows is None else found.rows)
+    order = _time_order(reading, np.arange(len(found.values)) if found.rows is None else found.rows)
     later = order[1:]
     reading.notes.append(
         f"A loss is the fall in price from one row to the next, for one unit: {len(later):,} scenarios."
@@ -332,3 +298,70 @@ def _described(reading: Reading, found: _Scenarios) -> Losses:
     notes = (*said, *reading.notes, *table.notes)
     warnings = tuple(reading.warnings)
     return Losses(found.values, tuple(found.names), found.weights, notes, warnings, origin, roles, reading.suggested)
+
+
+def _quoted_prices(reading: Reading, assets: Sequence[str], ragged: bool) -> Array:
+    """The prices, without the days on which no asset has one. With `ragged`, NaN stands for any other gap."""
+    prices = reading.table.numbers(assets, allow_missing=True)
+    missing = np.isnan(prices)
+    closed = missing.sum(axis=1) == len(assets)
+    if not ragged and (gaps := np.argwhere(missing & ~closed[:, None])).size:
+        row, asset = gaps[0]
+        raise InputError(
+            f"{assets[asset]} has no price in {reading.table.where(int(row))}, where other assets have one. Fill in "
+            "its last price, remove the row, or leave the asset out of data.columns."
+        )
+    if closed.any():
+        first = reading.table.where(int(np.argmax(closed)))
+        reading.notes.append(f"Skipped the rows without any price: {closed.sum():,}, the first being {first}.")
+        reading.keep(~closed)
+    return prices[~closed]
+
+
+def _time_order(reading: Reading, rows: np.ndarray) -> np.ndarray:
+    """The positions in `rows` from the oldest to the newest: many downloads put the newest first."""
+    table = reading.table
+    if len(rows) < 2:
+        raise InputError(f"{table.source} has one row of prices, and a loss is the fall between two. Give more.")
+    as_given = np.arange(len(rows))
+    candidates = reading.keys.scenario_columns or reading.labels
+    dated = [name for name in candidates if table.kind(name) == "date" or is_named(name, names_of.DATE)]
+    years = names_of.named(names_of.YEAR, candidates)
+    times = _times(reading, (dated or years)[0]) if dated or years else None
+    if times is None:
+        return as_given
+    name = (dated or years)[0]
+    times = times[rows]
+    if is_monotone(times):
+        if times[0] <= times[-1]:
+            return as_given
+        order = as_given[::-1]
+    elif len(np.unique(times)) == len(times):
+        order = np.argsort(times)
+    else:
+        raise InputError(
+            f"{name} in {table.source} is out of order and repeats, so the rows are not one series of prices. Sort "
+            "them, choose with data.where, or give data.scenario and data.risk."
+        )
+    reading.notes.append(f"Put the prices in the order of {name}, oldest first.")
+    return order
+
+
+def _times(reading: Reading, name: str) -> np.ndarray | None:
+    table = reading.table
+    if table.kind(name) == "number":
+        return table.numbers(name)
+    try:
+        days = table.dates(name)
+    except InputError:
+        # Months and quarters, or days whose order no date shows, still tell which way time runs.
+        days = pd.to_datetime(table.text(name), errors="coerce", format="mixed").to_numpy()
+        if not np.isnat(days).any() and not is_monotone(days):
+            raise
+    if np.isnat(days).any():
+        reading.warnings.append(f"{name} could not be read as dates, so the first row was taken for the oldest.")
+        return None
+    if len(np.unique(days)) < len(days):  # Within a day, the time decides.
+        moments = pd.to_datetime(table.text(name), errors="coerce", format="ISO8601", utc=True)
+        return days if moments.hasnans else moments.tz_localize(None).to_numpy()
+    return days

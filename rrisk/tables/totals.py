@@ -1,6 +1,9 @@
-"""Find the columns and rows of a table that are sums of others, allowing for rounding."""
+"""The columns and rows that are sums of others, which would count a loss twice.
 
-import re
+A sum is known by its values, allowing for the decimals that the table was rounded to. A name or a label such as "Total"
+only lowers the evidence needed. What adds up is skipped with a note, and what may is kept with a warning.
+"""
+
 from collections.abc import Callable, Iterator, Sequence
 from itertools import combinations
 from typing import Any
@@ -8,21 +11,19 @@ from typing import Any
 import numpy as np
 
 from rrisk.core.checks import Array
+from rrisk.tables.columns import Reading
+from rrisk.tables.names import TOTAL, is_total_name, listed
+from rrisk.tables.table import Frame
 
-TOTAL = r"(?:grand |sub-? ?)?(?:totals?|sum|summe|gesamt|gesamtsumme|totale|totaal|totalt|somme|suma|summa|i alt)"
 _PROBE_ROWS = 200
 _WIDE = 300  # With more columns than this, a total is looked for at either end, or by its name.
 _DIGITS = 2e-6  # Six significant digits, as %g prints them.
+_PARTS = "perils|lines|lobs|regions|desks|books|portfolios|classes|types|years|scenarios|countries|segments"
+MARK = rf"\(?all\)?|all (?:{_PARTS})|overall|alle|{TOTAL}"  # Not "All risks", which is a kind of cover.
+_MOST_LISTED = 12
 
 
-def is_total_name(name: str) -> bool:
-    """Whether the name says "total" and little else, unlike "Total return swap"."""
-    amount = r"loss(?:es)?|claims?|amount|pnl|p&l|cost|risk|portfolio"
-    unit = r"\(.*\)|\[.*\]|[kmt]?(?:eur|usd|gbp|chf|dkk|[$€£])"
-    return bool(re.fullmatch(rf"(?:(?:{amount})[ _]?)?{TOTAL}(?:[ _]?(?:{amount}))?(?:[ _]?(?:{unit}))?", name, re.I))
-
-
-def total_columns(values: Array, names: Sequence[str]) -> dict[str, list[str]]:
+def _total_columns(values: Array, names: Sequence[str]) -> dict[str, list[str]]:
     """Each column that is the sum of others, with its parts. Subtotals count too."""
     if len(names) < 2:
         return {}
@@ -30,7 +31,7 @@ def total_columns(values: Array, names: Sequence[str]) -> dict[str, list[str]]:
     if not filled.size:
         return {}
     probe = values[filled[np.unique(np.linspace(0, len(filled) - 1, _PROBE_ROWS).astype(int))]]
-    steps = np.array([rounding_step(column) for column in probe.T])
+    steps = np.array([_rounding_step(column) for column in probe.T])
     left = list(range(len(names)))
     found = {}
     named = [is_total_name(name) for name in names]
@@ -49,14 +50,14 @@ def total_columns(values: Array, names: Sequence[str]) -> dict[str, list[str]]:
             return found
 
 
-def total_rows(values: Array, labelled: Callable[[str], list[Any]]) -> tuple[list[int], list[int]]:
+def _total_rows(values: Array, labelled: Callable[[str], list[Any]]) -> tuple[list[int], list[int]]:
     """The rows that are totals of others, and those that may be so by chance.
 
     `labelled(pattern)` gives, for each column of labels, the rows whose label matches.
     """
     if len(values) < 3:
         return [], []
-    steps = np.array([rounding_step(column[:_PROBE_ROWS]) for column in values.T])
+    steps = np.array([_rounding_step(column[:_PROBE_ROWS]) for column in values.T])
 
     def rows_labelled(pattern: str) -> list[int]:
         return sorted({int(row) for rows in labelled(pattern) for row in rows})
@@ -68,6 +69,8 @@ def total_rows(values: Array, labelled: Callable[[str], list[Any]]) -> tuple[lis
         size = np.abs(values[row])
         if (miss > _slack(rest, steps)).any() or np.count_nonzero(rest.any(axis=1)) < 2:
             continue
+        if (np.abs(size - np.abs(rest).max(axis=0)) <= _DIGITS * size).all():
+            continue  # It repeats one huge row, such as a sentinel, beside which all the others pass for rounding.
         chance = np.prod(np.minimum(1, np.maximum(2 * miss, steps)[size > 0] / size[size > 0]))
         towers = len(rest) >= 10 and (size > 3 * np.abs(rest).max(axis=0)).any()
         lacks_label = any(list(rows) == [row] for rows in labelled(""))
@@ -94,7 +97,7 @@ def _marked_totals(values: Array, steps: Array, marked: list[int]) -> list[int]:
     return found if 2 * len(found) > len(marked) else []
 
 
-def rounding_step(column: Array) -> float:
+def _rounding_step(column: Array) -> float:
     """The last decimal place that the numbers were rounded to, or 0."""
     scales = 10.0 ** np.arange(10)
     scaled = np.outer(scales, np.minimum(np.abs(column), 1e100))
@@ -152,3 +155,92 @@ def _adds_up(values: Array, steps: Array, total: int, parts: list[int], named: b
     )
     typical = miss[fits].mean()
     return bool(typical <= (0.1 if named else 0.02) * size.mean() and (named or typical <= 0.2 * smallest))
+
+
+def marked_rows(reading: Reading, name: str) -> np.ndarray | None:
+    """The rows that this column marks as subtotals, if it marks some but not all, and the user has not chosen by it."""
+    if name in (reading.keys.where or {}):
+        return None
+    marked = np.zeros(len(reading.table), dtype=bool)
+    marked[reading.table.rows_matching(name, MARK)] = True
+    return marked if marked.any() and not marked.all() else None
+
+
+def leave_out_subtotals(reading: Reading, amounts: Sequence[str], within: Sequence[str]) -> None:
+    """Drop the marked rows that add up the others wherever the columns `within` agree, and warn of the rest."""
+    risk = [] if reading.keys.risk is None else [reading.keys.risk]
+    for name in dict.fromkeys([*within, *risk, *reading.labels]):
+        marked = marked_rows(reading, name)
+        if marked is None:
+            continue
+        if _add_up(reading, amounts, marked, [] if name in within else within):
+            label = reading.table.text(name)[np.argmax(marked)]
+            reading.notes.append(f"Skipped {marked.sum():,} rows where {name} is {label}: the sums of other rows.")
+            reading.keep(~marked)
+        else:
+            warn_of_subtotals(reading, name, marked)
+
+
+def warn_of_subtotals(reading: Reading, name: str, marked: np.ndarray) -> None:
+    labels, codes = reading.table.labels(name)
+    mark = labels[codes[np.argmax(marked)]]
+    parts = labels[np.unique(codes[~marked])]
+    where = dict(reading.keys.where or {})
+    others = "list the other values in data.where"
+    if len(parts) <= _MOST_LISTED:
+        others = f"give {reading.suggest(where=where | {name: parts.tolist()})}"
+    reading.warnings.append(
+        f"{name} is {mark} in {marked.sum():,} of the rows of {reading.table.source}. If those are subtotals, losses "
+        f"count twice. To leave them out, {others}. To use them alone, give {name}: {mark} there."
+    )
+
+
+def _add_up(reading: Reading, amounts: Sequence[str], marked: np.ndarray, within: Sequence[str]) -> bool:
+    table = reading.table
+    codes = table.combinations(within)
+    rows = np.bincount(codes)
+    for amount in amounts:
+        values = table.numbers(amount)
+        miss = np.abs(np.bincount(codes, np.where(marked, -values, values)))
+        size = np.bincount(codes, np.abs(values))
+        slack = rows * _rounding_step(values[:200]) / 2 + 2e-6 * size
+        if (miss > slack).any() or miss.sum() > 0.01 * size.sum():
+            return False
+    return True
+
+
+def without_total_rows(reading: Reading, amounts: Sequence[str], values: Array) -> Array:
+    table = reading.table
+    labels = [name for name in table.columns if name not in amounts and name not in (reading.keys.where or {})]
+    totals: list[int] = []
+    doubtful: list[int] = []
+    if not np.isnan(values).any():
+        totals, doubtful = _total_rows(values, lambda pattern: [table.rows_matching(name, pattern) for name in labels])
+    if totals and not isinstance(table, Frame):  # A DataFrame's rows must go on matching the caller's.
+        reading.notes.append(f"Skipped {listed([table.where(row) for row in totals])}: the total of other rows.")
+        reading.keep(~np.isin(np.arange(len(table)), totals))
+        values = np.delete(values, totals, axis=0)
+        totals = []
+    marks = {name: rows for name in reading.labels if (rows := marked_rows(reading, name)) is not None}
+    for name, marked in marks.items():
+        warn_of_subtotals(reading, name, marked)
+    if (totals or doubtful) and not marks and reading.keys.scenario is None:
+        reading.warnings.append(
+            f"The values in {table.where((totals or doubtful)[0])} look like totals of other rows, and were used. "
+            "If they are totals, remove the row. If not, give data.scenario=false."
+        )
+    return values
+
+
+def without_total_columns(
+    reading: Reading, names: Sequence[str], values: Array, chosen: bool
+) -> tuple[list[str], Array]:
+    """Columns that the user has `chosen` stay, with a warning."""
+    totals = _total_columns(np.nan_to_num(values) if np.isnan(values).any() else values, names)
+    if chosen:
+        for total, parts in totals.items():
+            reading.warnings.append(f"{total} is the sum of {listed(parts)}, so using them all counts these twice.")
+        return list(names), values
+    reading.skipped.update({total: f"the sum of {listed(parts)}" for total, parts in totals.items()})
+    kept = [position for position, name in enumerate(names) if name not in totals]
+    return [names[position] for position in kept], values[:, kept] if totals else values

@@ -2,11 +2,15 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from rrisk import InputError, Sample
-from rrisk.io.losses import read_losses
+from rrisk import InputError, Sample, read_sample
+from rrisk.tables.files import read_table
 from rrisk.tables.keys import TableKeys
 from rrisk.tables.scenarios import read_scenarios
-from rrisk.tables.sources import Frame
+from rrisk.tables.table import Frame
+
+
+def read_losses(file, columns=None, weights=None):
+    return read_scenarios(read_table(file), TableKeys(columns, weights))
 
 
 def losses_from_frame(frame, *arguments):
@@ -154,3 +158,22 @@ def test_danish_fire(shared_data):
     assert "Skipped column Total: the sum of Building, Contents, Profits." in found.notes
     unnamed = pd.read_csv(shared_data / "danish_fire.csv").rename(columns={"Total": "X"})
     assert losses_from_frame(unnamed).names == found.names
+
+
+def test_a_repeated_sentinel_is_no_total(save):
+    assert len(read_losses(save("a|1.5|1e14|2.25|7|3.5|1e14")).values) == 6
+
+
+def test_a_frames_columns_of_any_type():
+    cells = {
+        "objects": pd.Series([0.1, 2, 1e-5], dtype=object),
+        "texts": ["0.1", "+2", "1e-5"],
+        "nullable": pd.array([0.1, 2, 1e-5], dtype="Float64"),
+        "categories": pd.Categorical([0.1, 2, 1e-5]),
+    }
+    assert Frame(pd.DataFrame(cells)).numbers(list(cells)).T.tolist() == [[0.1, 2, 1e-5]] * 4
+    frame = pd.DataFrame({"Id": 2**60 + np.arange(3), "Closed": [True, False, True], "Loss": [1.5, 2.5, 4]})
+    assert Sample(frame).origin.identifiers["Id"].astype(int).tolist() == frame["Id"].tolist()
+    assert read_sample(frame, ["Closed", "Loss"], where={"Closed": True}).values.tolist() == [[1, 1.5], [1, 4]]
+    with pytest.raises(InputError, match=r"'1,234', not a finite number"):
+        Sample(frame.assign(Loss=["1,234", "2,500", "3"]))

@@ -10,8 +10,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from experiments.files.false_alarms import ORDINARY, alarm
 from rrisk import Aggregation, InputError, Sample, read_sample
 from rrisk.cli.overrides import prepared
-from rrisk.tables.keys import spelled
-from rrisk.tables.selection import conditions
+from rrisk.tables.keys import conditions, spelled
 
 RNG = np.random.default_rng(0)
 LOSSES = RNG.lognormal(3, 1, 60).round(2)

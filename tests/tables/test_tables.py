@@ -272,7 +272,7 @@ def test_what_will_not_fit_is_refused(tmp_path, monkeypatch, name):
 
 
 def test_reading_does_not_import_torch():
-    code = "import sys, rrisk.io.losses, rrisk.tables.correlation; sys.exit('torch' in sys.modules)"
+    code = "import sys, rrisk.distributions.reading, rrisk.tables.correlation; sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 

@@ -2,7 +2,6 @@
 
 from rrisk.tables.files.decoding import read_text
 from rrisk.tables.files.formats import read_table
-from rrisk.tables.files.options import ReadOptions
-from rrisk.tables.files.table import Table
+from rrisk.tables.table import ReadOptions, Table
 
 __all__ = ["ReadOptions", "Table", "read_table", "read_text"]

@@ -11,8 +11,8 @@ import pyarrow as pa
 
 from rrisk.core.checks import require_memory
 from rrisk.core.errors import InputError
+from rrisk.tables.table import SMALLER
 
-SMALLER = "Keep only the rows and columns that you need, or use a machine with more memory."
 _BLOCK = 1 << 22
 _BYTES_PER_CELL = 24
 _MARKS = (

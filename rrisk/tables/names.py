@@ -1,9 +1,9 @@
-"""What people call their columns. Each pattern matches a whole name, as `sources.words` spells it."""
+"""What people call their columns. Each pattern matches a whole name, as `words` spells it."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
-from rrisk.tables.sources import words
+from rrisk.core.text import printable
 
 
 def _with_word(pattern: str) -> re.Pattern[str]:
@@ -15,6 +15,7 @@ _SIMULATED = (
     r"(sim|simulated|simulation|model|stochastic|synthetic|trial|sample|scenario|catalog|catalogue|event|loss|occ)"
 )
 
+TOTAL = r"(?:grand |sub-? ?)?(?:totals?|sum|summe|gesamt|gesamtsumme|totale|totaal|totalt|somme|suma|summa|i alt)"
 ID = re.compile(
     r"(.* )?(id|uid|key|code|ref|no|nr|num|number|#|zip|postcode)|(id|no|nr) .*"
     r"|(anls|analysis|loc|port|portfolio|acc|accgrp|policy|claim|treaty|cedant|model|peril|region|trade)id"
@@ -89,3 +90,25 @@ def named(pattern: re.Pattern[str], names: Iterable[str]) -> list[str]:
 
 def is_named(name: str, *patterns: re.Pattern[str]) -> bool:
     return any(pattern.fullmatch(words(name)) for pattern in patterns)
+
+
+def listed(names: Sequence[str], most: int = 12) -> str:
+    """Names for a message."""
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def folded(name: str) -> str:
+    """A name without its case, spaces and leading #, for telling whether two are the same."""
+    return words(printable(name)).removeprefix("# ").replace(" ", "")
+
+
+def words(name: str) -> str:
+    """A name as lower-case words: ClaimID and claim_id both give "claim id"."""
+    return " ".join(re.findall(r"[^\W_]+|#", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+
+
+def is_total_name(name: str) -> bool:
+    """Whether the name says "total" and little else, unlike "Total return swap"."""
+    amount = r"loss(?:es)?|claims?|amount|pnl|p&l|cost|risk|portfolio"
+    unit = r"\(.*\)|\[.*\]|[kmt]?(?:eur|usd|gbp|chf|dkk|[$€£])"
+    return bool(re.fullmatch(rf"(?:(?:{amount})[ _]?)?{TOTAL}(?:[ _]?(?:{amount}))?(?:[ _]?(?:{unit}))?", name, re.I))

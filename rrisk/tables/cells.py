@@ -1,4 +1,4 @@
-"""One column of a table, kept compactly."""
+"""One column of a table, kept compactly: its numbers as an array, and each distinct text once."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -6,16 +6,18 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from rrisk.core.checks import Array
-from rrisk.tables.files.spelling import CURRENCY, Content, contents, is_garbled, matches, to_numbers, trimmed
+from rrisk.tables.spelling import CURRENCY, Content, contents, is_garbled, matches, to_numbers, trimmed
 
 _PROBE = 2000
+_INTEGER = r"0|-?[1-9][0-9]{0,17}"
 
 
-def spelled(value: float) -> str:
+def as_typed(value: float) -> str:
     """A stored number as text: 3 rather than 3.0, and nothing for NaN."""
     return "" if value != value else repr(float(value)).removesuffix(".0")
 
@@ -29,7 +31,7 @@ def spread(size: int) -> Any:
 class Cells:
     """Row i holds the number `values[i]`, or where that is NaN or absent, the text `texts[codes[i]]`."""
 
-    values: Array | None = None
+    values: Any = None
     codes: Any = None
     texts: Any = None
     _parsed: dict[str, Array] = field(default_factory=dict, init=False, repr=False)
@@ -48,6 +50,17 @@ class Cells:
         texts = [cell if isinstance(cell, str) else "" for cell in cells]
         return cls.of_text(pa.array(texts, pa.string()), values) if any(texts) else cls(values)
 
+    @classmethod
+    def of_series(cls, column: pd.Series) -> "Cells":
+        """Numbers stay numbers, but for identifiers too long for a float. Anything else becomes its text."""
+        content = pd.api.types.infer_dtype(column)
+        if content in ("floating", "mixed-integer-float", "decimal", "integer"):
+            values = column.to_numpy(dtype=float, na_value=np.nan)
+            if content != "integer" or not (np.abs(values) >= 2**53).any():
+                return cls(values)
+        codes, found = pd.factorize(column, use_na_sentinel=False)
+        return cls(None, codes, trimmed(pd.Index(found).astype(str).where(pd.notna(found), "").tolist()))
+
     def __len__(self) -> int:
         return len(self.codes if self.values is None else self.values)
 
@@ -61,7 +74,7 @@ class Cells:
         return Cells(values, (np.cumsum(used, dtype=np.int32) - 1)[codes], self.texts.filter(used))
 
     def text(self, row: int) -> str:
-        stored = "" if self.values is None else spelled(self.values[row])
+        stored = "" if self.values is None else as_typed(self.values[row])
         return stored or ("" if self.codes is None else self.texts[self.codes[row]].as_py())
 
     def distinct(self) -> tuple[list[str], Any]:
@@ -72,7 +85,7 @@ class Cells:
         numbers, codes = np.unique(self.values, return_inverse=True)
         if self.codes is not None:
             codes = np.where(np.isnan(self.values), self.codes + len(numbers), codes)
-        texts = [*map(spelled, numbers), *texts]
+        texts = [*map(as_typed, numbers), *texts]
         used, codes = np.unique(codes, return_inverse=True)
         return [texts[code] for code in used], codes
 
@@ -83,7 +96,6 @@ class Cells:
     def numbers(self, decimal: str) -> Array:
         """Each row's number, or NaN. The caller must not change it."""
         if self.codes is None:
-            assert self.values is not None
             return self.values
         if decimal not in self._parsed:
             self._parsed[decimal] = to_numbers(self.texts, decimal)
@@ -121,3 +133,29 @@ class Cells:
         if numbers and 4 * numbers >= texts:
             return "number"
         return "text" if texts else "empty"
+
+
+def distinct_numbers(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct values in rising order, as integers if they are whole, and each row's position among them."""
+    if values.size and 0 <= values.min() <= values.max() <= 4 * len(values):
+        whole = values.astype(np.intp)
+        if (whole == values).all():  # Years and the like: counting them needs neither hashing nor sorting.
+            present = np.bincount(whole) > 0
+            return np.flatnonzero(present), (np.cumsum(present, dtype=np.int32) - 1)[whole]
+    codes, found = pd.factorize(values)  # Hashing is linear, and then only the distinct values are sorted.
+    order = np.argsort(found)
+    if found.dtype.kind == "f" and (found == np.round(found)).all() and np.abs(found).max(initial=0) < 2**53:
+        found = found.astype(np.int64)
+    ranks = np.empty(len(order), dtype=np.int32)
+    ranks[order] = np.arange(len(order))
+    return found[order], ranks[codes]
+
+
+def distinct_texts(texts: Any, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`distinct_numbers` for the cells `texts[codes]`. Texts keep their order, unless all are plain integers."""
+    spelled = pd.Series(texts, dtype=str)
+    if spelled[:100].str.fullmatch(_INTEGER).all() and spelled.str.fullmatch(_INTEGER).all():
+        found, merged = distinct_numbers(spelled.to_numpy().astype(np.int64))
+        return found, merged[codes]
+    merged, found = pd.factorize(spelled)
+    return found.to_numpy(dtype=object), merged.astype(np.int32)[codes]

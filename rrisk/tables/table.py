@@ -1,4 +1,7 @@
-"""A table whose cells become numbers, dates or text when asked, with errors that name the row and column."""
+"""A table whose cells become numbers, dates or text when asked, with errors that name the row and column.
+
+A file and a DataFrame both become a `Table`, so that one set of rules serves both.
+"""
 
 import copy
 import re
@@ -6,22 +9,67 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from rrisk.core.checks import Array, require_memory
+from rrisk.core.checks import Array, choice, count, require_memory
 from rrisk.core.errors import InputError
 from rrisk.core.text import printable
-from rrisk.tables.files.cells import Cells, spread
-from rrisk.tables.files.dates import Dates, to_dates
-from rrisk.tables.files.decoding import SMALLER
-from rrisk.tables.files.options import ReadOptions
-from rrisk.tables.files.spelling import Marks, is_missing, to_numbers, trimmed
-from rrisk.tables.sources import CALCULATE, NOT_CALCULATED, distinct_numbers, distinct_texts, listed
+from rrisk.tables.cells import Cells, distinct_numbers, distinct_texts, spread
+from rrisk.tables.names import listed
+from rrisk.tables.spelling import CALCULATE, NOT_CALCULATED, Dates, Marks, is_missing, to_dates, to_numbers, trimmed
+
+SMALLER = "Keep only the rows and columns that you need, or use a machine with more memory."
+_TIMES = ("datetime64", "datetime", "date", "period", "time", "timedelta64", "timedelta")  # As pandas infers them.
+# Punctuation is awkward on a command line, so each mark has a name too.
+_DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "pipe": "|", "space": " ", "none": ""}
+_DECIMALS = {"point": ".", "dot": ".", "comma": ",", ".": ".", ",": ","}
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """None means "detect it". On the command line these are `data.sheet`, `data.delimiter` and so on."""
+
+    sheet: str | int | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header: bool | None = None
+    skip_rows: int | None = None
+    date_order: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.delimiter is not None:
+            mark = _DELIMITERS.get(str(self.delimiter).lower(), str(self.delimiter))
+            if len(mark) > 1 or not mark.isascii() or mark.isalnum() or mark in ('"', "\r", "\n", "\0"):
+                raise InputError(
+                    f"data.delimiter cannot be {mark!r}. Give comma, semicolon, tab, pipe, space, another single mark, "
+                    "or none for one column."
+                )
+            object.__setattr__(self, "delimiter", mark)
+        if self.decimal is not None:
+            if str(self.decimal).lower() not in _DECIMALS:
+                raise InputError(f"data.decimal cannot be {self.decimal!r}. Give point or comma.")
+            object.__setattr__(self, "decimal", _DECIMALS[self.decimal.lower()])
+        if self.encoding is not None:
+            object.__setattr__(self, "encoding", str(self.encoding))
+            try:
+                "a".encode(str(self.encoding))
+            except (LookupError, ValueError):
+                raise InputError(f"data.encoding cannot be {self.encoding!r}. Give one like utf-8 or cp1250.") from None
+        if self.header is not None and not isinstance(self.header, bool):
+            raise InputError(f"data.header cannot be {self.header!r}. Give true or false; data.skip_rows skips titles.")
+        if self.skip_rows is not None:
+            object.__setattr__(self, "skip_rows", count("data.skip_rows", self.skip_rows, at_least=0))
+        if self.date_order is not None:
+            order = choice("data.date_order", str(self.date_order).lower(), ("dmy", "mdy"))
+            object.__setattr__(self, "date_order", order)
 
 
 class Table:
@@ -122,6 +170,13 @@ class Table:
                 if ((values := self.numbers(column)) == np.round(values)).all():
                     return distinct_numbers(values)
         return distinct_texts(*cells.distinct())
+
+    def combinations(self, columns: Sequence[str]) -> np.ndarray:
+        """For each row, the number of its combination of these columns' labels, counting from 0 in their order."""
+        codes = np.zeros(len(self), dtype=np.int64)
+        for labels, own in map(self.labels, columns):
+            codes = distinct_numbers(codes * len(labels) + own)[1].astype(np.int64)
+        return codes
 
     def take(self, rows: np.ndarray) -> Self:
         """The table with only these rows, which keep their places in messages."""
@@ -253,3 +308,42 @@ def _complaint(text: str, mark: str) -> str:
         name = "point" if mark == "." else "comma"
         return f"is {shown}, but the file is read with a decimal {name}. Correct the cell, or give data.decimal."
     return f"is {shown}, not a finite number. Correct the cell or remove the row."
+
+
+class Frame(Table):
+    """A DataFrame as a table. An index that labels the rows counts as further columns, which are never risks."""
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        index = _index_labels(frame)
+        names = [*map(str, frame.columns), *index]
+        columns = [*(column for _, column in frame.items()), *map(pd.Series, index.values())]
+        super().__init__("the DataFrame", names, list(map(Cells.of_series, columns)), range(len(frame)), ReadOptions())
+        self._decimal = ""  # Amounts left as text, such as "1,234", are numbers gone wrong.
+        self._kinds = dict.fromkeys(index, "index")
+        for name, column in zip(names, columns, strict=True):
+            if pd.api.types.infer_dtype(column) in _TIMES and column.notna().any():
+                self._kinds[name] = "date"
+
+    def kind(self, column: str) -> str:
+        return self._kinds.get(column) or super().kind(column)
+
+    def where(self, row: int) -> str:
+        return f"row {self._rows[row]} (counting from 0) of the DataFrame"
+
+    def _place(self, column: str) -> Callable[[int], str]:
+        return lambda row: f"Row {self._rows[row]} (counting from 0) of column {column!r}"
+
+    def _named(self, header: Sequence[str]) -> tuple[str, ...]:
+        if len(set(header)) < len(header):
+            raise InputError(f"The DataFrame has the columns {listed(header)}. Give each a different name.")
+        return tuple(header)
+
+
+def _index_labels(frame: pd.DataFrame) -> dict[str, pd.Index]:
+    found = {}
+    for level, name in enumerate(frame.index.names):
+        labels = frame.index.get_level_values(level)
+        title = "index" if name is None else str(name)
+        if (name is not None or labels.dtype.kind not in "iu") and title not in map(str, frame.columns):
+            found[title] = labels
+    return found

@@ -1,22 +1,64 @@
-"""How people spell numbers. Everything works on whole Arrow arrays of trimmed text, so big files stay fast."""
+"""How people spell numbers and dates. Numbers are read as whole Arrow arrays of text, so that big files stay fast."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from datetime import date, timedelta
 from enum import IntEnum
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from rrisk.core.checks import Array
-from rrisk.tables.files.dates import DATE_PATTERN
-from rrisk.tables.sources import NOT_CALCULATED
+from rrisk.core.errors import InputError
 
+NOT_CALCULATED = "=(not calculated)"  # Stands for a workbook's formula that has no stored value.
+CALCULATE = "Open the workbook in Excel or LibreOffice and save it again, or write values in place of formulas."
 _CODES = r"USD|EUR|GBP|CHF|JPY|DKK|SEK|NOK|CAD|AUD|CNY|PLN|CZK|INR|kr\.?|Fr\.|zł|Kč"
 CURRENCY = rf"(?:US|R|C|A|HK|NZ)?\$|[€£¥￥₹₩₽]|^(?:{_CODES}) | ?(?:{_CODES})$"
 _MISSING = r"(?i)^(?:|[-–—.?]|--+|-?nan|n/?a|n\.a\.?|<na>|nat|null|none|nil|missing|#[a-z/0!?]+[!?]|#n/a|#nv|#{2,})$"
 _EXPONENT = r"(?:[eE][-+]?\d+|[dD][-+]\d+)?"
+Dates = NDArray[np.datetime64]
+
+_MONTHS = (
+    "jan|january|januar|janv|janvier",
+    "feb|february|februar|févr|février",
+    "mar|march|mär|mrz|märz|mars",
+    "apr|april|avr|avril",
+    "may|mai|maj",
+    "jun|june|juni|juin",
+    "jul|july|juli|juil|juillet",
+    "aug|august|août",
+    "sep|sept|september|septembre",
+    "oct|october|okt|oktober|octobre",
+    "nov|november|novembre",
+    "dec|december|dez|dezember|déc|décembre",
+)
+_MONTH_NUMBERS = {name: number for number, names in enumerate(_MONTHS, 1) for name in names.split("|")}
+_NAME = rf"({'|'.join(_MONTHS)})\.?"
+_DAY = r"(\d\d?)(?:st|nd|rd|th|\.)?"
+_YEAR = r"(\d{4}|\d\d)"
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
+_TIME = r"(?:(?:t|,? +|:)\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m)? ?(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?)?)?"
+_SPELLINGS = (
+    ("ymd", r"(\d{4})[-/.年] ?(\d\d?)[-/.月] ?(\d\d?)日?"),
+    ("ymd", rf"(\d{{4}})[- /]{_NAME}[- /](\d\d?)"),
+    ("dmy", rf"(\d\d?)\. ?(\d\d?)\. ?{_YEAR}"),
+    ("dmy", rf"{_DAY}[- /]?{_NAME},?[- /]?{_YEAR}"),
+    ("mdy", rf"{_NAME}[- /]{_DAY}(?:, ?|[- /]){_YEAR}"),
+    ("either", rf"(\d\d?)[-/](\d\d?)[-/]{_YEAR}"),
+)
+_WITHOUT_DAY = rf"\d{{4}}[-/]\d\d|\d\d?/\d{{4}}|{_NAME}[- ]{_YEAR}|\d{{4}}[- ]?q[1-4]|q[1-4][- ]\d{{4}}"
+DATE_PATTERN = rf"(?i)^(?:{_WEEKDAY}(?:{'|'.join(pattern for _, pattern in _SPELLINGS)}){_TIME}|{_WITHOUT_DAY})$"
+_READERS = [
+    (order, re.compile(_WEEKDAY + pattern + _TIME, re.ASCII))
+    for order, pattern in (*_SPELLINGS, ("ymd", r"(\d{4})(\d\d)(\d\d)"))
+]
+_EXCEL_DAY_ZERO = date(1899, 12, 30)
 
 
 def _unsigned(decimal: str) -> str:
@@ -79,7 +121,10 @@ def is_missing(texts: Any) -> Any:
 
 
 def to_numbers(texts: Any, decimal: str) -> Array:
-    """The value of each text, or NaN if it is not a number with this decimal mark."""
+    """The value of each text, or NaN if it is not a number with this decimal mark. With "", only Python's spellings count."""
+    if not decimal:
+        spelled = pd.Series(texts.to_pylist(), dtype=object).replace({"True": "1", "False": "0"})
+        return spelled.where(pd.to_numeric(spelled, errors="coerce").notna()).to_numpy(dtype=float)
     values = np.full(len(texts), np.nan)
     plain = matches(texts, plain_pattern(decimal))
     values[plain] = _floats(texts.filter(plain), decimal)
@@ -148,3 +193,38 @@ def _bare(texts: Any) -> Any:
 
 def _floats(texts: Any, decimal: str) -> Array:
     return pc.cast(texts if decimal == "." else pc.replace_substring(texts, ",", "."), pa.float64()).to_numpy()
+
+
+def to_dates(texts: Sequence[str], order: str | None, place: Callable[[int], str]) -> Dates:
+    """The day that each text names. One date like 25/03/2024 settles the order of day and month for them all."""
+    split = [_date_parts(text) for text in texts]
+    undecided = [(index, found[1]) for index, found in enumerate(split) if found and found[0] == "either"]
+    if order is None:
+        order = next(("dmy" if a > 12 else "mdy" for _, (a, b, _) in undecided if max(a, b) > 12), None)
+    if order is None and (unclear := [index for index, (a, b, _) in undecided if a != b]):
+        raise InputError(
+            f"{place(unclear[0])} is {texts[unclear[0]]!r}, and no date shows whether the day or the month comes "
+            "first. Give data.date_order=dmy or data.date_order=mdy."
+        )
+    days = []
+    for index, found in enumerate(split):
+        try:
+            if found is None:
+                raise ValueError
+            parts = dict(zip((order or "dmy") if found[0] == "either" else found[0], found[1], strict=True))
+            year = parts["y"] + (0 if parts["y"] >= 100 else 2000 if parts["y"] < 80 else 1900)
+            days.append(date(year, parts["m"], parts["d"]))
+        except ValueError:
+            what = f"is {texts[index]!r}, not a date" if texts[index] else "is empty"
+            how = f" in the order {order} (data.date_order)" if found and found[0] == "either" else ""
+            raise InputError(f"{place(index)} {what}{how}. Write dates like 2024-03-25.") from None
+    return np.array(days, dtype="datetime64[D]")
+
+
+def _date_parts(text: str) -> tuple[str, tuple[int, ...]] | None:
+    for order, reader in _READERS:
+        if found := reader.fullmatch(text.lower()):
+            return order, tuple(_MONTH_NUMBERS.get(part) or int(part) for part in found.groups())
+    if re.fullmatch(r"[2-8]\d{4}([.,]\d+)?", text, re.ASCII):  # A spreadsheet date that lost its format.
+        return "ymd", (_EXCEL_DAY_ZERO + timedelta(int(text[:5]))).timetuple()[:3]
+    return None
