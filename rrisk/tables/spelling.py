@@ -121,7 +121,7 @@ def is_missing(texts: Any) -> Any:
 
 
 def to_numbers(texts: Any, decimal: str) -> Array:
-    """The value of each text, or NaN if it is not a number with this decimal mark. With "", only Python's spellings count."""
+    """The value of each text, or NaN if it is no number with this decimal mark. With "", as Python spells one."""
     if not decimal:
         spelled = pd.Series(texts.to_pylist(), dtype=object).replace({"True": "1", "False": "0"})
         return spelled.where(pd.to_numeric(spelled, errors="coerce").notna()).to_numpy(dtype=float)

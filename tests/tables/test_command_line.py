@@ -125,3 +125,17 @@ def test_every_family_reports_the_error_of_drawn_years(cli, no_report, cases, fa
     result = rrisk.load("run")
     assert result.details["data"]["seed"] == 3
     assert all(0.02 < point.stderr / point.value < 0.8 for point in result.points)
+
+
+@pytest.mark.parametrize("name", ["${oc.env:HOME}", "Fire\x1b[2J"])
+def test_a_name_stays_text_in_the_command_that_inspect_prints(cli, no_report, save, name):
+    file = save(f"{name},Limit,Motor|1.5,90.5,2|2.5,70.5,9|4.25,80.5,3")
+    printed = cli("inspect", file).stdout
+    assert "\x1b" not in printed + cli(*command_in(printed), "problem.level=0.5", "output=run").stdout
+    assert rrisk.load("run").details["risks"] == [name, "Motor"]
+
+
+def test_a_name_stays_text_in_a_filter_that_a_warning_prints(cli, no_report, save):
+    file = save("${oc.env:HOME},Loss|Gross,1.5|Net,1.25|Gross,4.5|Net,3.5")
+    cli(*command_in(cli("inspect", file).stdout), "problem.level=0.5", "problem.radius=0", "output=run")
+    assert rrisk.load("run").points[0].reference == 4.5

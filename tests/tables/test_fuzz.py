@@ -111,11 +111,11 @@ def test_a_saved_table_is_read_right_or_the_option_is_named(tmp_path):
         except InputError as error:
             assert any(f"data.{key}=" in str(error) for key in ("decimal", "delimiter", "header")), (seed, error)
             asked, options = asked + 1, saved.options()
-            found = read_sample(file, options=options)
+            found = read_sample(file, **vars(options))
         if not np.array_equal(found.values, saved.values):
             # Only "1.234" throughout can mislead, and then the run says how it read that.
             assert saved.decimals in (0, 3) and "give data.decimal=comma" in " ".join(found.notes), seed
-            found = read_sample(file, options=saved.options())
+            found = read_sample(file, **vars(saved.options()))
         np.testing.assert_array_equal(found.values, saved.values, err_msg=f"seed {seed}")
         if saved.has_header:
             assert list(found.names) == saved.names, seed
@@ -134,7 +134,7 @@ def test_a_bad_cell_is_named_by_row_and_column(tmp_path):
         file, numbers = saved.write(tmp_path)
         name = saved.names[risk] if saved.has_header else str(saved.first_risk + risk + 1)
         with pytest.raises(InputError) as caught:
-            read_sample(file, options=saved.options())
+            read_sample(file, **vars(saved.options()))
             pytest.fail(f"seed {seed}")
         assert f"Row {numbers[row]}, column {name!r}" in str(caught.value), seed
 
@@ -185,7 +185,7 @@ def test_a_damaged_file_never_gives_a_traceback(tmp_path):
             skip_rows=chance.choice([None] * 5 + [0, 1, 50]),
         )
         with suppress(InputError):
-            assert np.isfinite(read_sample(file, options=options).values).all(), seed
+            assert np.isfinite(read_sample(file, **vars(options)).values).all(), seed
             read += 1
         with suppress(InputError):
             assert np.allclose(np.diag(read_correlation(file, options)[0]), 1), seed
