@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 from hydra import compose, initialize_config_dir
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from omegaconf import OmegaConf
 
 from rrisk.cli.building import build_problem
+from rrisk.cli.config import plain
 from rrisk.cli.config_folders import BUILT_IN
 from rrisk.cli.overrides import plain_config_errors, prepared
 from rrisk.core.checks import choice
@@ -54,7 +56,9 @@ def _parsed(arguments: list[str]) -> tuple[str, dict[str, Any]]:
     given = {choice("A key of rrisk inspect", entry.key_or_group, known): entry for entry in overrides}
     if sweep := [key for key, entry in given.items() if entry.is_sweep_override()]:
         raise InputError(f"{sweep[0]} has several values. Give one, or a list in brackets.")
-    return file, {key.removeprefix("data."): entry.value() for key, entry in given.items() if entry.value() is not None}
+    data = {key.removeprefix("data."): entry.value() for key, entry in given.items() if entry.value() is not None}
+    with plain_config_errors():
+        return file, plain(OmegaConf.create(data))  # Escapes mean what they do in a run.
 
 
 def _chain(table: Table) -> OtherKind | None:

@@ -13,6 +13,7 @@ import yaml
 
 from rrisk.core.checks import choice, count
 from rrisk.core.errors import InputError
+from rrisk.core.text import printable
 from rrisk.tables.names import listed
 from rrisk.tables.table import Table
 
@@ -113,8 +114,8 @@ def typed(**keys: Any) -> str:
 
 
 def spelled(key: str, value: Any) -> str:
-    """One override, quoted for Hydra and then for the shell."""
-    word = f"{key}={_for_hydra(_plain(value))}"
+    """One override, quoted for Hydra and then for the shell. A name is found by its printable spelling too."""
+    word = printable(f"{key}={_for_hydra(_plain(value))}")
     return f'"{word}"' if "'" in word and not re.search(r'["$`\\!]', word) else shlex.quote(word)
 
 
@@ -122,7 +123,8 @@ def _for_hydra(value: Any) -> str:
     if isinstance(value, dict):
         value = {key.removeprefix("#") or key: item for key, item in value.items()}
         if not all(re.fullmatch(r"[A-Za-z0-9_ ]*[A-Za-z][A-Za-z0-9_ ]*", key) for key in value):
-            return json.dumps(value, ensure_ascii=False)  # Hydra cannot quote a key, so this reaches us as text.
+            # Hydra cannot quote a key, so this reaches us as text.
+            return json.dumps(value, ensure_ascii=False).replace("${", "\\${")
         return "{" + ", ".join(f"{key}: {_for_hydra(item)}" for key, item in value.items()) + "}"
     if isinstance(value, list):
         return f"[{','.join(map(_for_hydra, value))}]"
@@ -203,7 +205,7 @@ def _matching(table: Table, column: str, labels: np.ndarray, codes: np.ndarray, 
     spelled = np.array([str(label) for label in labels], dtype=object)
     if (exact := spelled == text).any() and table.kind(column) != "text":
         return exact
-    found = np.array([label.casefold() == text.casefold() for label in spelled], dtype=bool)
+    found = np.array([printable(label).casefold() == printable(text).casefold() for label in spelled], dtype=bool)
     if found.any():
         return found
     try:

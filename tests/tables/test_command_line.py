@@ -133,6 +133,7 @@ def test_a_name_stays_text_in_the_command_that_inspect_prints(cli, no_report, sa
     printed = cli("inspect", file).stdout
     assert "\x1b" not in printed + cli(*command_in(printed), "problem.level=0.5", "output=run").stdout
     assert rrisk.load("run").details["risks"] == [name, "Motor"]
+    assert "3 scenarios" in cli("inspect", *command_in(printed)[1:]).stdout
 
 
 def test_a_name_stays_text_in_a_filter_that_a_warning_prints(cli, no_report, save):
