@@ -12,7 +12,7 @@ from rrisk.core.result import Point, Result
 from rrisk.report.curves import rows_figure
 from rrisk.report.figures import COLOURS, LONGEST_NAME, Plot, finished, label, name_rows, new_figure
 from rrisk.report.summary import bracket_cells
-from rrisk.report.wording import shown
+from rrisk.report.wording import denoised, shown
 
 _MOST_PANELS = 8
 
@@ -79,7 +79,7 @@ def _spread(found: list[tuple[Point, float]]) -> dict[str, Any]:
     return {
         "runs": len(found),
         "mean value": float(values.mean()),
-        "std": shown(float(values.std(ddof=1)), digits=3) if len(found) > 1 and finite else "-",
+        "std": shown(denoised(float(values.std(ddof=1)), *values), 3) if len(found) > 1 and finite else "-",
         "min": float(values.min()),
         "max": float(values.max()),
         "widest": f"{max(widths):.3%}" if widths else "-",

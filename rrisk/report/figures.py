@@ -144,7 +144,7 @@ def svg(figure: Figure) -> bytes:
     return image.getvalue()
 
 
-def _tick_label(value: float, position: int | None = None) -> str:
+def _tick_label(value: float, position: float) -> str:
     for unit, suffix in ((1e9, "bn"), (1e6, "m")):
         if unit <= abs(value) < 1e15:
             return f"{value / unit:,.12g}{suffix}"

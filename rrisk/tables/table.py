@@ -139,9 +139,10 @@ class Table:
         return f"row {self._rows[row]} of {self.source}"
 
     def numbers(self, columns: str | Sequence[str], allow_missing: bool = False) -> Array:
-        """A matrix from a list of columns, or a vector from one name. Missing cells are NaN, if allowed."""
+        """A matrix from a list of columns, or a vector from one name. Gaps are NaN, if allowed."""
         if isinstance(columns, str):
-            return self.numbers([columns], allow_missing)[:, 0]
+            name = self.require(columns)
+            return self._convert(self._cells[name], self._place(name), allow_missing).copy()
         require_memory(8 * len(self) * len(columns), f"The numbers in {self.source}", SMALLER)
         values = np.empty((len(self), len(columns)), order="F")
         for target, name in zip(values.T, map(self.require, columns), strict=True):
@@ -313,11 +314,13 @@ def _complaint(text: str, mark: str) -> str:
 class Frame(Table):
     """A DataFrame as a table. An index that labels the rows counts as further columns, which are never risks."""
 
+    source = "the DataFrame"
+
     def __init__(self, frame: pd.DataFrame) -> None:
         index = _index_labels(frame)
         names = [*map(str, frame.columns), *index]
         columns = [*(column for _, column in frame.items()), *map(pd.Series, index.values())]
-        super().__init__("the DataFrame", names, list(map(Cells.of_series, columns)), range(len(frame)), ReadOptions())
+        super().__init__(self.source, names, list(map(Cells.of_series, columns)), range(len(frame)), ReadOptions())
         self._decimal = ""  # Amounts left as text, such as "1,234", are numbers gone wrong.
         self._kinds = dict.fromkeys(index, "index")
         for name, column in zip(names, columns, strict=True):

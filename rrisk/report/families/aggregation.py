@@ -26,6 +26,7 @@ from rrisk.report.figures import (
 )
 from rrisk.report.rivals import draw_rivals, rival_sections, rival_tables
 from rrisk.report.wording import (
+    denoised,
     high_or_low,
     joined,
     point_label,
@@ -66,15 +67,18 @@ def summary_tables(result: Result) -> dict[str, pd.DataFrame]:
     tables = _capital_tables(result) | contribution_table(result)
     tables |= rival_tables(result, MEASURE_NAMES[result.details["measure"]])
     if result.solver != "exact" or "power" in result.points[0].at:
-        rows = [
-            {"point": point_label(p)} | {name: p.extra.get(key) for key, name in _DIAGNOSTICS.items()}
-            for p in result.points
-        ]
-        table = pd.DataFrame(rows).set_index("point").astype(float)
-        table = table.loc[:, table.fillna(0).any()].map(lambda value: shown(value, 5))
+        table = pd.DataFrame(map(_diagnostics, result.points), list(map(point_label, result.points)), dtype=float)
+        table = table.loc[:, table.fillna(0).any()].map(shown, digits=5)
         if not table.empty:
-            tables["Diagnostics"] = table.reset_index()
+            tables["Diagnostics"] = table.reset_index(names="point")
     return tables
+
+
+def _diagnostics(point: Point) -> dict[str, float | None]:
+    figures = dict(point.extra)
+    if figures.get("penalty_effect") is not None:
+        figures["penalty_effect"] = denoised(figures["penalty_effect"], point.value)
+    return {name: figures.get(key) for key, name in _DIAGNOSTICS.items()}
 
 
 def explain(result: Result) -> Explanation:

@@ -1,6 +1,7 @@
 """A CVA result: the joint laws, the stress curve, and the exposure at default and the sensitivities by date."""
 
 import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -88,7 +89,12 @@ def _by_date(result: Result) -> list[Plot]:
     sensitivities, sensitivity = new_figure()
     for party, rows in table[table["party"] != "none"].groupby("party", sort=False):
         first = party == "counterparty"
-        style = {"ls": "-" if first else ":", "marker": ".", "markersize": 4, "color": COLOURS["reference"]}
+        style: dict[str, Any] = {
+            "ls": "-" if first else ":",
+            "marker": ".",
+            "markersize": 4,
+            "color": COLOURS["reference"],
+        }
         independent = rows[rows["point"] == 0]
         name = "independent" if first else "if we default"
         exposure.plot(independent["time"], independent["independent_exposure"], **style, label=name)

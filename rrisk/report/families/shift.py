@@ -131,7 +131,7 @@ def _plane(result: Result, drawn: np.ndarray, few: bool) -> Plot:
             axes.plot(*starts.T, "k.")
         factor = _draw_arrows(axes, starts, moves, colour, on_grid=not few)
         title = point_label(result.points[point]) + (f" (arrows × {factor:g})" if factor > 1 else "")
-        label(axes, *names, title=title)
+        label(axes, names[0], names[1], title)
     for axes in grid.flat[len(drawn) :]:
         axes.set_visible(False)
     return finished("field", "The shift over the payoff's contours", figure, few)

@@ -1,2 +1,0 @@
-# FORWARD
-from rrisk.report.figures import Plot as Chart  # noqa: F401

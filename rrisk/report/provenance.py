@@ -1,2 +1,0 @@
-# FORWARD
-from rrisk.report.page import provenance  # noqa: F401
