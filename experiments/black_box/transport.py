@@ -19,15 +19,12 @@ from experiments.black_box.shapes import (
 )
 from rrisk import Martingale, Shift
 from rrisk.distributions.markets import Normal
-from rrisk.problems.martingale.preparation import tasks_of as martingale_tasks
-from rrisk.problems.shift.preparation import tasks_of as shift_tasks
 
 LINE = np.linspace(-12, 12, 2401)
 
 
 def scenarios_of(problem, seed):
-    tasks = shift_tasks if isinstance(problem, Shift) else martingale_tasks
-    scenarios = tasks(problem, seed)[0].scenarios
+    scenarios = problem.tasks(seed)[0].scenarios
     return scenarios.x, scenarios.weights
 
 

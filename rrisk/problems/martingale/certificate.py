@@ -20,10 +20,9 @@ from rrisk.functions.structure import Structure
 from rrisk.problems.martingale import envelopes
 from rrisk.problems.martingale.envelopes import Envelope, implied_hedges
 from rrisk.problems.martingale.task import Kernels, MartingaleTask
+from rrisk.problems.moves.scenarios import chunks
+from rrisk.problems.moves.task import Dual, Model, Multipliers, Solution, tightest
 from rrisk.problems.moves.transforms import Segments, best_gain, closed_form, numbers_per_row
-from rrisk.wasserstein.factors import on_line
-from rrisk.wasserstein.scenarios import chunks
-from rrisk.wasserstein.task import Dual, Model, Multipliers, Solution, tightest
 
 Method = Literal["factors", "formula", "line"]
 
@@ -62,14 +61,12 @@ class MartingaleTransform:
         if self.task.is_still:  # The formula for pieces is that of the worst case.
             return self.task.stay(x)
         if self.method != "factors":
-            return self.task.responder(lambda task, x: (_if_gaining(task, x, _best(task, x).kernels), None))(
-                x, multipliers
-            )
+            return self.task.responder(lambda task, x: _if_gaining(task, x, _best(task, x).kernels))(x, multipliers)
         # A pair of points on each line, all chosen by one coin.
         pairs = [_if_gaining(line, column, best.kernels) for line, column, best in self._by_factor(x, multipliers)]
         ends = np.stack([pair.moves[..., 0] for pair in pairs], 2)
         firsts = np.stack([pair.chances[:, 0] for pair in pairs], 1)
-        return self.task.responder(lambda task, x, *own: (Kernels.together(*own), None), ends, firsts)(x, multipliers)
+        return self.task.responder(lambda task, x, *own: Kernels.together(*own), ends, firsts)(x, multipliers)
 
     def with_dual(self, solution: Solution) -> Solution:
         """The solution with the tightest dual side that its multiplier and the payoff's structure give."""
@@ -123,7 +120,7 @@ class MartingaleTransform:
     def _by_factor(self, x: Array, multipliers: Multipliers) -> Iterator[tuple[MartingaleTask, Array, Envelope]]:
         whole = replace(self.task, multiplier=float(multipliers.cost), kernel="any")
         for factor in range(whole.dimension):
-            line = on_line(whole, factor, anchors=np.array([[1.0], [-1.0]]))
+            line = whole.on_line(factor, anchors=np.array([[1.0], [-1.0]]))
             column = x[:, [factor]]
             if line.structure.profile is not None:
                 yield line, column, _best(line, column)
@@ -182,24 +179,3 @@ def _by_formula(task: MartingaleTask, x: Array, envelope: Envelope) -> tuple[Arr
         tried += [np.broadcast_to(slope * local.direction, x.shape) for slope in local.slopes]
     ceilings = np.array([local.peak(Multipliers(task.multiplier, hedges))[1] for hedges in tried])
     return ceilings.min(0), np.array(tried)[ceilings.argmin(0), np.arange(len(x))]
-
-
-# FORWARD: the calls of the learned route, until it takes a MartingaleTransform.
-def with_dual(task, solution):
-    return MartingaleTransform(task).with_dual(solution)
-
-
-def is_sharp(task):
-    return MartingaleTransform(task).closed_form
-
-
-def is_hedged(task):
-    return MartingaleTransform(task).can_close
-
-
-def best_kernels(task, x):
-    return _if_gaining(task, x, _best(task, x).kernels), None
-
-
-def ceiling(task, x, kernels):
-    return None

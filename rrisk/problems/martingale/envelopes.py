@@ -24,9 +24,9 @@ from scipy.optimize import isotonic_regression
 from rrisk.core.checks import Array
 from rrisk.optimise.multiplier import bisect
 from rrisk.problems.martingale.task import Kernels, MartingaleTask, require_finite
+from rrisk.problems.moves.scenarios import chunks
+from rrisk.problems.moves.task import length, unit
 from rrisk.problems.moves.transforms import Pieces, Segments, best_gain, best_length, best_within
-from rrisk.wasserstein.scenarios import chunks
-from rrisk.wasserstein.task import length, unit
 
 GRID_CELLS = 1024  # on either side of a scenario
 

@@ -9,24 +9,16 @@ import torch
 from torch import Tensor, nn
 
 from rrisk.core.checks import Array
-from rrisk.problems.martingale.task import comonotone, kept_nonnegative
-from rrisk.search.cliffs import Cliffs, Landing
-from rrisk.search.sites import norm, picked
-from rrisk.training.architectures import MLP, mlp
-from rrisk.training.networks import Network
+from rrisk.problems.martingale.task import MartingaleTask, comonotone, kept_nonnegative
+from rrisk.problems.moves.ascent import norm, picked
+from rrisk.problems.moves.imitation import Choices, GatedHeads
+from rrisk.problems.moves.repair import MoveNetwork
+from rrisk.problems.moves.stored_cliffs import StoredCliffs
+from rrisk.training.networks import MLP, mlp
 from rrisk.training.settings import NetworkFactory
-from rrisk.wasserstein.choices import Choices, Chooser
-
-LIVE_POINTS = 16  # only the likeliest points are kept, so that the cost grows with d and not with d²
-ODDS_SCALE = 4.0
-OWN_NETWORK_GAIN = 0.3
-LEAST_BACK = 0.05  # of the reach
-INTERVALS = 3  # for each factor
-CORRECTION = 0.1  # of the length of a move
-TRIED_FACTORS = 4  # by each scenario of a training batch
 
 
-class KernelNetwork(Network):
+class KernelNetwork(MoveNetwork):
     """`network(x, h)` gives the moves (n, k, d) and their probabilities (n, k), in the units and precision of x."""
 
     def __init__(
@@ -53,6 +45,9 @@ class KernelNetwork(Network):
         """The kernels if every scenario moves, and the log of each one's odds of moving, if it may stay."""
         moves, chances = self.propose(x, _each_row(x, h))
         return kept_nonnegative(x, moves, chances) if self.spec["nonnegative"] else moves, chances, None
+
+    def offered(self, task: MartingaleTask, x: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        return self.offer(x, task.at["h"])
 
     def propose(self, x: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
@@ -100,16 +95,13 @@ class ScaledKernel(KernelNetwork):
 
 
 class ChoosingKernel(ScaledKernel, kind="martingale.choosing"):
-    """The likeliest of a `Chooser`'s two-point kernels. Each is a move forth, and a distance back along its line.
-
-    If `cliffs` were charted, the first move forth is onto them.
-    """
+    """The two-point kernel of the likeliest head: a move forth, and a distance back along its line."""
 
     def build(self, dimension: int, kernel: str, width: int, depth: int) -> None:
         super().build(dimension, kernel, width, depth)
-        body = self.layers_for(dimension + 1, Chooser.outputs_for(dimension + 1), MLP(width, depth))
-        self.chooser = Chooser(body, dimension, dimension + 1, self.factory is None).float()
-        self.cliffs = Cliffs()
+        body = self.layers_for(dimension + 1, GatedHeads.outputs_for(dimension + 1), MLP(width, depth))
+        self.chooser = GatedHeads(body, dimension, dimension + 1, self.factory is None).float()
+        self.cliffs = StoredCliffs()
 
     def calibrate(self, x: Array, anchors: Array, lengths: dict[float, float]) -> None:
         super().calibrate(x, anchors, lengths)
@@ -120,13 +112,7 @@ class ChoosingKernel(ScaledKernel, kind="martingale.choosing"):
         outputs, logits = self.chooser(torch.cat([(x - self.centre) / self.spread, time], 1).float())
         outputs = torch.cat([outputs[..., :-1] * x.shape[1] ** -0.5, nn.functional.softplus(outputs[..., -1:])], 2)
         choices = Choices((outputs * length[..., None]).to(x.dtype), logits.to(x.dtype))
-        if not len(self.cliffs):
-            return choices
-        landing = Landing(*(part.to(x.dtype) for part in self.cliffs(x.double(), length)))
-        # On flat ground and at order 2, the best two points lie the reach apart.
-        back = torch.maximum(landing.reach - norm(landing.moves), LEAST_BACK * landing.reach)
-        learned = (1 + outputs[:, 0, -1].to(x.dtype) / math.log(2)) / 2  # one where the body gives zero
-        return choices.with_landing(landing, torch.cat([landing.moves, (back * learned)[:, None]], 1))
+        return self.cliffs.of_martingale(choices, x, length)
 
     def pairs(self, x: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
         """The moves (n, k, 2, d) and their chances (n, k, 2), from the outputs (n, k, d + 1) of k heads."""
@@ -144,55 +130,14 @@ class ChoosingKernel(ScaledKernel, kind="martingale.choosing"):
         return moves[:, 0], chances[:, 0], odds
 
 
-class FactorKernel(ScaledKernel, kind="martingale.factors"):
-    """For a sum over factors at the order 2. Each factor splits on its own, to the ends of the interval it lies in.
-
-    The `edges` of a few intervals for each factor come from polished solutions, and the body corrects them.
-    """
-
-    edges: Tensor
-
-    def build(self, dimension: int, kernel: str, width: int, depth: int) -> None:
-        super().build(dimension, kernel, width, depth)
-        self.body = self.layers_for(dimension + 1, dimension * INTERVALS * 2, MLP(width, depth))
-        self.register_buffer("edges", torch.zeros(dimension, INTERVALS, 2, dtype=torch.float64))
-
-    def propose(self, x: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
-        ends, chances = self._splits(x, h)
-        return comonotone(ends.mT, chances[..., 0])
-
-    def some_factors(self, x: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
-        """Moves of a few factors, one at a time, with weights under which a batch gains what the whole kernel does."""
-        rows, dimension = x.shape
-        tried = min(TRIED_FACTORS, dimension)
-        factors = torch.arange(rows * tried, device=x.device).view(rows, tried) % dimension
-        ends, chances = (part.gather(1, factors[..., None].expand(-1, -1, 2)) for part in self._splits(x, h))
-        moves = ends[..., None] * torch.eye(dimension, dtype=x.dtype, device=x.device)[factors][:, :, None]
-        if self.spec["nonnegative"]:
-            moves = kept_nonnegative(x[:, None], moves, chances)
-        return moves.flatten(1, 2), chances.flatten(1) * (dimension / tried)
-
-    def _splits(self, x: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
-        """Each factor's move down and its move up (n, d, 2), and their chances."""
-        time, length = self.time_and_length(h)
-        # Damped, since the best edges do not depend on the scenario.
-        place = (x - self.centre) / self.spread / x.shape[1]
-        corrections = self.body(torch.cat([place, time], 1).float()).unflatten(1, self.edges.shape)
-        edges = (self.edges + CORRECTION * length[..., None, None] * corrections).to(x.dtype)
-        signs = torch.arange(-1, 2, 2, device=x.device)
-        room = (signs * (edges - x[..., None, None])).relu().flatten(0, 1)
-        room = picked(room, (room[..., 0] * room[..., 1]).argmax(1)).unflatten(0, x.shape)
-        is_inside = (room > 0).all(2, keepdim=True)
-        room = torch.where(is_inside, room, 1.0)
-        return signs * room * is_inside, nn.functional.normalize(room.flip(2), p=1, dim=2, eps=0.0)
-
-
 class AnchoredKernel(ScaledKernel, kind="martingale.anchored"):
     """Up to d + 1 points. Each has a direction of its own, which the scenario stretches and bends.
 
     One small network, shared by all points, adjusts each point's odds and length by how far the scenario lies in its
     direction, compared with the leading ones. It learns once what a plain network would learn for each pair of assets.
     """
+
+    live_points = 16  # Only the likeliest are kept, so that the cost grows with d and not with d².
 
     def build(self, dimension: int, kernel: str, width: int, depth: int) -> None:
         super().build(dimension, kernel, width, depth)
@@ -218,23 +163,46 @@ class AnchoredKernel(ScaledKernel, kind="martingale.anchored"):
         # Damped, or the many coordinates that may not matter would drown the few projections that do.
         output = self.body(torch.cat([place * x.shape[1] ** -0.5, along * self.points**-0.25, time.float()], 1))
         if self.factory is not None:
-            output = OWN_NETWORK_GAIN * output
+            output = 0.3 * output
         logits, stretches, bends, bent = output.split([self.points] * 3 + [x.shape[1]], 1)
         bends = bends + self.bends
         directions: Tensor = self.directions
-        if self.points > LIVE_POINTS:
-            live = (along + logits).topk(LIVE_POINTS, 1).indices
+        if self.points > self.live_points:
+            live = (along + logits).topk(self.live_points, 1).indices
             logits, stretches, bends, along = (each.gather(1, live) for each in (logits, stretches, bends, along))
             directions = nn.functional.embedding(live, directions)
         if self.points > 2:
             first, second = along.topk(2, 1).values[:, None].unbind(2)
             shared = self.ranking(torch.stack([along - first, along - second, along - along.logsumexp(1, True)], 2))
-            logits = logits + ODDS_SCALE * shared[..., 0]
+            logits = logits + 4.0 * shared[..., 0]
             stretches = stretches + shared[..., 1]
         ends = (1 + stretches[..., None]) * directions + bends[..., None] * bent[:, None] * x.shape[1] ** -0.5
         chances = (logits * (self.spec["kernel"] != "coin_flip")).to(x.dtype).softmax(1)
         ends = ends.to(x.dtype) * length.to(x.dtype)[..., None]
         return ends - chances[:, None] @ ends, chances
+
+
+class FactorKernel(ScaledKernel, kind="martingale.factors"):
+    """Serves old releases only. Each factor splits to the ends of a stored interval, which the body corrects."""
+
+    edges: Tensor
+
+    def build(self, dimension: int, kernel: str, width: int, depth: int) -> None:
+        super().build(dimension, kernel, width, depth)
+        self.register_buffer("edges", torch.zeros(dimension, 3, 2, dtype=torch.float64))
+        self.body = self.layers_for(dimension + 1, self.edges.numel(), MLP(width, depth))
+
+    def propose(self, x: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
+        time, length = self.time_and_length(h)
+        place = (x - self.centre) / self.spread / x.shape[1]
+        corrections = self.body(torch.cat([place, time], 1).float()).unflatten(1, self.edges.shape)
+        edges = (self.edges + 0.1 * length[..., None, None] * corrections).to(x.dtype)
+        signs = torch.arange(-1, 2, 2, device=x.device)
+        room = (signs * (edges - x[..., None, None])).relu().flatten(0, 1)
+        room = picked(room, (room[..., 0] * room[..., 1]).argmax(1)).unflatten(0, x.shape)
+        is_inside = (room > 0).all(2, keepdim=True)
+        room = torch.where(is_inside, room, 1.0)
+        return comonotone((signs * room * is_inside).mT, room[..., 1] / room.sum(2))
 
 
 def _each_row(x: Tensor, h: float | Tensor) -> Tensor:

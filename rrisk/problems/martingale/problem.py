@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
-from rrisk.core.checks import choice, count, number, numbers, switch
+import numpy as np
+
+from rrisk.core.checks import choice, count, number, numbers, sides, switch
 from rrisk.core.errors import InputError
 from rrisk.distributions.conversions import ReferenceLike
 from rrisk.distributions.markets import Atoms
-from rrisk.functions.penalties import WassersteinPenalty, transport_penalty
-from rrisk.wasserstein.problem import LossLike, Numbers, WassersteinProblem, distinct
+from rrisk.functions.budgets import WassersteinPenalty, transport_penalty
+from rrisk.problems.martingale.task import MartingaleTask, anchors_of, examined
+from rrisk.problems.moves.problem import LossLike, Numbers, WassersteinProblem, distinct
 
 KERNELS = ("any", "two_point", "coin_flip")
 
@@ -44,6 +48,8 @@ class Martingale(WassersteinProblem):
     """
 
     family = "martingale"
+    heading = "Price of {} under martingale uncertainty"
+    is_timed = True
 
     radius: float | None
     kernel: str
@@ -87,3 +93,46 @@ class Martingale(WassersteinProblem):
     def penalty(self, h: float) -> WassersteinPenalty:
         """The penalty at a time `h` past the reference's maturity."""
         return transport_penalty(self.order, self.weight, self.power, self.radius).scaled(h, exponent=0.5)
+
+    def tasks(self, seed: int) -> list[MartingaleTask]:
+        """One for each number of assets, side and maturity."""
+        tasks = []
+        earlier_draws = 0
+        for assets in self.assets:
+            # Sobol points on a line are very even, and in many dimensions each scenario is dear.
+            samples = 2**13 if assets == 1 else 2**15 if assets <= 8 else 2**14 if assets <= 32 else 2**12
+            points = min(assets + 1, 12) if self.kernel == "any" else 2
+            scenarios = self._scenarios(seed, assets, samples, points * (3 + 2 * len(self.h)), self.nonnegative)
+            if scenarios.drawn:  # Each number of assets has draws of its own.
+                scenarios = replace(scenarios, source=earlier_draws + scenarios.source)
+                earlier_draws += len(scenarios.x)
+            for side in sides(self.side):
+                task = MartingaleTask(
+                    payoff=self.checked_payoff(assets),
+                    side=side,
+                    at={"assets": assets} if len(self.assets) > 1 else {},
+                    penalty=self.penalty(1.0),
+                    scenarios=scenarios,
+                    nonnegative=self.nonnegative,
+                    kernel=self.kernel,
+                    anchors=np.array([[1.0], [-1.0]]),
+                )
+                if assets > 1:
+                    task = replace(task, anchors=anchors_of(task, np.random.default_rng(seed)))
+                tasks += [
+                    examined(replace(task, at={**task.at, "h": h}, penalty=self.penalty(h), plotted=h == max(self.h)))
+                    for h in self.h
+                ]
+        return tasks
+
+    @property
+    def point_count(self) -> int:
+        return len(self.assets) * len(sides(self.side)) * len(self.h)
+
+    @property
+    def columns(self) -> Sequence[str]:
+        return self.reference.names[: max(self.assets)]
+
+    @property
+    def details(self) -> dict[str, Any]:
+        return {"kernel": self.kernel, "nonnegative": self.nonnegative}

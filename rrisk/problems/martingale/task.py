@@ -1,7 +1,13 @@
-"""Martingale kernels, and one point of a problem: what a multiplier leaves to solve at each scenario."""
+"""A martingale step as a kind of move: each scenario splits into a kernel, whose moves have a mean of zero.
+
+It gains nothing to first order. For small uncertainty and a smooth payoff, the margin comes from the largest eigenvalue
+of the Hessian, and a coin flip along its eigenvector attains it: Nendel and Sgarabottolo (2024), Theorem 2.9 and
+Corollary 2.11.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -11,12 +17,22 @@ import torch
 from torch import Tensor
 
 from rrisk.core.checks import Array
+from rrisk.core.deadline import out_of_time
 from rrisk.core.errors import InputError
+from rrisk.problems.moves.scenarios import chunks
+from rrisk.problems.moves.sizes import best_distance, outgrows, with_sizes
+from rrisk.problems.moves.task import (
+    Model,
+    Moves,
+    Multipliers,
+    Responder,
+    Solution,
+    Task,
+    length,
+    unit,
+    values_and_slopes,
+)
 from rrisk.training.ranks import split_tasks
-from rrisk.wasserstein.scenarios import chunks
-from rrisk.wasserstein.task import Model, Moves, Multipliers, Responder, Task, length, values_and_slopes
-
-LEAST_WIDTH = 256  # numbers a scenario, so that there are blocks enough to share among ranks
 
 
 class Kernels(NamedTuple):
@@ -92,7 +108,7 @@ class MartingaleTask(Task):
     @property
     def is_still(self) -> bool:
         """By Jensen's inequality, no martingale gains where f is concave."""
-        convex = self.payoff.pieces(self.dimension) is not None or (self.payoff.convex_in_prices and self.nonnegative)
+        convex = self.structure.pieces is not None or (self.structure.convex_in_prices and self.nonnegative)
         return super().is_still or (convex and self.sign < 0)
 
     @property
@@ -107,20 +123,22 @@ class MartingaleTask(Task):
     def usual_points(self) -> int:
         return min(self.dimension + 1, 8) if self.kernel == "any" else 2
 
-    def responder(self, method: Callable[..., tuple[Kernels, Array | None]], *columns: Array) -> Responder:
-        """From `method(task, x, *columns)`, which gives admissible kernels at the task's multiplier for some rows, and
-        a bound on each gain if it can."""
+    def completed(self, solution: Solution) -> Solution:
+        figures = curvature_figures(self) if self.at["h"] > 0 and not self.nonnegative else {}
+        return replace(solution, extra={"multiplier": float(solution.multipliers.cost), **solution.extra, **figures})
+
+    def responder(self, method: Callable[..., Kernels], *columns: Array) -> Responder:
+        """From `method(task, x, *columns)`, which gives admissible kernels at the task's multiplier for some rows."""
 
         def respond(x: Array, multipliers: Multipliers) -> Model:
-            def block(rows: slice) -> tuple[Moves, Array | None]:
-                kernels, ceiling = method(task, x[rows], *(column[rows] for column in columns))
-                return Moves.of(*kernels, first_row=rows.start), ceiling
+            def block(rows: slice) -> Moves:
+                own = (column[rows] for column in columns)
+                kernels = Kernels.stay(x[rows]) if out_of_time() else method(task, x[rows], *own)
+                return Moves.of(*kernels, first_row=rows.start)
 
             task = replace(self, multiplier=float(multipliers.cost))
-            width = max((self.dimension + 1) * max(self.dimension, 16), LEAST_WIDTH)
-            moves, ceilings = zip(*split_tasks(block, chunks(len(x), width)), strict=True)
-            model = self.model(x, Moves.join(moves))
-            return model if ceilings[0] is None else model._replace(ceiling=np.concatenate(ceilings))
+            width = max((self.dimension + 1) * max(self.dimension, 16), 256)  # So that the ranks have blocks to share.
+            return self.model(x, Moves.join(split_tasks(block, chunks(len(x), width))))
 
         return respond
 
@@ -157,14 +175,6 @@ class MartingaleTask(Task):
         distance = length(moves)[..., None]
         return self.multiplier * self.order * moves * np.where(distance > 0, distance, 1.0) ** (self.order - 2)
 
-    def best_distance(self, slope: Array) -> Array:
-        """The y that maximises slope * y - cost(y)."""
-        return np.sign(slope) * (np.abs(slope) / (self.multiplier * self.order)) ** (1 / (self.order - 1))
-
-    def conjugate(self, slope: Array) -> Array:
-        """The maximum of slope * y - cost(y)."""
-        return (1 - 1 / self.order) * slope * self.best_distance(slope)
-
 
 def comonotone(ends: Tensor, first_chances: Tensor) -> tuple[Tensor, Tensor]:
     """One uniform variable decides between each coordinate's two `ends` (n, 2, d). That takes d + 1 points."""
@@ -188,3 +198,100 @@ def require_finite(values: Array, points: Array) -> None:
             f"The payoff is not finite at {np.array2string(points[~np.isfinite(values)][0], threshold=6)}. Define it "
             "for all prices, or set nonnegative if it is defined for prices of zero and above."
         )
+
+
+def examined(task: MartingaleTask) -> MartingaleTask:
+    """The task with its rough sizes, and with whether it is seen to be unbounded."""
+    task = with_sizes(task, _flip_gains)
+    return replace(task, unbounded=not task.is_still and outgrows(task, task.penalty))
+
+
+def _flip_gains(task: MartingaleTask, x: Array, radii: Array) -> Array:
+    """The best of the coin flips along a few anchors, beyond rounding."""
+    values = task.values(x)[:, None]
+    gains = []
+    for radius in radii:
+        heads, tails = (task.values(x[:, None] + way * radius * task.anchors[:4]) for way in (1, -1))
+        rounding = 1e-12 * (np.abs(heads) + np.abs(tails))
+        gains.append(np.fmax.reduce((heads + tails) / 2 - values - rounding, axis=1))
+    return np.stack(gains, 1)
+
+
+def anchors_of(task: MartingaleTask, rng: np.random.Generator) -> Array:
+    """d + 1 unit directions: unlike gradients of the payoff (picked as by k-means++), each less their mean.
+
+    A martingale gains where the gradient changes, so these are the directions in which it pays to split.
+    """
+    x = task.scenarios.typical
+    dimension = task.dimension
+    spread = float(x.std(0).mean() or np.abs(x).mean() or 1.0)
+    rows = max(2048, 16 * dimension)
+    shake = spread * rng.choice([0.0, 1.0, 3.0], (rows, 1)) * rng.normal(size=(rows, dimension))
+    probes = x[rng.integers(len(x), size=rows)] + shake
+    slopes = task.slopes(np.abs(probes) if task.nonnegative else probes)
+    if (slopes == slopes[0]).all():
+        # Gradients miss a jump, which a regression on the values still sees.
+        values = np.nan_to_num(task.values(probes), posinf=0.0, neginf=0.0)
+        slopes[::2] += np.linalg.lstsq(probes - probes.mean(0), values - values.mean())[0]
+    picked: list[Array] = []
+    distances = np.ones(rows)
+    while len(picked) <= dimension and distances.any():
+        picked.append(slopes[rng.choice(rows, p=distances / distances.sum())])
+        apart = length(slopes - picked[-1]) ** 2
+        distances = apart if len(picked) == 1 else np.minimum(distances, apart)
+    found = unit(np.array(picked) - np.mean(picked, axis=0))[np.arange(dimension + 1) % len(picked)]
+    # The noise separates repeats, and stands in where the gradients were all alike.
+    return unit(found + 0.01 * unit(rng.normal(size=found.shape)))
+
+
+def curvature_figures(task: MartingaleTask, most_dimensions: int = 20) -> dict[str, float]:
+    """`second_order_margin` is the theorem's expansion, and `curvature_margin` is attained by the coin flip.
+
+    Empty where the theorem does not apply: at an order of 2 or less, or if the payoff has kinks or no curvature.
+    Also in many dimensions, as the Hessian costs a backward pass for each.
+    """
+    known = task.structure
+    penalty = task.penalty
+    x = task.scenarios.x
+    weights = task.scenarios.weights
+    kinked = known.pieces is not None or known.profile is not None or known.convex_in_prices
+    if kinked or penalty.order <= 2 or task.dimension > most_dimensions:
+        return {}
+    hessians = np.concatenate([_hessians(task, x[rows]) for rows in chunks(len(x), 4 * task.dimension**2)])
+    if not np.isfinite(hessians).all() or not hessians.any():
+        return {}
+    values, vectors = np.linalg.eigh(hessians)
+    largest = float(values.max())
+    if largest <= 0:
+        return {"second_order_margin": 0.0, "curvature_margin": 0.0}
+    lengths = (values[:, -1].clip(0) / largest) ** (1 / (penalty.order - 2))
+    moment = float(weights @ lengths**penalty.order)
+    typical, expansion = penalty.best_move(largest / 2 * moment ** (1 - 2 / penalty.order), degree=2)
+    field = vectors[..., -1] * lengths[:, None] / moment ** (1 / penalty.order)
+    start = task.values(x)
+
+    def gain(distance: float) -> float:
+        flipped = (task.values(x + distance * field) + task.values(x - distance * field)) / 2
+        return float(weights @ (flipped - start))
+
+    distance = best_distance(gain, penalty, typical) if 0 < typical < math.inf else 0.0
+    attained = gain(distance) - float(penalty(distance**penalty.order))
+    return {"second_order_margin": task.sign * expansion, "curvature_margin": task.sign * attained}
+
+
+def _hessians(task: MartingaleTask, x: Array) -> Array:
+    def gradient(values: torch.Tensor) -> torch.Tensor:
+        if not values.requires_grad:
+            return torch.zeros_like(points)
+        return torch.autograd.grad(values.sum(), points, create_graph=True, materialize_grads=True)[0]
+
+    with torch.enable_grad():
+        points = torch.tensor(x, requires_grad=True)
+        try:
+            return (
+                torch.stack([gradient(slope) for slope in gradient(task.sign * task.payoff(points)).T], 1)
+                .detach()
+                .numpy()
+            )
+        except (RuntimeError, NotImplementedError):  # Torch has no second derivative for some operations.
+            return np.full((*x.shape, x.shape[1]), math.nan)

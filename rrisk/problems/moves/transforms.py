@@ -22,7 +22,7 @@ from scipy.spatial.distance import cdist
 
 from rrisk.core.checks import Array
 from rrisk.functions.base import Profile
-from rrisk.wasserstein.task import Multipliers, Task, length, unit
+from rrisk.problems.moves.task import Multipliers, Task, length, unit
 
 
 def best_length(slope: Array, cost: Array | float, order: float) -> Array:

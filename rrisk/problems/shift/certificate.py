@@ -18,16 +18,14 @@ import numpy as np
 from rrisk.core.checks import Array
 from rrisk.core.deadline import out_of_time
 from rrisk.functions.structure import Structure
+from rrisk.problems.moves.multipliers import needs_search, optimise
+from rrisk.problems.moves.result import open_share
+from rrisk.problems.moves.scenarios import chunks
+from rrisk.problems.moves.task import Dual, Model, Moves, Multipliers, Solution, tightest
 from rrisk.problems.moves.transforms import Pieces, closed_form, numbers_per_row
-from rrisk.problems.shift.moments import bounded_model, folds
-from rrisk.problems.shift.refine import ascend
+from rrisk.problems.shift.repair import bounded_model, folds
 from rrisk.problems.shift.task import ShiftTask
 from rrisk.problems.shift.transforms import Grid, bend_of, lowest_piece, mixtures, under_parabola
-from rrisk.wasserstein.factors import on_line
-from rrisk.wasserstein.multipliers import needs_search, optimise
-from rrisk.wasserstein.result import open_share
-from rrisk.wasserstein.scenarios import chunks
-from rrisk.wasserstein.task import Dual, Model, Moves, Multipliers, Solution, tightest
 
 Method = Literal["formula", "mixture", "factors", "grid"]
 
@@ -131,7 +129,7 @@ class ShiftTransform:
         task = self.task
         tried, ceilings = self._peak(x, multipliers)
         if self.method == "grid":
-            tried = ascend(task, x, task.best_of(x, tried, multipliers), multipliers, 0.02)[:, None]
+            tried = task.ascend(x, task.best_of(x, tried, multipliers), multipliers, 0.02)[:, None]
         return task.best_of(x, tried, multipliers)[:, None], ceilings
 
     def _ceilings(self, x: Array, multipliers: Multipliers) -> tuple[Array, bool, dict[str, Any]]:
@@ -198,7 +196,7 @@ class ShiftTransform:
     def _lines(self) -> list[ShiftTransform]:
         cells = 2 ** max(12, min(17, 19 - math.ceil(math.log2(self.task.dimension))))
         frames = self.task.frame.diagonal()[:, None, None]
-        return [ShiftTransform(on_line(self.task, factor, frame=frame), cells) for factor, frame in enumerate(frames)]
+        return [ShiftTransform(self.task.on_line(factor, frame=frame), cells) for factor, frame in enumerate(frames)]
 
     def _by_factor(self, x: Array, multipliers: Multipliers) -> Iterator[tuple[ShiftTransform, Array, Multipliers]]:
         for factor, line in enumerate(self._lines):
@@ -211,6 +209,3 @@ def _has_sharp_proof(duals: list[Dual | None]) -> bool:
 
 def _mixtures(task: ShiftTask, x: Array, multipliers: Multipliers) -> Array:
     return mixtures(Pieces.of(task, x, task.frame), multipliers)
-
-
-Route = ShiftTransform  # FORWARD

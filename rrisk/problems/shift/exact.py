@@ -2,19 +2,12 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 from rrisk.core.checks import sides
 from rrisk.core.result import Result
 from rrisk.functions.structure import structure_of
+from rrisk.problems.moves.exact import solve_exactly
 from rrisk.problems.shift.certificate import ShiftTransform, method_for
-from rrisk.problems.shift.preparation import tasks_of
 from rrisk.problems.shift.problem import Shift
-from rrisk.problems.shift.result import answer
-from rrisk.problems.shift.task import ShiftTask
-from rrisk.wasserstein.curve import with_curve
-from rrisk.wasserstein.multipliers import optimise
-from rrisk.wasserstein.task import Solution
 
 
 def obstacle(problem: Shift) -> str | None:
@@ -34,16 +27,4 @@ def obstacle(problem: Shift) -> str | None:
 
 
 def solve(problem: Shift, seed: int) -> Result:
-    tasks = tasks_of(problem, seed)
-    result = _solved(problem, tasks)
-    if problem.moments or problem.keep_mean or not all(ShiftTransform(task).closed_form for task in tasks):
-        return result
-    return with_curve(result, problem, tasks, "h" if problem.radius is None else "radius", partial(solve, seed=seed))
-
-
-def _solved(problem: Shift, tasks: list[ShiftTask]) -> Result:
-    def solver(task: ShiftTask) -> Solution:
-        route = ShiftTransform(task)
-        return route.with_dual(optimise(task, route.respond, route.tolerance))
-
-    return answer(problem, tasks, solver)
+    return solve_exactly(problem, seed, ShiftTransform)

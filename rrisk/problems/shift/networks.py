@@ -9,14 +9,15 @@ import torch
 from torch import Tensor, nn
 
 from rrisk.core.checks import Array
-from rrisk.search.cliffs import Cliffs
-from rrisk.training.architectures import MLP
-from rrisk.training.networks import Network
+from rrisk.problems.moves.imitation import Choices, GatedHeads
+from rrisk.problems.moves.repair import MoveNetwork, Repair
+from rrisk.problems.moves.stored_cliffs import StoredCliffs
+from rrisk.problems.shift.task import ShiftTask
+from rrisk.training.networks import MLP
 from rrisk.training.settings import NetworkFactory
-from rrisk.wasserstein.choices import Choices, Chooser
 
 
-class Field(Network):
+class Field(MoveNetwork):
     """`moves` gives the moves in the units of the problem's norm, which `frame` turns into the user's."""
 
     frame: Tensor
@@ -39,14 +40,21 @@ class Field(Network):
         """The moves if every scenario moves, and the log of each one's odds of moving, if it may stay."""
         return self.moves(x), None
 
+    def offered(self, task: ShiftTask, x: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The field's norm is not the task's if it was trained on another standardised reference."""
+        moves, odds = self.offer(x)
+        conversion = self.frame.T @ self.frame.new_tensor(np.linalg.inv(task.frame).T)
+        return (moves @ conversion)[:, None], torch.ones_like(x[:, :1]), odds
+
     def forward(self, x: Tensor) -> Tensor:
         return (self.moves(x.double()) @ self.frame.T).to(x.dtype)
 
     @torch.no_grad()
-    def adjust(self, threshold: float, mean: Array, factor: float) -> None:
-        """Offer moves at odds above the `threshold`, less the `mean` in the user's units, and times `factor`."""
-        self.offset.add_(self.offset.new_tensor(np.linalg.solve(self.frame.cpu().numpy(), mean))).mul_(factor)
-        self.length.mul_(factor)
+    def absorb(self, repair: Repair, task: ShiftTask) -> None:
+        """Make the repair a part of the field, whose moves are then admissible for the task."""
+        mean = task.frame @ np.broadcast_to(repair.mean, task.dimension)
+        self.offset.add_(self.offset.new_tensor(np.linalg.solve(self.frame.cpu().numpy(), mean))).mul_(repair.factor)
+        self.length.mul_(repair.factor)
 
 
 class NetworkField(Field, kind="shift.network"):
@@ -75,10 +83,7 @@ class NetworkField(Field, kind="shift.network"):
 
 
 class ChoosingField(Field, kind="shift.choosing"):
-    """The likeliest of a `Chooser`'s moves, where its odds against staying pass the `threshold`.
-
-    If `cliffs` were charted, the first move is onto them, times `factor`.
-    """
+    """The move of the likeliest head, where its odds against staying pass the `threshold`."""
 
     centre: Tensor
     spread: Tensor
@@ -95,9 +100,9 @@ class ChoosingField(Field, kind="shift.choosing"):
         network: NetworkFactory | None = None,
     ) -> None:
         super().__init__(dimension, side=side, at=at, width=width, depth=depth, network=network)
-        body = self.layers_for(dimension, Chooser.outputs_for(dimension), MLP(width, depth))
-        self.chooser = Chooser(body, dimension, dimension, network is None).float()
-        self.cliffs = Cliffs()
+        body = self.layers_for(dimension, GatedHeads.outputs_for(dimension), MLP(width, depth))
+        self.chooser = GatedHeads(body, dimension, dimension, network is None).float()
+        self.cliffs = StoredCliffs()
         self.register_buffer("centre", torch.zeros(dimension, dtype=torch.float64))
         self.register_buffer("spread", torch.ones(dimension, dtype=torch.float64))
         self.register_buffer("threshold", torch.zeros((), dtype=torch.float64))
@@ -117,11 +122,7 @@ class ChoosingField(Field, kind="shift.choosing"):
     def choices(self, x: Tensor) -> Choices:
         outputs, logits = self.chooser(((x - self.centre) / self.spread).float())
         choices = Choices(self.length * outputs.double(), logits.double())
-        if not len(self.cliffs):
-            return choices
-        # Every norm's frame is lower triangular.
-        landing = self.cliffs(torch.linalg.solve_triangular(self.frame.T, x.double(), upper=True, left=False))
-        return choices.with_landing(landing, self.factor * landing.moves)
+        return self.cliffs.of_shift(choices, x, self.frame, self.factor)
 
     def offer(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return self.choices(x).likeliest()
@@ -130,11 +131,11 @@ class ChoosingField(Field, kind="shift.choosing"):
         moves, odds = self.offer(x)
         return moves * (odds > self.threshold)[:, None] - self.offset
 
-    def adjust(self, threshold: float, mean: Array, factor: float) -> None:
-        self.threshold.fill_(threshold)
-        self.factor.mul_(factor)
+    def absorb(self, repair: Repair, task: ShiftTask) -> None:
+        self.threshold.fill_(repair.threshold)
+        self.factor.mul_(repair.factor)
         self.offset.zero_()  # It is no part of what this field offers.
-        super().adjust(threshold, mean, factor)
+        super().absorb(repair, task)
 
 
 class Portfolio(Field, kind="shift.portfolio"):

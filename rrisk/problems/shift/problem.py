@@ -4,20 +4,26 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
-from rrisk.core.checks import choice, number, numbers, sides, switch
+import numpy as np
+import pandas as pd
+
+from rrisk.core.checks import Array, choice, number, numbers, sides, switch
 from rrisk.core.errors import InputError
 from rrisk.core.result import Result, SavedModel
 from rrisk.distributions.conversions import ReferenceLike
+from rrisk.distributions.couplings import Cloud, Coupling, closest_coupling, dealt_anew, in_step
 from rrisk.distributions.markets import BrownianPaths
-from rrisk.distributions.rivals import TableLike, named_rivals, rival_sample
-from rrisk.distributions.sample import Sample
-from rrisk.functions.moment_bounds import MomentBound, moment_bounds
-from rrisk.functions.noise import noise_values
-from rrisk.functions.penalties import WassersteinPenalty, transport_penalty
-from rrisk.wasserstein.problem import OWN_COLUMNS, LossLike, Numbers, WassersteinProblem, distinct
+from rrisk.distributions.sample import Sample, TableLike, named_rivals, rival_sample
+from rrisk.functions.budgets import WassersteinPenalty, transport_penalty
+from rrisk.problems.moves.problem import OWN_COLUMNS, LossLike, Numbers, WassersteinProblem, distinct
+from rrisk.problems.moves.scenarios import Scenarios
+from rrisk.problems.moves.task import Task
+from rrisk.problems.shift.constraints import MomentBound, WithNoise, moment_bounds, noise_values
+from rrisk.problems.shift.task import ShiftTask, examined
 
 NORMS = ("euclidean", "standardised", "cameron_martin")
 FIELDS = ("free", "gradient", "calls", "digitals", "saved", "rescaled")
@@ -59,6 +65,7 @@ class Shift(WassersteinProblem):
     """
 
     family = "shift"
+    heading = "Mean of {} under Wasserstein uncertainty"
 
     radius: tuple[float, ...] | None
     norm: str
@@ -122,6 +129,64 @@ class Shift(WassersteinProblem):
             for radius in self.radius or [None]
         ]
 
+    def tasks(self, seed: int) -> list[ShiftTask]:
+        """One for each side and penalty, all on the same scenarios."""
+        dimension = self.reference.dimension
+        models = 12 + (dimension + 2) * 5 * self.keep_mean + 4 * len(self.penalties())
+        copies = min(models, 100) * (1 + len(self.moments))
+        scenarios = self._scenarios(seed, dimension, 2**14 if dimension <= 32 else 2**12, copies)
+        frame = self._frame(scenarios)
+        payoff = self.checked_payoff(dimension)
+        if self.noise is not None:
+            payoff = WithNoise(payoff, self.noise)
+            scenarios = replace(scenarios, x=np.pad(scenarios.x, ((0, 0), (0, 1))))
+            frame = frame[0, 0] * np.diag([1, self.noise_weight**-0.5])
+        task = partial(
+            ShiftTask,
+            payoff=payoff,
+            scenarios=scenarios,
+            keep_mean=self.keep_mean,
+            frame=frame,
+            bounds=self.moments,
+            noisy=self.noise is not None,
+            standardised=self.norm == "standardised",
+            field=self.field,
+        )
+        tasks = [
+            task(side=side, at=at, penalty=penalty) for side in sides(self.side) for at, penalty in self.penalties()
+        ]
+        rivals = [{"rival": name, **_measured(rival, tasks[0])} for name, rival in self.rivals.items()]
+        tables = {"rivals": pd.DataFrame(rivals)} if rivals else {}
+        return [examined(replace(task, tables=tables)) for task in tasks]
+
+    @property
+    def point_count(self) -> int:
+        return len(sides(self.side)) * len(self.penalties())
+
+    @property
+    def columns(self) -> Sequence[str]:
+        return self.reference.names if self.noise is None else [*self.reference.names, "noise_scale"]
+
+    @property
+    def details(self) -> dict[str, Any]:
+        return {"field": self.field, "moments": len(self.moments)}
+
+    def warnings(self, task: Task) -> list[str]:
+        own = [f"The rival {name}: {warning}" for name, rival in self.rivals.items() for warning in rival.warnings]
+        return super().warnings(task) + own
+
+    def _frame(self, scenarios: Scenarios) -> Array:
+        """The matrix that turns a move of Euclidean length 1 into one of length 1 in the problem's norm."""
+        x = scenarios.x
+        if self.norm == "cameron_martin" and isinstance(self.reference, BrownianPaths):
+            return self.reference.step_std * np.tri(x.shape[1])
+        if self.norm == "euclidean":
+            return np.eye(x.shape[1])
+        if (constant := np.ptp(x, axis=0) == 0).any():
+            name = self.reference.names[int(constant.argmax())]
+            raise InputError(f"{name} is constant, so it cannot be standardised. Drop it, or use norm=euclidean.")
+        return np.diag(np.sqrt(scenarios.weights @ (x - scenarios.weights @ x) ** 2))
+
     def _set_rivals(self, rivals: Mapping[str, TableLike] | Sequence[TableLike]) -> None:
         self._set(rivals=named_rivals(rivals, partial(rival_sample, risks=self.reference.names)))
         if self.rivals and (self.keep_mean or self.moments or self.noise is not None):
@@ -178,3 +243,38 @@ class Shift(WassersteinProblem):
         for side in sides(self.side):
             if all(spec["side"] != side for spec in specs):
                 raise InputError(f"The saved run has no network for the {side} case. Train it with side={side}.")
+
+
+def _measured(rival: Sample, task: ShiftTask) -> dict[str, float]:
+    """How far another table of scenarios lies from the reference, in the problem's own distance."""
+    rng = np.random.default_rng(0)
+    scenarios = task.scenarios
+    reference = Cloud(task.whitened(scenarios.x), scenarios.weights)
+    other = Cloud(task.whitened(rival.values), rival.weights)
+    distance, exact = _distance(reference, other, task.order, rng)
+    gap = float(np.linalg.norm(other.weights @ other.points - reference.weights @ reference.points))  # Of the means.
+    pool = np.concatenate([reference.points, other.points])
+    first, second = (Cloud(pool[rows], weights) for rows, weights in dealt_anew(reference.weights, other.weights, rng))
+    return {
+        "distance": distance,
+        "distance_lower": distance if exact else min(gap, distance),
+        "sampling_floor": _distance(first, second, task.order, rng)[0],
+        "figure": task.sign * float(rival.weights @ task.values(np.array(rival.values))),
+    }
+
+
+def _distance(first: Cloud, second: Cloud, order: float, rng: np.random.Generator) -> tuple[float, bool]:
+    """An upper bound, and whether it is the distance itself."""
+    unit = float(np.ptp(np.concatenate([first.points, second.points]), axis=0).max()) or 1.0
+
+    def cost_of(differences: Array) -> Array:
+        return np.linalg.norm(differences / unit, axis=-1) ** order
+
+    if first.points.shape[1] == 1:  # On the line, a convex cost is least in sorted order.
+        masses, rows = in_step([first.weights, second.weights], [np.argsort(c.points[:, 0]) for c in (first, second)])
+        coupling = Coupling(rows[:, 0], rows[:, 1], masses, optimal=True)
+    else:
+        paired = len(first) == len(second) and np.allclose(first.weights, second.weights, rtol=1e-13, atol=0)
+        start = Coupling(np.arange(len(first)), np.arange(len(first)), first.weights) if paired else None
+        coupling = closest_coupling(first, second, cost_of, rng, start)
+    return unit * coupling.cost(first, second, cost_of) ** (1 / order), coupling.optimal

@@ -4,27 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
 from rrisk.core.errors import InputError
 from rrisk.core.result import Result, SavedModel
-from rrisk.problems.shift.certificate import Route
-from rrisk.problems.shift.learned import TOLERANCE, field_solution
-from rrisk.problems.shift.module import MongeShift
-from rrisk.problems.shift.preparation import tasks_of
+from rrisk.problems.moves.module import solve_by_fits
+from rrisk.problems.moves.repair import Polishing, unpolished
+from rrisk.problems.moves.result import result_of
+from rrisk.problems.moves.task import Moves, Solution
+from rrisk.problems.shift.certificate import ShiftTransform
+from rrisk.problems.shift.module import PRESETS, MongeShift, ShiftSettings
 from rrisk.problems.shift.problem import Shift
-from rrisk.problems.shift.refine import polisher, published_moves
-from rrisk.problems.shift.result import answer
-from rrisk.problems.shift.sensitivity import best_scale, steepest_ascent
-from rrisk.problems.shift.settings import PRESETS, ShiftSettings
-from rrisk.problems.shift.task import ShiftTask
-from rrisk.search.planning import Search
+from rrisk.problems.shift.repair import field_solution, polisher, published_moves
+from rrisk.problems.shift.task import ShiftTask, best_scale, steepest_ascent
 from rrisk.training.networks import rebuild
 from rrisk.training.session import Session
-from rrisk.wasserstein.multipliers import optimise, unpolished
-from rrisk.wasserstein.searching import negligible_share
-from rrisk.wasserstein.task import Moves, Solution
 
 __all__ = ["PRESETS", "solve"]
 
@@ -32,34 +26,28 @@ __all__ = ["PRESETS", "solve"]
 def solve(problem: Shift, settings: ShiftSettings, session: Session) -> Result:
     if problem.moments and not settings.polish:
         raise InputError("Only polishing keeps to moments, and no recipe is published for them. Use solver=neural.")
-    tasks = tasks_of(problem, session.seed)
-    session.plan(len(tasks))
+    tasks = problem.tasks(session.seed)
     network = session.runtime.parts.get("network")
     few = not tasks[0].scenarios.drawn and len(tasks[0].scenarios.x) <= settings.direct_atoms and network is None
-    models: dict[str, SavedModel] = {}
+    if problem.field in ("calls", "digitals") or (problem.field == "free" and not (few or problem.moments)):
+        return solve_by_fits(problem, tasks, MongeShift, session, fit_of=id)
+    polishing = Polishing(polisher) if settings.polish else None
 
-    def solver(task: ShiftTask) -> Solution:
+    def attained(task: ShiftTask) -> Solution:
+        if problem.saved is not None:
+            field: Any = rebuild(_nearest(problem.saved.values(), task), network)
+            field.spec = {**field.spec, "at": task.at}
+            return field_solution(task, field, polishing)
         if problem.field == "gradient":
             moves = steepest_ascent(task)[1]
-            solution = unpolished(task, task.model(task.scenarios.x, Moves.of(moves * best_scale(task, moves))))
-        elif problem.saved is not None:
-            saved: Any = rebuild(_nearest(problem.saved.values(), task), network)
-            saved.spec = {**saved.spec, "at": task.at}
-            rescaled = problem.field == "rescaled"
-            search = Search(negligible_share(task)) if settings.polish and not rescaled else None
-            solution, field = field_solution(task, saved, search, rescaled=rescaled)
-            models[task.name] = field.saved()
-        elif problem.field != "free" or not (few or problem.moments):
-            module = session.module(MongeShift, problem, _task=task)
-            session.fit(module)
-            return module.solution(models)
-        elif settings.polish:
-            solution = optimise(task, polisher(task), TOLERANCE)
+            moves = moves * best_scale(task, moves)
+        elif polishing is not None:
+            return polishing.solution(task)
         else:
-            solution = unpolished(task, task.model(task.scenarios.x, Moves.of(published_moves(task))))
-        return Route(task).with_dual(solution)
+            moves = published_moves(task)
+        return unpolished(task, task.model(task.scenarios.x, Moves.of(moves)))
 
-    return replace(answer(problem, tasks, solver), models=models)
+    return result_of(problem, tasks, lambda task: ShiftTransform(task).with_dual(attained(task)))
 
 
 def _nearest(models: Iterable[SavedModel], task: ShiftTask) -> SavedModel:

@@ -19,10 +19,9 @@ import numpy as np
 from rrisk.core.checks import Array
 from rrisk.optimise.branch_and_bound import PlaneTree
 from rrisk.optimise.multiplier import bisect
+from rrisk.problems.moves.task import Multipliers, length, unit
 from rrisk.problems.moves.transforms import Pieces, best_gain, best_length, best_move
-from rrisk.problems.shift.refine import ascend
 from rrisk.problems.shift.task import ShiftTask
-from rrisk.wasserstein.task import Multipliers, length, unit
 
 
 @np.errstate(all="ignore")
@@ -151,7 +150,7 @@ def under_parabola(task: ShiftTask, bend: float, x: Array, multipliers: Multipli
     if cost <= 0 or (task.order == 2 and bend >= 2 * cost):
         return np.zeros_like(x)[:, None], np.full(len(x), math.inf)
     first = unit(task.slopes(x, np.zeros_like(x))[1] - multipliers.tilt) * 0.1 * task.length
-    moves = ascend(task, x, first, multipliers)
+    moves = task.ascend(x, first, multipliers)
     values, slopes = task.slopes(x, moves)
     level = values - task.values(x) - (slopes * moves).sum(1) + bend * length(moves) ** 2 / 2
     ceilings = level + _radial_peak(length(slopes - bend * moves - multipliers.tilt), bend, cost, task.order)

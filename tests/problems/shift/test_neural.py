@@ -8,7 +8,7 @@ from experiments.measure import problem_of
 from rrisk import InputError, Shift, solve
 from rrisk.distributions.markets import Lognormal, Normal
 from rrisk.functions.payoffs import BullSpread, Call, Custom, Digital, Domes, MaxCall
-from rrisk.problems.shift.certificate import Route
+from rrisk.problems.shift.certificate import ShiftTransform
 from rrisk.problems.shift.module import MongeShift
 from tests.ddp import on_two_ranks
 from tests.problems.shift.oracles import LINE, PLANE, brute_force, grid, recount
@@ -49,9 +49,9 @@ def test_the_weak_transport_cases_reach_the_exact_margin(name):
 def test_the_attained_side_owes_nothing_to_the_exact_route(monkeypatch):
     problem = Shift(BullSpread(), Lognormal(), h=0.2, samples=256)
     with_route = learn(problem).points[0]
-    monkeypatch.setattr(Route, "respond", None)
+    monkeypatch.setattr(ShiftTransform, "respond", None)
     monkeypatch.setattr(MongeShift, "monitor", lambda _: {})
-    monkeypatch.setattr(Route, "dual", lambda *_: None)
+    monkeypatch.setattr(ShiftTransform, "dual", lambda *_: None)
     without = learn(problem).points[0]
     assert without.value == with_route.value and without.upper is None
 

@@ -1,10 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from rrisk import Shift, solve
+from rrisk import Martingale, Shift, solve
+from rrisk.functions.budgets import Ball, PowerPenalty
 from rrisk.functions.payoffs import Call, Custom, Digital
-from rrisk.functions.penalties import Ball, PowerPenalty
-from rrisk.problems.martingale.sensitivity import curvature_figures
+from rrisk.problems.martingale.task import curvature_figures
 from tests.problems.shift.oracles import LINE, PLANE, recount
 
 WAVE = Custom(lambda x: (3 * x[:, 0]).sin(), lipschitz=3)
@@ -60,5 +62,6 @@ def test_a_coin_flip_gains_half_the_largest_curvature(penalty):
     """The Hessian of x³ - y² is diag(6x, -2), and at order 4 it counts by its norm in L²."""
     rate = np.sqrt(((6 * PLANE[:, 0]) ** 2).mean()) / 2
     expected = rate * 0.01**2 if isinstance(penalty, Ball) else rate**2 / 4e4
-    figures = curvature_figures(Custom(lambda x: x[:, 0] ** 3 - x[:, 1] ** 2), 1, PLANE, np.full(4, 0.25), penalty)
+    (task,) = Martingale(lambda x: x[:, 0] ** 3 - x[:, 1] ** 2, PLANE, order=4).tasks(0)
+    figures = curvature_figures(replace(task, penalty=penalty))
     assert figures == pytest.approx({"second_order_margin": expected, "curvature_margin": expected})

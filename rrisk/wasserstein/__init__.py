@@ -1,1 +1,0 @@
-"""What shifts and martingales share: both move scenarios at a Wasserstein penalty."""
