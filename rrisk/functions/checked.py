@@ -8,7 +8,7 @@ sides out of a result if one of those comparisons failed, or if the function is 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
@@ -20,7 +20,7 @@ from rrisk.core.errors import InputError
 from rrisk.core.result import Point, Result
 from rrisk.core.user_code import depth, describes, overrides
 from rrisk.functions import probes
-from rrisk.functions.base import Loss, Profile, require_finite, sizes_of, through_torch
+from rrisk.functions.base import Loss, require_finite, sizes_of, through_torch
 from rrisk.functions.losses import as_loss
 from rrisk.functions.structure import Structure, StructuredLoss, declarations, needs_checks, structure_of
 from rrisk.functions.tails import upper_tail
@@ -194,27 +194,6 @@ class CheckedLoss(StructuredLoss):
     def check_dimension(self, dimension: int) -> None:
         self._fitted.check_dimension(dimension)
 
-    def pieces(self, dimension: int) -> tuple[Array, Array] | None:
-        return self.structure.pieces
-
-    def profile(self, dimension: int) -> Profile | None:
-        return self.structure.profile
-
-    def factor_terms(self, dimension: int) -> Sequence[Loss] | None:
-        return self.structure.factors
-
-    def extremes(self) -> tuple[float, float] | None:
-        return self.structure.extremes
-
-    def curvature(self) -> tuple[float, float] | None:
-        return self.structure.curvature
-
-    def lipschitz(self, dimension: int) -> float | None:
-        return self.structure.lipschitz
-
-    def steepness(self, low: Array, high: Array) -> Array | None:
-        return self.structure.steepness(low, high)
-
     @property
     def misled(self) -> bool:
         """Whether a declaration proved false after solvers could rely on it."""
@@ -274,8 +253,6 @@ class CheckedLoss(StructuredLoss):
                 if steepness is not None and np.isfinite(steepness).all():
                     known = replace(known, lipschitz=float(np.linalg.norm(steepness)))
         self.structure = known
-        self.growth = known.growth
-        self.convex_in_prices = known.convex_in_prices
 
     def _call(self, risks: Tensor) -> Tensor:
         from rrisk.functions.calling import differentiable, row_by_row

@@ -1,5 +1,8 @@
 """What is known of a function, and the checks on it at any scale."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -94,3 +97,12 @@ def test_a_huge_cell_hides_no_fault_of_a_sum_form(loss, message):
 def test_a_huge_cell_hides_no_dependence_on_the_number_of_rows():
     with pytest.raises(rrisk.InputError, match="other rows"):
         checked_loss(lambda x: x.sum(-1) + 100 / len(x), WITH_SENTINEL, region="marginals")
+
+
+def test_no_solver_reads_a_declaration_but_through_the_structure():
+    members = "pieces|profile|factor_terms|extremes|curvature|lipschitz|steepness|growth|convex_in_prices"
+    reads = re.compile(rf"(loss|payoff|term|factor)\.({members})\b|\.(pieces|profile|factor_terms|curvature)\(")
+    package = Path(rrisk.__file__).parent
+    files = [file for file in package.rglob("*.py") if not {"functions", "verify"} & {*file.relative_to(package).parts}]
+    assert len(files) > 50
+    assert [file.name for file in files if reads.search(file.read_text(encoding="utf-8"))] == []

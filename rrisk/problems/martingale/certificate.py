@@ -25,6 +25,8 @@ from rrisk.problems.moves.task import Dual, Model, Multipliers, Solution, tighte
 from rrisk.problems.moves.transforms import Segments, best_gain, closed_form, numbers_per_row
 
 Method = Literal["factors", "formula", "line"]
+# Some scenarios' ceilings, and the hedges from which `rrisk verify` recomputes them, if it needs any.
+Bounds = tuple[Array, Array | None]
 
 
 def method_for(known: Structure, order: float, kernel: str, nonnegative: bool) -> Method | None:
@@ -42,7 +44,6 @@ class MartingaleTransform:
     Attributes:
         exists: Whether `respond` can be called.
         closed_form: Whether it is cheap, and exact to rounding.
-        can_close: Whether there is a dual side that rests on the model's own hedges or multiplier.
         tolerance: The share of the margin that a search for the multiplier should leave open.
     """
 
@@ -52,50 +53,68 @@ class MartingaleTransform:
         self.method = method_for(known, task.order, task.kernel, task.nonnegative)
         self.exists = self.method is not None
         self.closed_form = self.method == "formula"
-        self.can_close = _has_formula(known) or _splits(known, task.order) or known.lipschitz is not None
         is_exact = self.closed_form and not task.scenarios.drawn
         self.tolerance = 1e-4 if self.method == "factors" else 1e-9 if is_exact else 1e-5
+        self._lowest: tuple[Dual, Multipliers] | None = None  # The best dual side that `respond` has met on its way.
 
     def respond(self, x: Array, multipliers: Multipliers) -> Model:
         """The best model of these scenarios at this multiplier."""
         if self.task.is_still:  # The formula for pieces is that of the worst case.
             return self.task.stay(x)
-        if self.method != "factors":
-            return self.task.responder(lambda task, x: _if_gaining(task, x, _best(task, x).kernels))(x, multipliers)
-        # A pair of points on each line, all chosen by one coin.
-        pairs = [_if_gaining(line, column, best.kernels) for line, column, best in self._by_factor(x, multipliers)]
-        ends = np.stack([pair.moves[..., 0] for pair in pairs], 2)
-        firsts = np.stack([pair.chances[:, 0] for pair in pairs], 1)
-        return self.task.responder(lambda task, x, *own: Kernels.together(*own), ends, firsts)(x, multipliers)
+        if self.method == "factors":  # A pair of points on each line, all chosen by one coin.
+            pairs = [_if_gaining(line, column, best.kernels) for line, column, best in self._by_factor(x, multipliers)]
+            ends = np.stack([pair.moves[..., 0] for pair in pairs], 2)
+            firsts = np.stack([pair.chances[:, 0] for pair in pairs], 1)
+            return self.task.responder(lambda task, x, *own: Kernels.together(*own), ends, firsts)(x, multipliers)
+        bounds = []
+
+        def best_kernels(task: MartingaleTask, part: Array) -> Kernels:
+            envelope = _best(task, part)
+            if self.closed_form and x is task.scenarios.x:  # The ceilings then cost little more.
+                bounds.append(_bounded(task, part, envelope))
+            return _if_gaining(task, part, envelope.kernels)
+
+        model = self.task.responder(best_kernels)(x, multipliers)
+        dual = self._from_bounds(bounds, multipliers)
+        if dual and dual.margin < (self._lowest[0].margin if self._lowest else math.inf):
+            self._lowest = dual, multipliers
+        return model
 
     def with_dual(self, solution: Solution) -> Solution:
         """The solution with the tightest dual side that its multiplier and the payoff's structure give."""
-        if _splits(self.task.structure, self.task.order):
-            hedged = self._from_factors(solution.multipliers)
-        else:
-            hedged = self._from_hedges(solution) if self.can_close or solution.respond == self.respond else None
+        known = self.task.structure
+        is_exact = solution.respond == self.respond
+        hedged, multipliers = None, solution.multipliers
+        if is_exact and self._lowest:
+            hedged, multipliers = self._lowest
+        elif _splits(known, self.task.order):
+            hedged = self._from_factors(multipliers)
+        elif is_exact or _is_provable(known):
+            hedged = self._from_bounds(list(self._bounds(solution, is_exact)), multipliers)
         duals = [dual for dual in (hedged, self._from_curvature()) if dual and math.isfinite(dual.margin)]
-        return replace(solution, dual=tightest(duals))
+        return replace(solution, multipliers=multipliers, dual=tightest(duals))
 
-    def _from_hedges(self, solution: Solution) -> Dual:
+    def _bounds(self, solution: Solution, is_exact: bool) -> Iterator[Bounds]:
+        """For each chunk of scenarios in turn. A grid is dear, so it stops at the time limit."""
         task = replace(self.task, multiplier=float(solution.multipliers.cost))
         x = task.scenarios.x
         moves = solution.model.moves
-        ceilings, hedges = np.full(len(x), math.inf), []
-        on_grid = task.dimension == 1 and not _has_formula(task.structure)
-        width = 8 * envelopes.GRID_CELLS if on_grid else task.usual_points * numbers_per_row(task)
-        for rows in chunks(len(x), width):
+        on_grid = self.method == "line"
+        for rows in chunks(len(x), 8 * envelopes.GRID_CELLS if on_grid else task.usual_points * numbers_per_row(task)):
             if on_grid and out_of_time():
-                break
-            if solution.respond == self.respond:
-                envelope = _best(task, x[rows])
-            else:
-                own = moves.pick(slice(*np.searchsorted(moves.row, [rows.start, rows.stop])))
-                envelope = Envelope(Kernels.of(own._replace(row=own.row - rows.start)))
-            ceilings[rows], held = _bounded(task, x[rows], envelope)
-            hedges += [] if held is None else [held]
-        dual = task.dual(ceilings, solution.multipliers).with_evidence(hedges=np.vstack(hedges) if hedges else None)
-        return dual._replace(proven=self.can_close, sharp=self.closed_form or not self.can_close)
+                return
+            own = moves.pick(slice(*np.searchsorted(moves.row, [rows.start, rows.stop])))
+            kernels = Kernels.of(own._replace(row=own.row - rows.start))
+            yield _bounded(task, x[rows], _best(task, x[rows]) if is_exact else Envelope(kernels))
+
+    def _from_bounds(self, bounds: list[Bounds], multipliers: Multipliers) -> Dual | None:
+        """None unless they cover all scenarios, which a time limit or a share among ranks may prevent."""
+        if sum(len(ceilings) for ceilings, _ in bounds) < len(self.task.scenarios.x):
+            return None
+        ceilings, hedges = (None if parts[0] is None else np.concatenate(parts) for parts in zip(*bounds, strict=True))
+        proven = _is_provable(self.task.structure)
+        dual = self.task.dual(ceilings, multipliers).with_evidence(hedges=hedges)
+        return dual._replace(proven=proven, sharp=self.closed_form or not proven)
 
     def _from_factors(self, multipliers: Multipliers) -> Dual:
         """At the order 2 the cost is a sum over the factors too, and so is the ceiling."""
@@ -105,7 +124,7 @@ class MartingaleTransform:
         each = np.stack(ceilings, 1)
         dual = task.dual(each.sum(1), multipliers)
         dual = dual.with_evidence(proof="separable", factor_ceilings=each, factor_hedges=list(hedges))
-        proven = all(line.structure.profile or line.structure.lipschitz is not None for line, *_ in lines)
+        proven = all(_is_provable(line.structure) for line, *_ in lines)
         return dual._replace(proven=proven, sharp=task.kernel == "any")
 
     def _from_curvature(self) -> Dual | None:
@@ -134,6 +153,10 @@ def _has_formula(known: Structure) -> bool:
     return known.profile is not None or known.pieces is not None
 
 
+def _is_provable(known: Structure) -> bool:
+    return _has_formula(known) or known.lipschitz is not None
+
+
 def _splits(known: Structure, order: float) -> bool:
     return known.factors is not None and order == 2
 
@@ -151,11 +174,8 @@ def _if_gaining(task: MartingaleTask, x: Array, kernels: Kernels) -> Kernels:
     return task.better(x, Kernels.stay(x), np.zeros(len(x)), kernels)[0]
 
 
-def _bounded(task: MartingaleTask, x: Array, envelope: Envelope) -> tuple[Array, Array | None]:
-    """The scenarios' ceilings, and the hedges from which `rrisk verify` recomputes them, if it needs any.
-
-    With no formula and no Lipschitz constant, a search may have missed a spike. Its gains are then only an estimate.
-    """
+def _bounded(task: MartingaleTask, x: Array, envelope: Envelope) -> Bounds:
+    """With no formula and no Lipschitz constant, a search may have missed a spike: its gains are only an estimate."""
     if envelope.ceilings is not None:
         return envelope.ceilings, envelope.hedges
     if _has_formula(task.structure):
@@ -169,7 +189,7 @@ def _bounded(task: MartingaleTask, x: Array, envelope: Envelope) -> tuple[Array,
     return np.minimum(unhedged, envelopes.grid_ceilings(task, x, hedges, lipschitz)), hedges
 
 
-def _by_formula(task: MartingaleTask, x: Array, envelope: Envelope) -> tuple[Array, Array | None]:
+def _by_formula(task: MartingaleTask, x: Array, envelope: Envelope) -> Bounds:
     local = closed_form(task, x, np.eye(task.dimension))
     is_line = isinstance(local, Segments)
     if task.kernel == "coin_flip" or (task.kernel == "two_point" and not is_line):

@@ -47,7 +47,6 @@ class ShiftTransform:
     Attributes:
         exists: Whether `respond` can be called.
         closed_form: Whether it is cheap, and exact to rounding.
-        can_close: Whether there is a dual side that a well-polished model comes close to.
         tolerance: The share of the margin that a search for the multipliers should leave open.
     """
 
@@ -58,7 +57,6 @@ class ShiftTransform:
         self.method = method_for(task.structure, task.sign, task.order, is_diagonal and not task.bounds)
         self.exists = self.method is not None
         self.closed_form = self.method in ("formula", "mixture")
-        self.can_close = self.exists or bool(task.bounds) or task.structure.curvature is not None
         self.tolerance = 1e-9 if self.closed_form and not (task.scenarios.drawn or task.bounds) else 1e-5
 
     def respond(self, x: Array, multipliers: Multipliers) -> Model:
@@ -70,30 +68,32 @@ class ShiftTransform:
     def with_dual(self, solution: Solution) -> Solution:
         """The dual side holds at any multipliers. Those of a poor model may be poor, so better ones are then sought."""
         task = self.task
-        dual = self.dual(task, solution.multipliers)
+        dual = self.dual(solution.multipliers)
         wide = dual is None or open_share(task, task.margin(solution.model), dual) > 0.01
         if wide and self.exists and needs_search(task) and solution.respond != self.respond:
             multipliers = optimise(task, self.respond, 1e-4).multipliers
-            other = self.dual(task, multipliers)
+            other = self.dual(multipliers)
             if tightest([dual, other]) is not dual:
                 return replace(solution, multipliers=multipliers, dual=other)
         return replace(solution, dual=dual)
 
-    def dual(self, task: ShiftTask, multipliers: Multipliers) -> Dual | None:
-        """The best bound, or failing that an estimate. `task` is the transform's own, or that on fewer scenarios."""
-        found = [self._from_ceilings(task, multipliers)] if self.exists else []
+    def dual(self, multipliers: Multipliers) -> Dual | None:
+        """The best bound, or failing that an estimate."""
+        task = self.task
+        found = [self._from_ceilings(multipliers)] if self.exists else []
         if task.bounds and task.dimension == 1 and not folds(task):
             relaxed = replace(task, bounds=tuple(b for b in task.bounds if folds(replace(task, bounds=(b,)))))
-            looser = ShiftTransform(relaxed).dual(relaxed, multipliers)
+            looser = ShiftTransform(relaxed).dual(multipliers)
             found.append(looser and looser._replace(sharp=False))
         if not _has_sharp_proof(found) and not task.noisy:
-            found += self._from_curvature(task, multipliers)
+            found += self._from_curvature(multipliers)
         if (lipschitz := task.lipschitz()) is not None and math.isfinite(most := task.penalty.best_move(lipschitz)[1]):
             found.append(Dual(most, sharp=_has_sharp_proof(found), evidence={"kind": "lipschitz"}))
         return tightest(found)
 
-    def _from_ceilings(self, task: ShiftTask, multipliers: Multipliers) -> Dual | None:
+    def _from_ceilings(self, multipliers: Multipliers) -> Dual | None:
         """Below the payoff's slope at infinity the dual is infinite, and the best multiplier may be on that edge."""
+        task = self.task
         for excess in (0.0, 1e-9, 1e-7, 1e-5, 1e-4, 1e-3, 1e-2):
             cost = multipliers.cost + excess * max(float(multipliers.cost), task.multiplier)
             raised = multipliers._replace(cost=cost)
@@ -105,8 +105,9 @@ class ShiftTransform:
                 return dual._replace(proven=proven, sharp=not coarse and (not task.bounds or folds(task)))
         return None
 
-    def _from_curvature(self, task: ShiftTask, multipliers: Multipliers) -> Iterator[Dual]:
+    def _from_curvature(self, multipliers: Multipliers) -> Iterator[Dual]:
         """At these multipliers, and at higher ones where they are too low for a proof."""
+        task = self.task
         if (bend := bend_of(task)) is None:
             return
         cost = float(multipliers.cost)

@@ -9,6 +9,7 @@ from experiments.martingale.quadratic_variation import closed_form
 from experiments.measure import problem_of
 from rrisk import InputError, Martingale, solve
 from rrisk.distributions.markets import Lognormal, Normal
+from rrisk.functions.losses import Profile
 from rrisk.functions.payoffs import BasketCall, BullSpread, Call, Custom, Digital, MaxCall, MinPut, Put
 
 LINE = np.array([[0.7], [0.95], [1.05], [1.3]])
@@ -174,3 +175,25 @@ def test_a_run_from_a_file_can_be_loaded_and_plotted(cli, tmp_path):
 def test_the_default_weight_on_large_prices_gets_a_warning():
     plain, with_radius = (solve(Martingale(Call(5000), [4900.0, 5100.0], radius=radius)) for radius in (None, 1000))
     assert "suits prices near 1" in plain.warnings[0] and not with_radius.warnings
+
+
+def test_a_huge_price_hides_no_short_move_from_the_search():
+    prices = np.r_[np.linspace(0.6, 1.4, 9), 1e14]
+    searched = Custom(lambda x: (x[:, 0] - 0.7).clamp(0, 0.3), lipschitz=1)
+    found, known = (
+        solve(Martingale(payoff, prices, radius=0.1, h=1, order=2)).points[0]
+        for payoff in (searched, BullSpread(0.7, 1))
+    )
+    assert found.lower == pytest.approx(known.lower, abs=1e-6) and known.lower > known.reference + 0.01
+    assert found.upper >= known.lower
+
+
+@pytest.mark.parametrize("family", [Martingale, rrisk.Shift])
+def test_a_far_knot_does_not_blur_a_near_jump(family):
+    class CappedFarOut(Digital):
+        def profile(self, dimension):
+            return Profile.of([1], [1, 1e14], [0, 0, 0], [0, 1, 1])
+
+    prices = np.linspace(0.6, 1.4, 8)
+    far, near = (solve(family(each, prices, radius=0.1, h=1)).points[0] for each in (CappedFarOut(1), Digital(1)))
+    assert far.bounds == pytest.approx(near.bounds, rel=1e-7)
