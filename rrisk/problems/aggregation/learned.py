@@ -23,8 +23,8 @@ from rrisk.core.result_tables import risk_columns
 from rrisk.functions.budgets import Budget, Radius
 from rrisk.functions.checked import CheckedLoss, audit, fresh_value, is_misled, is_random, qualified
 from rrisk.optimise.multiplier import Vertex
-from rrisk.problems.aggregation.black_box.generation import Generation, generation_applies
-from rrisk.problems.aggregation.black_box.payments import Payments
+from rrisk.problems.aggregation.black_box.generation import BlackBoxGeneration, generation_applies
+from rrisk.problems.aggregation.black_box.pricing import BlackBoxPayment
 from rrisk.problems.aggregation.brackets import Bracket, measured_bracket
 from rrisk.problems.aggregation.certificate import proven_lines
 from rrisk.problems.aggregation.discrete import SIGNS, DiscreteProblem
@@ -121,8 +121,8 @@ def _apply_aids(found: Findings, dual: TransportDual, repaired: Arrangement, see
     """Generate columns at once if few scenarios pay. Else polish, and generate only if that leaves something open."""
     discrete, side, penalty = dual.discrete, dual.side, dual.penalty
     ceiling = math.inf if is_misled(discrete.loss) else min((x.bound(penalty) for x in found.lines), default=math.inf)
-    payments = Payments(discrete, side) if generation_applies(discrete, side) else None
-    generated = Generation(payments, side, penalty, seed).run() if payments and payments.is_rare else None
+    payments = BlackBoxPayment(discrete, side) if generation_applies(discrete, side) else None
+    generated = BlackBoxGeneration(payments, side, penalty, seed).run() if payments and payments.is_rare else None
     to_beat = -math.inf
     if generated is None:
         found.models += polished(repaired, side, found.guess.multiplier, penalty, ceiling, seed)
@@ -130,7 +130,7 @@ def _apply_aids(found: Findings, dual: TransportDual, repaired: Arrangement, see
         little = 0.01 * (score - SIGNS[side] * discrete.reference)
         to_beat = score + little
         if payments and payments.have_members and not payments.is_rare and abs(ceiling - score) > little:
-            generated = Generation(payments, side, penalty, seed).run()
+            generated = BlackBoxGeneration(payments, side, penalty, seed).run()
     if generated is None:
         return
     plans, estimate = generated

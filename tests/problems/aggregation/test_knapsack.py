@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 
 import rrisk
-from rrisk.functions.budgets import Penalty
+from rrisk.functions.budgets import Ball, Penalty
 from rrisk.functions.costs import L1, Rank
 from rrisk.functions.losses import Layer, StopLoss, Sum
-from rrisk.functions.penalties import Ball
 from rrisk.functions.reinsurance import Programme
 from rrisk.functions.sums import FunctionOfSum, Trigger
 from rrisk.problems.aggregation.discrete import DiscreteProblem

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import optimize, sparse
 
-from rrisk.functions.losses import MaxAffine
+from rrisk.core.errors import InputError
 from rrisk.problems.aggregation.discrete import DiscreteProblem
 
 
@@ -13,9 +13,11 @@ def worst_by_lp(discrete: DiscreteProblem, radius: float) -> float:
     Minimise λ radius + E g + Σ E h_i, where g(x) >= b_k + Σ u_ki(x_i) for each piece k of the integrand, and
     u_ki(x) >= a_ki y - h_i(y) - λ c_i(x, y). ES adds the piece τ, and the variable τ.
     """
-    assert isinstance(discrete.loss, MaxAffine) and discrete.cost.separable and discrete.univariate
+    if discrete.structure.pieces is None or not (discrete.cost.separable and discrete.univariate):
+        raise InputError("This LP needs a loss with affine pieces, a cost that is a sum over the risks, and no blocks.")
     size, dimension = discrete.values.shape
-    slopes, intercepts, taus = discrete.loss.slopes, discrete.loss.intercepts, np.zeros(len(discrete.loss.slopes))
+    slopes, intercepts = discrete.structure.pieces
+    taus = np.zeros(len(slopes))
     if discrete.mass is not None:
         slopes, intercepts = (
             np.vstack([slopes / discrete.mass, np.zeros(dimension)]),

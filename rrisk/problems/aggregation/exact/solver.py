@@ -7,8 +7,8 @@ from functools import partial
 import pandas as pd
 
 from rrisk.core.checks import sides
-from rrisk.core.lazy import LazyTable
 from rrisk.core.result import Result
+from rrisk.core.result_tables import LazyTable
 from rrisk.functions.budgets import Budget, Radius
 from rrisk.functions.checked import qualified
 from rrisk.functions.costs import checked_cost
@@ -64,9 +64,9 @@ def exact_search(discrete: DiscreteProblem, side: str) -> BallSearch:
     """For a monotone function of a sum, in a weighted L1 ball with no blocks."""
     if _has_closed_form(discrete, side):
         return ClosedForm(discrete)
-    from rrisk.problems.aggregation.knapsack.searches import KnapsackSearch  # Numba and HiGHS are slow to load.
+    from rrisk.problems.aggregation.exact.search import knapsack_search  # Numba and HiGHS are slow to load.
 
-    return KnapsackSearch(discrete, side)
+    return knapsack_search(discrete, side)
 
 
 def _has_closed_form(discrete: DiscreteProblem, side: str) -> bool:

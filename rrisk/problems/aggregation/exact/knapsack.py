@@ -17,14 +17,12 @@ import numpy as np
 from rrisk.core.checks import Array
 from rrisk.core.compiled import compiled
 
-_MOST_SLOPES = 24
-_ROUNDING = 1e-15
 # LLVM inlines these far sooner than Numba does. They allocate nothing, so they need no reference counts.
 _inlined = numba.njit(forceinline=True, _nrt=False, no_cpython_wrapper=True, error_model="numpy")
 
 
-class Knapsack(NamedTuple):
-    """The arrays of Atoms, Knots and Curve that the search reads. `heights` is H at the knots, with one spare entry."""
+class KnapsackArrays(NamedTuple):
+    """What the search reads of the atoms, knots and curve. `heights` is H at the knots, with one spare entry."""
 
     starts: np.ndarray
     places: Array
@@ -43,7 +41,7 @@ class Knapsack(NamedTuple):
 
 @compiled
 def best_moves(
-    sack: Knapsack, own: np.ndarray, cutoffs: Array, pinned: np.ndarray, tolerance: float, most_nodes: int
+    sack: KnapsackArrays, own: np.ndarray, cutoffs: Array, pinned: np.ndarray, tolerance: float, most_nodes: int
 ) -> tuple[Array, Array, np.ndarray]:
     """For each row of `own`: a bound on the maximum, the best value found, and its atoms.
 
@@ -145,14 +143,14 @@ def _highest(values: Array, count: int) -> int:
 
 
 @_inlined
-def _outlay(sack: Knapsack, atom: int, place: float) -> float:
+def _outlay(sack: KnapsackArrays, atom: int, place: float) -> float:
     cell = sack.cells[atom]
     height = sack.heights[cell] + sack.shares[atom] * (sack.heights[cell + 1] - sack.heights[cell])
     return height + sack.multiplier * abs(sack.places[atom] - place)
 
 
 @_inlined
-def _value(sack: Knapsack, home: np.ndarray, choice: np.ndarray) -> float:
+def _value(sack: KnapsackArrays, home: np.ndarray, choice: np.ndarray) -> float:
     total = 0.0
     value = 0.0
     for risk in range(len(home)):
@@ -169,7 +167,7 @@ def _value(sack: Knapsack, home: np.ndarray, choice: np.ndarray) -> float:
 
 @_inlined
 def _scan(
-    sack: Knapsack, home: np.ndarray, box: np.ndarray, piece: int, slope: float, weight: float, choice: np.ndarray
+    sack: KnapsackArrays, home: np.ndarray, box: np.ndarray, piece: int, slope: float, weight: float, choice: np.ndarray
 ) -> tuple[float, float, float]:
     """Maximise slope x slack + weight x value. Returns the value, the slack Σ u_i - s, and the size of its parts."""
     first, last = sack.pieces[piece]
@@ -204,7 +202,13 @@ def _scan(
 
 @_inlined
 def _relax(
-    sack: Knapsack, home: np.ndarray, box: np.ndarray, piece: int, slope: float, enough: float, choices: np.ndarray
+    sack: KnapsackArrays,
+    home: np.ndarray,
+    box: np.ndarray,
+    piece: int,
+    slope: float,
+    enough: float,
+    choices: np.ndarray,
 ) -> tuple[float, float, bool]:
     """The least bound over θ, that θ, and whether it mixes two choices.
 
@@ -214,11 +218,11 @@ def _relax(
     best_slope = slope
     short_value = short_slack = ample_value = ample_slack = np.nan
     weight = 1.0
-    for attempt in range(_MOST_SLOPES):
+    for attempt in range(24):
         value, slack, size = _scan(sack, home, box, piece, slope, weight, choices[0])
         if weight == 0 and slack < 0:
             return -np.inf, best_slope, False
-        found = value + slope * (slack + _ROUNDING * len(home) * size)
+        found = value + slope * (slack + 1e-15 * len(home) * size)  # With what rounding may have taken off the sum.
         if weight > 0 and found < bound:
             bound, best_slope = found, slope
         if bound <= enough or (slope == 0 and slack >= 0):
@@ -247,7 +251,7 @@ def _relax(
 
 
 @_inlined
-def _round(sack: Knapsack, choices: np.ndarray) -> tuple[int, int]:
+def _round(sack: KnapsackArrays, choices: np.ndarray) -> tuple[int, int]:
     """Walk from the short choice to the ample one, and leave the two atoms around the crossing in `choices[:2]`.
 
     Returns the risk to branch on and the lower of the two atoms, or -1 if the short choice lies on the curve.
