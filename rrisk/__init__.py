@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from rrisk.core.result import Point, Result
     from rrisk.core.stored_results import load
     from rrisk.distributions.copulas import Joint
+    from rrisk.distributions.reading import read_sample
     from rrisk.distributions.sample import Sample
-    from rrisk.io.losses import read_sample
     from rrisk.problems.aggregation.problem import Aggregation
     from rrisk.problems.cva.problem import CVA
     from rrisk.problems.marginals_only.problem import MarginalsOnly
@@ -68,7 +68,7 @@ _HOMES = {
     "Sharing": "problems.sharing",
     "Shift": "problems.shift",
     "load": "core.stored_results",
-    "read_sample": "io.losses",
+    "read_sample": "distributions.reading",
     "solve": "solving",
 }
 

@@ -7,8 +7,8 @@ result = module.certify()
 ```
 """
 
-from rrisk.problems.aggregation.callbacks import GammaSchedule, LambdaUpdate, TauUpdate
 from rrisk.problems.aggregation.module import DualTransport
+from rrisk.problems.aggregation.penalised import GammaSchedule, LambdaUpdate, TauUpdate
 from rrisk.problems.cva.module import StreamedDual
 from rrisk.problems.martingale.module import MartingaleKernel
 from rrisk.problems.sharing.module import RiskAllocator

@@ -12,6 +12,8 @@ MOVED = {
     "rrisk.result": "rrisk.core.result",
     "rrisk.io.curves": "rrisk.io",
     "rrisk.io.exposures": "rrisk.io",
+    "rrisk.io.losses": "rrisk.distributions.reading",
+    "rrisk.io.saved_result": "rrisk.core.stored_results",
     "rrisk.io.quotes": "rrisk.io",
     "rrisk.io.tables": "rrisk.io",
     "rrisk.functions.transport_penalties": "rrisk.functions.budgets",

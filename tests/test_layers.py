@@ -76,7 +76,8 @@ def test_no_family_is_imported_by_another_or_by_what_they_share():
 
 def test_verify_shares_no_code_with_the_solvers():
     """Only the readers of files are common to both."""
-    common = ("rrisk.verify", "rrisk.tables", "rrisk.core.errors", "rrisk.core.stored_tables", "rrisk.core.text")
+    in_core = ("errors", "stored_tables", "text", "version")
+    common = ("rrisk.verify", "rrisk.tables", *(f"rrisk.core.{name}" for name in in_core))
     used = [target for module, target in own_imports() if folder(module) == "verify"]
     assert used and not [target for target in used if not target.startswith(common)]
 

@@ -149,7 +149,7 @@ def _with_function(entry: Any) -> Any:
 
 def martingale(config: DictConfig) -> Problem:
     from rrisk.problems.martingale.problem import Martingale
-    from rrisk.wasserstein.problem import MOST_COORDINATES
+    from rrisk.problems.moves.problem import MOST_COORDINATES
 
     settings = {key: value for key, value in plain(config.problem).items() if key != "name"}
     reference = build_reference(config)
@@ -164,7 +164,7 @@ def martingale(config: DictConfig) -> Problem:
 
 def quotes(config: DictConfig) -> Problem:
     from rrisk.problems.quotes.problem import Quotes
-    from rrisk.problems.quotes.reading.chains import read_chain
+    from rrisk.tables.chains import read_chain
 
     keys = plain(config.problem)
     data = plain(config.data)

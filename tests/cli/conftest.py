@@ -21,4 +21,4 @@ def server(cli, tmp_path, monkeypatch):
 @pytest.fixture
 def no_polishing(monkeypatch):
     """It follows training, and takes longer than a small job's training does."""
-    monkeypatch.setattr("rrisk.problems.aggregation.refine.search.Search.improve", lambda *arguments, **options: None)
+    monkeypatch.setattr("rrisk.problems.aggregation.learned.polished", lambda *arguments: [])

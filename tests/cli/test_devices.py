@@ -23,7 +23,7 @@ def few_steps(trainer):
     found = []
     with pytest.MonkeyPatch.context() as patch:
         # Polishing follows training, and is slow.
-        patch.setattr("rrisk.problems.aggregation.refine.search.Search.improve", lambda *arguments: None)
+        patch.setattr("rrisk.problems.aggregation.learned.polished", lambda *arguments: [])
         for options, settings in runs:
             problem = rrisk.Aggregation(x, level=0.8, **options)
             result = rrisk.solve(

@@ -12,7 +12,6 @@ import rrisk
 from rrisk import modules
 from rrisk.functions import costs, measures
 from rrisk.functions.losses import Custom
-from rrisk.search.cliffs import Corner, Curve
 from rrisk.training.trainers import quiet_lightning
 from tests.simulated_device import NAME, host_copies, on_simulated_device, trainer_options
 from tests.training.small_problems import PROBLEMS, make_network
@@ -117,8 +116,6 @@ def on_device(case):
     twin = fitted(case, {})[0]
     assert module.supervisor.rows[-1]["loss"] == pytest.approx(twin.supervisor.rows[-1]["loss"], rel=1e-3)
     assert not copies, f"A step copies to the host at {sorted(copies)}."
-    if case.endswith("cliffs"):
-        assert {Corner, Curve} <= set(map(type, module.modules()))
     if case in ("RiskAllocator", "StreamedDual"):
         assert module.certify().points[0].value == pytest.approx(twin.certify().points[0].value, rel=1e-4)
 
