@@ -80,7 +80,8 @@ class ShiftTransform:
     def dual(self, multipliers: Multipliers) -> Dual | None:
         """The best bound, or failing that an estimate."""
         task = self.task
-        found = [self._from_ceilings(multipliers)] if self.exists else []
+        is_cheap = self.method == "formula" and not task.bounds
+        found = [self._from_ceilings(multipliers)] if self.exists and (is_cheap or not out_of_time()) else []
         if task.bounds and task.dimension == 1 and not folds(task):
             relaxed = replace(task, bounds=tuple(b for b in task.bounds if folds(replace(task, bounds=(b,)))))
             looser = ShiftTransform(relaxed).dual(multipliers)

@@ -19,6 +19,7 @@ import numpy as np
 from rrisk.core.checks import Array
 from rrisk.optimise.branch_and_bound import PlaneTree
 from rrisk.optimise.multiplier import bisect
+from rrisk.problems.moves.scenarios import without_outliers
 from rrisk.problems.moves.task import Multipliers, length, unit
 from rrisk.problems.moves.transforms import Pieces, best_gain, best_length, best_move
 from rrisk.problems.shift.task import ShiftTask
@@ -89,7 +90,9 @@ class Grid:
         unmoved = task.values(x)
         tree = self._with_slack if proven else self._plain
         tops, moves = tree.search(z, unmoved, cost, tilt, task.order, 1e-9 * task.size)
-        return moves[..., : task.dimension], tops - unmoved
+        # Where the cells are coarse, the Lipschitz constant alone says more.
+        most = best_gain((task.lipschitz() or 0.0) + length(tilt), cost, task.order) if proven else math.inf
+        return moves[..., : task.dimension], np.minimum(tops - unmoved, most)
 
     def covers(self, multipliers: Multipliers) -> bool:
         """Whether the payoff is known between the nodes, and no move beyond the last of them can pay."""
@@ -120,6 +123,7 @@ def _axis(points: Array, typical: Array, task: ShiftTask, cells: int) -> Array:
     room = max(3 * task.length, task.spread / 4)
     # Drawn tails are far out and weigh next to nothing, so they make do with the coarse nodes.
     covered = points[task.scenarios.weights > 1e-4 / len(points)] if task.scenarios.drawn else points
+    covered = without_outliers(covered[:, None])  # So does a value that is out of all scale.
     low = covered.min() - room
     high = covered.max() + room
     # A third of the inner nodes is spread evenly, and the rest follows the scenarios.

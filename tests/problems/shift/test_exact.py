@@ -6,8 +6,9 @@ from scipy.optimize import minimize_scalar
 
 from experiments.measure import problem_of
 from experiments.shift.closed_forms import CLOSED_FORMS
-from rrisk import Shift, solve
+from rrisk import Martingale, Shift, solve
 from rrisk.distributions.markets import Atoms, BrownianPaths
+from rrisk.functions.books import FactorSum
 from rrisk.functions.payoffs import BasketCall, BullSpread, Call, Custom, Digital, Domes, MaxCall, MinPut
 from tests.problems.shift.oracles import LINE, PLANE, brute_force, exported, grid, recount
 
@@ -204,3 +205,23 @@ def test_the_hints_of_a_dome_hold():
     (bends,) = torch.autograd.grad(slopes.sum(), x)
     assert slopes.abs().max() <= dome.lipschitz(1)
     assert dome.curvature()[0] <= bends.min() and bends.max() <= dome.curvature()[1]
+
+
+def test_a_huge_value_leaves_the_grid_fine_for_the_others():
+    prices = np.r_[np.linspace(0.6, 1.4, 199), 1e14]
+    searched = Custom(lambda x: (x[:, 0] - 0.7).clamp(0, 0.3), lipschitz=1)
+    found, known = (solve(Shift(payoff, prices, radius=0.1)).points[0] for payoff in (searched, BullSpread(0.7, 1)))
+    assert found.certified and found.lower == pytest.approx(known.lower, abs=1e-6) and found.upper >= known.lower
+
+
+@pytest.mark.parametrize("family", [Shift, Martingale])
+@pytest.mark.parametrize("factors", [1, 3])
+def test_no_grid_is_valued_after_the_time_limit(family, factors):
+    rows = []
+    wave = Custom(lambda x: rows.append(len(x)) or x[:, 0].sin(), lipschitz=1)
+    x = np.random.default_rng(0).normal(size=(20, factors))
+    problem = family(FactorSum(wave) if factors > 1 else wave, x, radius=0.3, order=2, h=1)
+    late = solve(problem, "exact", max_seconds=1e-9)
+    assert late.status == "time_limit" and max(rows) < 2**15
+    truth = solve(problem, "exact").points[0]
+    assert late.points[0].lower <= truth.upper and (late.points[0].upper or np.inf) >= truth.lower
