@@ -18,7 +18,7 @@ from rrisk.core.checks import choice, count
 from rrisk.core.errors import InputError
 from rrisk.tables import cubes
 from rrisk.tables.cubes import Cube
-from rrisk.tables.files import ReadOptions, Table, read_table
+from rrisk.tables.files import ReadOptions, read_table
 from rrisk.tables.files.decoding import is_gzip, opening
 from rrisk.tables.keys import KeysNeeded, TableKeys
 from rrisk.tables.origin import Origin
@@ -284,7 +284,7 @@ def _path_labels(table: Source) -> np.ndarray | None:
 
 def _header_kind(table: Source, name: str) -> str:
     """A DataFrame's labels are spelled in one way, and need no further reading."""
-    if isinstance(table, Table):
+    if not isinstance(table, Frame):
         return table.header_kind(name)
     return "text" if calendar_date(name) is None else "date"
 
@@ -317,7 +317,7 @@ def _header_dates(table: Source, names: list[str], values: np.ndarray) -> list[A
                 f"The header {name!r} in {table.source} is not a date such as 0.5, 6M or 2030-06-28. If that column is "
                 f"no exposure, use data.weights or data.columns. If the header has no dates: {remedy}."
             )
-    if isinstance(table, Table):
+    if not isinstance(table, Frame):
         if "date" in kinds.values():
             return table.header_dates(names).tolist()
         numeric = [name for name in names if kinds[name] == "number" and not (name[-1].isalpha() and plain_years(name))]

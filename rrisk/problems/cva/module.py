@@ -1,6 +1,11 @@
-"""Learns the multipliers of the default dates, and of the constraints, from batches of paths."""
+"""Wrong-way risk from paths that need not fit in memory.
+
+`StreamedDual` learns the tempered problem's multipliers from batches of paths. Passes over all the paths, a block at a
+time, then polish them by Newton's method and prove the bracket.
+"""
 
 import math
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -8,23 +13,38 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rrisk.core.checks import Array
+from rrisk.core.checks import Array, count
 from rrisk.core.errors import InputError
 from rrisk.core.result import Result
-from rrisk.problems.cva.newton import Dual
-from rrisk.problems.cva.problem import CVA
-from rrisk.problems.cva.questions import Question, everything
-from rrisk.problems.cva.settings import PRESETS
-from rrisk.problems.cva.streamed import as_learned, learned_result, streamed_table, stressed_questions
-from rrisk.problems.cva.table import Block, Table, losses_and_features
+from rrisk.problems.cva.certificate import CvaAnswer, certify, require_feasible
+from rrisk.problems.cva.problem import CVA, CvaQuestion, all_questions, asked
+from rrisk.problems.cva.result import assemble
+from rrisk.problems.cva.table import LossTable, PathBlock, build, losses_and_features
+from rrisk.problems.cva.tempered import DualMoments, TemperedDual, TemperedSolver
 from rrisk.training.module import RiskModule
 from rrisk.training.networks import user_network
 from rrisk.training.sampler import Sampler
+from rrisk.training.settings import Settings
 
 # Bounds on theta x the loss scale. Beyond them a batch says too little, and polishing goes the rest of the way.
 _BLUNTEST = 1e-3
 _SHARPEST = 1e3
-_NEVER = -1e7  # a log probability
+_ACCEPTED_GAP = 5e-3
+_POLISHED_GAP = 1e-5  # at which theta stops growing
+
+
+@dataclass(frozen=True, kw_only=True)
+class StreamSettings(Settings):
+    """`polish_passes` is the most passes over all paths that may refine each learned dual; 0 leaves it as learned."""
+
+    polish_passes: int = 150
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "polish_passes", count("solver.polish_passes", self.polish_passes, at_least=0))
+
+
+PRESETS = {"neural": StreamSettings(steps=800, batch_size=2048, learning_rate=0.1)}
 
 
 class StreamedDual(RiskModule):
@@ -38,11 +58,12 @@ class StreamedDual(RiskModule):
     entropy budget `eta`, theta is learned too. The objective is a mean over paths, so ranks are simply averaged.
     `certify` refines the multipliers by at most `polish_passes` Newton passes over all paths, and proves the bracket.
 
-    Validation logs `dual`, `attained` and their relative `gap` before that refinement, on the first few thousand paths.
+    Validation logs `dual`, `attained` and their relative `gap` before that refinement, for the last setting and on the
+    first few thousand paths.
     The problem is that of Glasserman and Yang (2015), sections 3, 4 and 6.
 
     Args:
-        problem: A `rrisk.CVA` with one `theta`, `stress` or `eta`, and one side.
+        problem: A `rrisk.CVA`. All its values of `theta`, `stress` and `eta` learn from the same batches.
         **options: Those of `RiskModule`, and `polish_passes`. No network is needed. One that is given maps each
             outcome's date and party (3 inputs) to an addition to its multiplier, so that dates share what they learn.
 
@@ -67,12 +88,13 @@ class StreamedDual(RiskModule):
     start: Tensor
     descriptions: Tensor
 
-    def __init__(self, problem: CVA, *, _table: Table | None = None, **options: Any) -> None:
+    def __init__(self, problem: CVA, **options: Any) -> None:
         super().__init__(problem, **options)
-        if _table is None:
-            _require_one_question(problem)
-        table = self.table = _table or streamed_table(problem, self.seed)
-        self.questions = stressed_questions(problem, table)
+        table = self.table = build(problem, self.seed, in_memory=False)
+        if not table.reference_is_admissible:
+            solver = TemperedSolver(table)
+            require_feasible(solver, solver.closest(1), min(problem.questions.get("eta", ()), default=None))
+        self.questions = [each for each in all_questions(problem, table.scale) if each.theta or each.eta]
         self.outcomes = int(table.live.sum())
         self.default_probability = max(1 - float(table.probabilities.max()), 1e-6)
         signs = np.array([question.sign for question in self.questions])
@@ -91,7 +113,7 @@ class StreamedDual(RiskModule):
         self.shifts = nn.Parameter(torch.zeros_like(self.start))
         self.log_theta = nn.Parameter(torch.zeros_like(self.budgets))
         self.network: nn.Module | None = None
-        if self.network_factory is not None:
+        if self.network_factory is not None and self.questions:
             with self.seeded():
                 self.network = user_network(self.network_factory, self.descriptions.shape[1], len(self.questions))
 
@@ -118,6 +140,10 @@ class StreamedDual(RiskModule):
 
     def datamodule(self) -> Sampler:
         """The DataModule that draws paths. With a simulator, each rank simulates only its own share."""
+        if not self.questions:
+            raise InputError(
+                "At a theta, stress or eta of 0 there is nothing to learn. Give another, or use rrisk.solve."
+            )
         simulated = self.problem.source.simulator is not None
         return Sampler(self.draw, self.settings.batch_size, draw_per_rank=simulated, seed=(self.seed, self.fit_index))
 
@@ -134,14 +160,32 @@ class StreamedDual(RiskModule):
     def monitor(self) -> dict[str, float]:
         """The bracket that the unrefined multipliers prove on the first paths, for the last setting."""
         question = self.questions[-1]
-        answer = as_learned(self._first_paths, question, self.duals()[question])
+        answer = _as_learned(self._first_paths, question, self.duals()[question])
         near = question.sign * answer.cva if answer.lower is None else answer.lower
         gap = abs(answer.upper - near) / (self.table.gap_scale(answer.gross) or 1.0)
         return {"dual": question.sign * answer.upper, "attained": answer.cva, "gap": gap}
 
     def bracket(self) -> Result:
         """The refined multipliers' joint law, with its bracket on all paths."""
-        return learned_result(self.problem, self.table, self.duals(), self.settings, self.seed)
+        problem, table = self.problem, self.table
+        duals = self.duals()
+        answers = {question: _as_learned(table, question, dual) for question, dual in duals.items()}
+        learned_cvas = {question: answer.cva for question, answer in answers.items()}
+        for question in all_questions(problem, table.scale):
+            solver = _solver(table, question)
+            if question not in duals:
+                answers[question] = certify(solver, solver.closest(question.sign), question)
+            elif self.settings.polish_passes:
+                solver.budget = 1 + self.settings.polish_passes
+                at = _polished(solver, question, duals[question], min(self.settings.target_gap or 1, _POLISHED_GAP))
+                answers[question] = certify(solver, at, question)
+        remedy = "Raise solver.polish_passes or solver.steps."
+        result = assemble(problem, table, answers, self.seed, _ACCEPTED_GAP, remedy)
+        points = [
+            replace(point, extra={**point.extra, "learned_cva": learned_cvas.get(question)})
+            for point, (_, question) in zip(result.points, asked(problem, table.scale), strict=True)
+        ]
+        return replace(result, points=tuple(points))
 
     def default_optimizer(self) -> torch.optim.Optimizer:
         """Adam, with a tenth of the rate for a network."""
@@ -155,7 +199,7 @@ class StreamedDual(RiskModule):
         """Level at first, since the multipliers may have far to go, then down to a thousandth."""
         return 1e-3 ** (max(step / self.planned_steps - 0.2, 0.0) / 0.8)
 
-    def duals(self) -> dict[Question, Dual]:
+    def duals(self) -> dict[CvaQuestion, TemperedDual]:
         """What was learned for each setting, in the user's units."""
         scale = self.table.scale
         multipliers = self._multipliers().detach().cpu().numpy() * scale
@@ -166,15 +210,16 @@ class StreamedDual(RiskModule):
         for question, theta, slopes in zip(self.questions, thetas, multipliers, strict=True):
             if question.theta is not None and question.theta * scale <= _SHARPEST:
                 theta = question.theta
-            duals[question] = Dual(question.sign, float(theta), slopes, np.zeros(len(slopes)))
+            duals[question] = TemperedDual(question.sign, float(theta), slopes, np.zeros(len(slopes)))
         return duals
 
     @cached_property
-    def _all_paths(self) -> Block:
-        return Block(*(np.concatenate(part, axis=-1) for part in zip(*self.table.live_blocks(), strict=True)))
+    def _all_paths(self) -> PathBlock:
+        _, *parts = zip(*self.table.live_blocks(), strict=True)
+        return PathBlock(slice(0, self.table.paths), *(np.concatenate(part, axis=-1) for part in parts))
 
     @cached_property
-    def _first_paths(self) -> Table:
+    def _first_paths(self) -> LossTable:
         return self.table.first_block()
 
     def _multipliers(self) -> Tensor:
@@ -190,7 +235,7 @@ class StreamedDual(RiskModule):
         net = self.signs[:, None, None] * losses.T - multipliers[:, : self.outcomes, None]
         if features.shape[1]:
             net = net - torch.einsum("pk,nkj->pjn", multipliers[:, self.outcomes :], features)
-        return theta[:, None, None] * net + log_reference.T.clamp(min=_NEVER)
+        return theta[:, None, None] * net + log_reference.T.clamp(min=-1e7)
 
     def _theta(self, finished: bool = False) -> Tensor:
         """Theta grows over the first two thirds of training, so that every outcome has a gradient early on.
@@ -202,15 +247,27 @@ class StreamedDual(RiskModule):
         return log_theta.clamp(math.log(_BLUNTEST), math.log(3) + progress * math.log(_SHARPEST / 3)).exp()
 
 
-def _require_one_question(problem: CVA) -> None:
-    first, *others = everything(problem, 1.0, curve_when_small=False)
-    if others:
-        raise InputError(
-            f"StreamedDual takes a problem with one theta, stress or eta and one side, but this one has "
-            f"{1 + len(others)} settings. Give one, such as stress=0.9 or theta=math.inf. For several, use rrisk.solve."
-        )
-    if not (first.theta or first.eta):
-        raise InputError("At a theta, stress or eta of 0 there is nothing to learn. Give another, or use rrisk.solve.")
+def _solver(table: LossTable, question: CvaQuestion) -> TemperedSolver:
+    return TemperedSolver(table.with_independence() if question.is_linear else table)
+
+
+def _as_learned(table: LossTable, question: CvaQuestion, dual: TemperedDual) -> CvaAnswer:
+    """What a dual proves with no polishing."""
+    solver = _solver(table, question)
+    return certify(solver, solver.measure(dual), question)
+
+
+def _polished(solver: TemperedSolver, question: CvaQuestion, learned: TemperedDual, gap: float) -> DualMoments:
+    at = solver.solve(solver.measure(learned), most_passes=8)
+    # Newton's method reaches further at a smaller theta, so a dual that was learned roughly restarts from there.
+    while solver.error(at) > 1e-3 and at.dual.theta * solver.table.scale > 3:
+        if solver.passes >= solver.budget:
+            return at
+        at = solver.solve(solver.measure(replace(learned, theta=at.dual.theta / 10)), most_passes=8)
+    at = solver.solve(at)
+    if question.theta is None:
+        return solver.spend(at, question.eta or 0.0, solver.follow)
+    return solver.follow(at, max(question.theta, at.dual.theta), gap)
 
 
 def _described(problem: CVA) -> Tensor:

@@ -1,10 +1,14 @@
-"""Wrong-way risk: the range of CVA over the joint laws of exposure paths and default times."""
+"""Wrong-way risk: the range of CVA over the joint laws of exposure paths and default times.
+
+`CVA` checks the inputs, and turns them into paths and the probabilities of the outcomes. Each theta, stress or eta that
+it is asked about becomes a `CvaQuestion` for the solvers.
+"""
 
 import datetime
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,6 +27,7 @@ from rrisk.tables.schedules import Dates, as_list, calendar_date, label, years
 MOST_DATES = 1000
 MOST_CONSTRAINTS = 20
 SIMULATED_PATHS = 100_000
+STRESS_CURVE = (-1, -0.99, -0.95, -0.9, -0.8, -0.6, -0.4, -0.2, 0, 0.2, 0.4, 0.6, 0.8, 0.9, 0.95, 0.99, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -297,6 +302,52 @@ class CVA(Problem):
                     "default probabilities."
                 )
         self._set(reference=law)
+
+
+class CvaQuestion(NamedTuple):
+    """The largest sign x CVA, at a `theta` of 0 or more, or else within the entropy budget `eta`."""
+
+    sign: int
+    theta: float | None = None
+    eta: float | None = None
+
+    @property
+    def is_linear(self) -> bool:
+        return self.theta == math.inf
+
+
+def theta_of(stress: float, scale: float) -> float:
+    """The paper's equation (5.2), by which the stress is the correlation when both risks are normal."""
+    return math.copysign(math.inf, stress) if abs(stress) == 1 else stress / (1 - stress**2) / scale
+
+
+def stress_of(theta: float, scale: float) -> float:
+    return math.tan(math.atan(2 * theta * scale) / 2) if math.isfinite(theta) else math.copysign(1, theta)
+
+
+def at_theta(theta: float) -> CvaQuestion:
+    return CvaQuestion(-1 if theta < 0 else 1, abs(theta))
+
+
+def asked(problem: CVA, scale: float) -> list[tuple[dict[str, float], CvaQuestion]]:
+    """Each point of the result, and its question."""
+    points = [({"theta": theta}, at_theta(theta)) for theta in problem.questions.get("theta", ())]
+    points += [
+        ({"stress": stress}, at_theta(theta_of(stress, scale))) for stress in problem.questions.get("stress", ())
+    ]
+    for sign in ({"worst": 1, "best": -1}[side] for side in sides(problem.side)):
+        for eta in problem.questions.get("eta", ()):
+            points.append(({"eta": eta}, CvaQuestion(sign, eta) if eta == math.inf else CvaQuestion(sign, eta=eta)))
+    return points
+
+
+def all_questions(problem: CVA, scale: float, curve_when_small: bool = False) -> list[CvaQuestion]:
+    """Those of the points and of the stress curve, each once, and each side's in the order of growing stress."""
+    questions = {question for _, question in asked(problem, scale)}
+    is_quick = problem.source.count * len(problem.outcomes) <= 150_000 and not problem.constraints
+    if curve_when_small and is_quick if problem.stress_curve is None else problem.stress_curve:
+        questions |= {at_theta(theta_of(stress, scale)) for stress in STRESS_CURVE}
+    return sorted(questions, key=lambda each: (each.sign, each.theta is None, each.theta or each.eta or 0))
 
 
 def _as_cube(exposures: object, dates: Dates | None) -> Cube:

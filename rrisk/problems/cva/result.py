@@ -1,33 +1,39 @@
-"""From the answers to a `Result`: points, tables and the notes that a reader needs."""
+"""From the answers to a `Result`: points, tables, the evidence for `rrisk verify` and the notes that a reader needs."""
 
 import math
 from collections.abc import Iterator, Mapping
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from rrisk.core.data_error import with_data_errors
+from rrisk.core.checks import Array
+from rrisk.core.deadline import out_of_time
 from rrisk.core.result import Point, Result, Tables, TableSource
-from rrisk.problems.cva.data_error import data_errors
-from rrisk.problems.cva.diagnostics import outlier_warnings, sampling_doubts, settings_of
-from rrisk.problems.cva.evidence import shared_evidence
-from rrisk.problems.cva.exposures import LossGrid
-from rrisk.problems.cva.problem import CVA
-from rrisk.problems.cva.questions import CURVE, Answer, Question, asked, at_theta, stress_of, theta_of
-from rrisk.problems.cva.standard_error import standard_error
-from rrisk.problems.cva.table import Table, copula_laws
+from rrisk.problems.cva.certificate import CvaAnswer
+from rrisk.problems.cva.diagnostics import data_errors, outlier_warnings, sampling_doubts, settings_of, standard_error
+from rrisk.problems.cva.exposures import EXPOSURE, LossGrid
+from rrisk.problems.cva.problem import CVA, STRESS_CURVE, CvaQuestion, asked, at_theta, stress_of, theta_of
+from rrisk.problems.cva.table import LossTable, copula_laws
+from rrisk.problems.data_error import with_data_errors
 
 MOST_LAW_ROWS = 2_000_000
-_MOST_COPULA_CELLS = 5_000_000
-_ROUNDING = 1e-13  # a gap, as a share of the mean absolute loss
+_MOST_CELLS = 5_000_000  # for the copula's curve, and for the paths that are stored as evidence unless `full_law`
 
 
-def assemble(problem: CVA, table: Table, answers: Mapping[Question, Answer], seed: int, remedy: str = "") -> Result:
-    """`remedy` is the advice for points that did not converge."""
+def assemble(
+    problem: CVA,
+    table: LossTable,
+    answers: Mapping[CvaQuestion, CvaAnswer],
+    seed: int,
+    accepted_gap: float,
+    remedy: str,
+) -> Result:
+    """An answer has converged if its bracket is within `accepted_gap`, relatively. `remedy` is the advice if not."""
     questions = asked(problem, table.scale)
-    shared = shared_evidence(problem, table, seed)
+    shared = _shared_evidence(problem, table, seed)
     points = [_point(problem, table, at, question, answers[question], shared) for at, question in questions]
     chosen = [(question.sign, answers[question]) for _, question in questions]
     notes = [*problem.notes, *_remarks(problem, points)]
@@ -38,7 +44,7 @@ def assemble(problem: CVA, table: Table, answers: Mapping[Question, Answer], see
     tables: dict[str, TableSource] = {"by_date": _by_date(problem, table, chosen)}
     if table.names:
         tables["constraints"] = _constraints(table, chosen)
-    if all(at_theta(theta_of(stress, table.scale)) in answers for stress in CURVE):
+    if all(at_theta(theta_of(stress, table.scale)) in answers for stress in STRESS_CURVE):
         tables["stress_curve"] = _curve(problem, table, answers, seed)
 
     exported = dict(enumerate(answer for _, answer in chosen))
@@ -49,10 +55,11 @@ def assemble(problem: CVA, table: Table, answers: Mapping[Question, Answer], see
     if exported:
         tables["joint_law"] = partial(_joint_law, exported)
 
-    if missed := [point for point, (_, answer) in zip(points, chosen, strict=True) if not answer.converged]:
+    open_questions = {question for question, answer in answers.items() if not answer.is_within(accepted_gap, table)}
+    if missed := [point for point, (_, question) in zip(points, questions, strict=True) if question in open_questions]:
         where = settings_of(missed)
         warnings.append(f"Did not converge at {where}: trust the bracket there, not the value. {remedy}".strip())
-    elif not all(answer.converged for answer in answers.values()):
+    elif open_questions:
         warnings.append(
             f"Parts of the stress curve did not converge: see its lower and upper columns. {remedy}".strip()
         )
@@ -71,7 +78,7 @@ def assemble(problem: CVA, table: Table, answers: Mapping[Question, Answer], see
     result = Result(
         problem="cva",
         title=grid.title if grid else f"{kind} under wrong-way risk: {table.paths:,} paths, {len(problem.times)} dates",
-        status="converged" if all(answer.converged for answer in answers.values()) else "not_converged",
+        status="not_converged" if open_questions else "converged",
         points=tuple(points),
         notes=tuple(notes),
         warnings=tuple(warnings),
@@ -81,12 +88,12 @@ def assemble(problem: CVA, table: Table, answers: Mapping[Question, Answer], see
     return with_data_errors(result, data_errors(problem, table, points, [answer for _, answer in chosen]))
 
 
-def _bracket(sign: int, answer: Answer) -> dict[str, Any]:
+def _bracket(sign: int, answer: CvaAnswer) -> dict[str, Any]:
     """The value and its bounds as a CVA. A law that misses a constraint gives no bound on its side."""
     far = answer.upper
     value = min(sign * answer.cva, far)
     near = value if answer.lower is None else min(answer.lower, value)
-    if far - near <= _ROUNDING * answer.gross:
+    if far - near <= 1e-13 * answer.gross:  # only rounding
         near = far = value
     near_side, far_side = ("lower", "upper")[::sign]
     return {
@@ -98,7 +105,7 @@ def _bracket(sign: int, answer: Answer) -> dict[str, Any]:
     }
 
 
-def _share(problem: CVA, table: Table, cva: float) -> float | None:
+def _share(problem: CVA, table: LossTable, cva: float) -> float | None:
     """None where gains offset losses, since the ratio would then mislead."""
     meaningful = (
         table.independent_cva > 0 and problem.own_default is None and not isinstance(problem.exposures, LossGrid)
@@ -106,14 +113,19 @@ def _share(problem: CVA, table: Table, cva: float) -> float | None:
     return cva / table.independent_cva if meaningful else None
 
 
-def _sensitivities(table: Table, sign: int, answer: Answer) -> np.ndarray:
+def _sensitivities(table: LossTable, sign: int, answer: CvaAnswer) -> np.ndarray:
     """The change in CVA for each unit of probability that moves from no default to an outcome."""
     multipliers = sign * answer.multipliers[: len(table.live)]
     return multipliers - multipliers[-1] + 0.0 if table.live[-1] else np.full(len(multipliers), np.nan)
 
 
 def _point(
-    problem: CVA, table: Table, at: dict[str, float], question: Question, answer: Answer, shared: dict[str, Any]
+    problem: CVA,
+    table: LossTable,
+    at: dict[str, float],
+    question: CvaQuestion,
+    answer: CvaAnswer,
+    shared: dict[str, Any],
 ) -> Point:
     sign = question.sign
     bracket = _bracket(sign, answer)
@@ -133,7 +145,7 @@ def _point(
         "parallel_shift": None if math.isnan(shift) else shift,
         "marginal_error": answer.marginal_error,
     }
-    stderr = standard_error(problem, answer.path_variance, answer.multipliers[: len(table.live)])
+    stderr = standard_error(problem, answer)
     side = "worst" if sign > 0 else "best"
     evidence = {**answer.evidence, **shared}
     return Point(
@@ -141,7 +153,7 @@ def _point(
     )
 
 
-def _by_date(problem: CVA, table: Table, chosen: list[tuple[int, Answer]]) -> pd.DataFrame:
+def _by_date(problem: CVA, table: LossTable, chosen: list[tuple[int, CvaAnswer]]) -> pd.DataFrame:
     outcomes = {name: column.to_numpy() for name, column in problem.outcomes.items()}
     shares_lost = {"counterparty": 1 - problem.recovery, "own": 1 - problem.own_recovery, "none": 1.0}
     lost = np.array([shares_lost[party] for party in outcomes["party"]])
@@ -159,7 +171,7 @@ def _by_date(problem: CVA, table: Table, chosen: list[tuple[int, Answer]]) -> pd
     return pd.DataFrame({name: np.broadcast_to(each, contributions.shape).flatten() for name, each in columns.items()})
 
 
-def _constraints(table: Table, chosen: list[tuple[int, Answer]]) -> pd.DataFrame:
+def _constraints(table: LossTable, chosen: list[tuple[int, CvaAnswer]]) -> pd.DataFrame:
     scales = table.feature_scales
     limits = {"name": table.names, "target": table.targets * scales, "tolerance": table.tolerances * scales}
     frames = [
@@ -170,11 +182,11 @@ def _constraints(table: Table, chosen: list[tuple[int, Answer]]) -> pd.DataFrame
     return pd.concat(map(pd.DataFrame, frames), ignore_index=True)
 
 
-def _curve(problem: CVA, table: Table, answers: Mapping[Question, Answer], seed: int) -> pd.DataFrame:
+def _curve(problem: CVA, table: LossTable, answers: Mapping[CvaQuestion, CvaAnswer], seed: int) -> pd.DataFrame:
     """The stress curve, and the Gaussian copula whose correlation equals each stress."""
     copula_cvas = _copula_cvas(problem, table, seed)
     rows = []
-    for stress in CURVE:
+    for stress in STRESS_CURVE:
         theta = theta_of(stress, table.scale)
         question = at_theta(theta)
         bracket = _bracket(question.sign, answers[question])
@@ -187,29 +199,36 @@ def _curve(problem: CVA, table: Table, answers: Mapping[Question, Answer], seed:
     return pd.DataFrame(rows, dtype=float)
 
 
-def _copula_cvas(problem: CVA, table: Table, seed: int) -> dict[float, float]:
-    if table.paths * len(table.live) > _MOST_COPULA_CELLS:
-        return dict.fromkeys(CURVE, math.nan)
-    correlations = sorted(CURVE, key=abs)
-    return dict(
-        zip(correlations, map(partial(_cva_under, table), copula_laws(problem, seed, correlations)), strict=True)
-    )
+def _copula_cvas(problem: CVA, table: LossTable, seed: int) -> dict[float, float]:
+    cvas = dict.fromkeys(sorted(STRESS_CURVE, key=abs), math.nan)
+    if table.paths * len(table.live) <= _MOST_CELLS:
+        for correlation, law in zip(cvas, copula_laws(problem, seed, list(cvas)), strict=True):
+            cvas[correlation] = sum(float(np.vdot(law[block.rows].T, block.losses)) for block in table.blocks())
+            if out_of_time():
+                break
+    return cvas
 
 
-def _cva_under(table: Table, law: np.ndarray) -> float:
-    start = 0
-    cva = 0.0
-    for block in table.blocks():
-        cva += float(np.vdot(law[start : start + len(block.weights)].T, block.losses))
-        start += len(block.weights)
-    return cva
-
-
-def _joint_law(exported: Mapping[int, Answer]) -> Iterator[pd.DataFrame]:
+def _joint_law(exported: Mapping[int, CvaAnswer]) -> Iterator[pd.DataFrame]:
     for point, answer in exported.items():
-        for cells in answer.cells():
-            columns = {"path": cells.paths, "outcome": cells.outcomes, "weight": cells.masses, "loss": cells.losses}
+        for columns in answer.cells():
             yield pd.DataFrame({"point": point, **columns})
+
+
+def _shared_evidence(problem: CVA, table: LossTable, seed: int) -> dict[str, Any]:
+    """Simulated paths and a dependent reference law, as functions that only a stored run calls."""
+    names = sorted({EXPOSURE, *problem.variables.values()}) if problem.source.simulator is not None else []
+    cells = table.paths * len(table.live) * (len(names) + (not table.is_independent))
+    if cells > _MOST_CELLS and not problem.full_law:
+        return {}
+    return {
+        "paths": {name: partial(_simulated, problem, seed, name) for name in names},
+        "log_reference": None if table.is_independent else partial(table.by_path, attrgetter("log_reference")),
+    }
+
+
+def _simulated(problem: CVA, seed: int, name: str) -> Array:
+    return np.concatenate([batch[name] for _, batch in problem.source.batches(seed)])
 
 
 def _remarks(problem: CVA, points: list[Point]) -> Iterator[str]:

@@ -1,44 +1,62 @@
-"""The loss for each path and outcome, handed to the solvers a block of paths at a time."""
+"""The loss for each outcome and path, handed to the solvers a block of paths at a time.
+
+An outcome is a party that defaults first and its date, or no default, which comes last. The loss is
+(1 - recovery) x max(exposure, 0) if the counterparty defaults, and (1 - own recovery) x min(exposure, 0) if we do.
+A table is held in memory, or else read or simulated again on each pass. It also has the reference law, and the usual
+sizes of its numbers, which come from quantiles so that no outlier sets the tolerance for other paths.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import tee
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtr, ndtri, owens_t
 
 from rrisk.core.checks import Array, require_memory
+from rrisk.core.compiled import compiled
 from rrisk.core.errors import InputError
-from rrisk.problems.cva.copula import gaussian_copulas
+from rrisk.distributions.couplings import north_west_corner
 from rrisk.problems.cva.exposures import EXPOSURE, LossGrid, Variables
 from rrisk.problems.cva.problem import CVA
 
-NEGLIGIBLE = 1e-15  # an outcome less likely than this gets no mass in a tempered law
 ROUNDING = 4e-16  # of a sum, as a share of the sum of its terms' sizes
-_PROBED_CELLS = 20_000  # from which the usual size of a variable is judged
 MODEST_BYTES = 128e6  # less than the imports take, and not worth asking the system about
-_BYTES_A_PATH = 300  # the plans and the solver's indices
-_BYTES_A_CELL = 32  # the blocks, the linear programme's copy and its trees
+_NEGLIGIBLE = 1e-15  # an outcome less likely than this gets no mass in a tempered law
 
 
-class Block(NamedTuple):
+class PathBlock(NamedTuple):
     """Some paths. They run along the last axis, where NumPy is fastest."""
 
+    rows: slice
     weights: Array
     losses: Array  # (outcome, path)
     features: Array  # (constraint, outcome, path), in units of each constraint's scale
     log_reference: Array  # log P(outcome | path): (outcome, path), or (outcome, 1) under independence
+    reference_means: Array  # of the features, under the problem's own reference law: (constraint, path)
 
-    def of_outcomes(self, chosen: Any) -> "Block":
-        return Block(self.weights, self.losses[chosen], self.features[:, chosen], self.log_reference[chosen])
+    def of_outcomes(self, chosen: Any) -> "PathBlock":
+        return self._replace(
+            losses=self.losses[chosen], features=self.features[:, chosen], log_reference=self.log_reference[chosen]
+        )
+
+    def expansion(self, coefficients: Array) -> Array:
+        """A coefficient for each outcome, plus one for each constraint times its variable."""
+        outcomes = len(self.losses)
+        by_outcome = coefficients[:outcomes, None]
+        return (
+            by_outcome + np.tensordot(coefficients[outcomes:], self.features, 1) if len(self.features) else by_outcome
+        )
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class LossTable:
     """A problem in numbers. The constraints' figures are in units of their `feature_scales`."""
 
-    blocks: Callable[[], Iterable[Block]]
+    blocks: Callable[[], Iterable[PathBlock]]
+    shares: Callable[[slice], Array]  # the weights of some paths
+    in_memory: bool
     paths: int
     given_paths: bool  # whether they are the user's sample, and not a simulator's draws or a grid
     probabilities: Array
@@ -59,10 +77,11 @@ class Table:
     feature_scales: Array
     feature_sizes: Array  # E|Z| under independence without its outliers: the unit of a constraint's error
     reference_means: Array
+    independent_means: Array
 
     @property
     def live(self) -> np.ndarray:
-        return self.probabilities > NEGLIGIBLE
+        return self.probabilities > _NEGLIGIBLE
 
     @property
     def loss_range(self) -> float:
@@ -72,10 +91,13 @@ class Table:
     def reference_is_admissible(self) -> bool:
         return self.admits(self.reference_means, 1e-12)
 
+    def largest_gain(self, sign: int) -> float:
+        return max(sign * loss for loss in self.loss_limits)
+
     def admits(self, means: Array, precision: float = 1e-9) -> bool:
         return bool((np.abs(means - self.targets) <= self.tolerances + precision * self.feature_sizes).all())
 
-    def live_blocks(self) -> Iterable[Block]:
+    def live_blocks(self) -> Iterable[PathBlock]:
         live = self.live
         return self.blocks() if live.all() else (block.of_outcomes(live) for block in self.blocks())
 
@@ -84,46 +106,48 @@ class Table:
         return max(abs(gross), self.small_cva)
 
     def weights(self) -> Array:
-        return np.concatenate([block.weights for block in self.blocks()])
+        return self.shares(slice(0, self.paths))
 
-    def with_independence(self) -> "Table":
+    def by_path(self, figure: Callable[[PathBlock], Array]) -> Array:
+        """A figure of each block, (outcome, path), as one matrix of shape (path, outcome)."""
+        matrix = np.empty((self.paths, len(self.probabilities)))
+        for block in self.blocks():
+            matrix[block.rows] = figure(block).T
+        return matrix
+
+    def in_own_units(self, coefficients: Array) -> Array:
+        """Coefficients for the live outcomes, then for each unit of a constraint's variable as the user gave it."""
+        return coefficients / np.append(np.ones(self.live.sum()), self.feature_scales)
+
+    def with_independence(self) -> "LossTable":
         """The same, for the linear programme, which may put mass where the reference law has none."""
         logs = _log(self.probabilities)[:, None]
 
-        def blocks() -> Iterator[Block]:
+        def blocks() -> Iterator[PathBlock]:
             return (block._replace(log_reference=logs) for block in self.blocks())
 
-        return replace(self, blocks=blocks, is_independent=True)
+        return replace(
+            self,
+            blocks=blocks,
+            is_independent=True,
+            reference_cva=self.independent_cva,
+            reference_means=self.independent_means,
+        )
 
-    def first_block(self) -> "Table":
+    def first_block(self) -> "LossTable":
         """The first paths that have any weight, as a table of their own."""
         block = next(block for block in self.blocks() if block.weights.any())
-        block = block._replace(weights=block.weights / block.weights.sum())
-        return replace(self, blocks=partial(iter, [block]), paths=len(block.weights))
-
-    def thinned(self, stride: int) -> "Table":
-        """Every so many paths, under independence and with no constraints."""
-        blocks = list(self.blocks())
-        weights = np.concatenate([block.weights[stride // 2 :: stride] for block in blocks])
-        losses = np.concatenate([block.losses[:, stride // 2 :: stride] for block in blocks], axis=1)
-        if not weights.any():
-            return self
-        weights = weights / weights.sum()
-        size = len(blocks[0].weights)
-        parts = []
-        for start in range(0, len(weights), size):
-            part = losses[:, start : start + size].copy()
-            parts.append(Block(weights[start : start + size], part, part[None][:0], blocks[0].log_reference))
-        return replace(self, blocks=lambda: parts, paths=len(weights))
+        block = block._replace(rows=slice(0, len(block.weights)), weights=block.weights / block.weights.sum())
+        return replace(self, blocks=partial(iter, [block]), shares=block.weights.__getitem__, paths=len(block.weights))
 
 
 def needed_bytes(problem: CVA) -> float:
     """The memory for solving with the table held whole."""
-    a_cell = _BYTES_A_CELL + 8 * len(problem.constraints) + 32 * (problem.reference is not None)
-    return problem.source.count * (len(problem.outcomes) * a_cell + _BYTES_A_PATH)
+    a_cell = 32 + 8 * len(problem.constraints) + 32 * (problem.reference is not None)  # with the solvers' copies
+    return problem.source.count * (len(problem.outcomes) * a_cell + 300)
 
 
-def build(problem: CVA, seed: int, in_memory: bool = True) -> Table:
+def build(problem: CVA, seed: int, in_memory: bool = True) -> LossTable:
     """The problem's table. Unless it is `in_memory`, each pass reads or simulates the paths again."""
     probabilities = problem.outcomes["probability"].to_numpy()
     if (in_memory or problem.reference is not None) and needed_bytes(problem) > MODEST_BYTES:
@@ -132,18 +156,17 @@ def build(problem: CVA, seed: int, in_memory: bool = True) -> Table:
             f"A table of {problem.source.count:,} paths by {len(probabilities)} outcomes",
             "Use solver=neural with the independent reference, which streams the paths.",
         )
-    stream = partial(_stream, problem, seed, _log_reference(problem, seed))
-    unscaled = partial(stream, np.ones(len(problem.constraints)))
+    stream = partial(_stream, problem, seed, _log_reference(problem, seed), in_memory)
+    unscaled = stream(np.ones(len(problem.constraints)))
     if not in_memory:
         table = _measured(problem, unscaled, probabilities)
         return replace(table, blocks=partial(stream, table.feature_scales))
-    # Each block is surveyed as it is made, while it is in the cache.
-    surveyed, kept = tee(unscaled(room_for_blocks(len(probabilities), problem.source.count)))
-    table = _measured(problem, lambda: surveyed, probabilities)
-    blocks = list(kept)
+    blocks = list(unscaled)
+    table = _measured(problem, blocks, probabilities)
     for block in blocks:
         block.features[:] /= table.feature_scales[:, None, None]
-    return replace(table, blocks=lambda: blocks)
+        block.reference_means[:] /= table.feature_scales[:, None]
+    return replace(table, blocks=partial(iter, blocks), in_memory=True)
 
 
 def room_for_blocks(outcomes: int, paths: int) -> Callable[[slice], Array]:
@@ -153,17 +176,15 @@ def room_for_blocks(outcomes: int, paths: int) -> Callable[[slice], Array]:
 
 
 def _stream(
-    problem: CVA,
-    seed: int,
-    log_reference: Array | None,
-    feature_scales: Array,
-    room: Callable[[slice], Array] | None = None,
-) -> Iterator[Block]:
+    problem: CVA, seed: int, log_reference: Array | None, is_kept: bool, feature_scales: Array
+) -> Iterator[PathBlock]:
     independent = _log(problem.outcomes["probability"].to_numpy())[:, None]
+    room = room_for_blocks(len(independent), problem.source.count if is_kept else 0)
     for rows, variables in problem.source.batches(seed):
+        losses, features = losses_and_features(problem, variables, feature_scales, room(rows) if is_kept else None)
         logs = independent if log_reference is None else log_reference[:, rows]
-        figures = losses_and_features(problem, variables, feature_scales, None if room is None else room(rows))
-        yield Block(problem.source.shares(rows), *figures, logs)
+        means = (features * np.exp(logs)).sum(1) if problem.constraints else features[:, 0]
+        yield PathBlock(rows, problem.source.shares(rows), losses, features, logs, means)
 
 
 def losses_and_features(
@@ -178,8 +199,8 @@ def losses_and_features(
     if isinstance(problem.exposures, LossGrid):
         return np.ascontiguousarray(values), features
     np.multiply(values, 1 - problem.recovery, out=losses[:dates])
-    np.maximum(losses[:dates], 0, out=losses[:dates])
     losses[-1] = 0
+    np.maximum(losses[:dates], losses[-1], out=losses[:dates])
     if problem.own_default is not None:
         losses[dates:-1] = (1 - problem.own_recovery) * np.minimum(values, 0)
     for feature, constraint, name in zip(features, problem.constraints, problem.variables.values(), strict=True):
@@ -214,7 +235,7 @@ def _log_reference(problem: CVA, seed: int) -> Array | None:
     law = next(copula_laws(problem, seed, [reference])) if isinstance(reference, float) else np.asarray(reference)
     probabilities = problem.outcomes["probability"].to_numpy()
     weights = problem.source.shares(slice(0, len(law)))
-    live = probabilities > NEGLIGIBLE
+    live = probabilities > _NEGLIGIBLE
     given_path = np.where((law[:, live].sum(1) > 0)[:, None], law * live, probabilities * live)
     for _ in range(1000):
         given_path /= given_path.sum(1, keepdims=True)
@@ -228,9 +249,10 @@ def _log_reference(problem: CVA, seed: int) -> Array | None:
 class _Survey:
     """One pass's sums for the loss (index 0) and each constraint's variable, by outcome."""
 
-    def __init__(self, problem: CVA, blocks: Iterable[Block], live: np.ndarray) -> None:
+    def __init__(self, problem: CVA, blocks: Iterable[PathBlock], live: np.ndarray) -> None:
         shape = (1 + len(problem.constraints), len(live))
-        self.means, self.sizes, self.under_reference, squares, origin = np.zeros((5, *shape))
+        self.means, self.sizes, squares = sums = np.zeros((3, *shape))
+        self.under_reference, origin = np.zeros((2, *shape))
         self.low = np.inf
         self.high = -np.inf
         self.exposed_paths = 0
@@ -246,16 +268,12 @@ class _Survey:
                 raise InputError("The exposures or a constraint's values pass 1e100. Check them for placeholders.")
             if index == 0:  # Squares about a typical value lose no digits to a large mean.
                 origin[:] = figures[:, :, np.argmax(block.weights)]
-            means = figures @ block.weights
-            self.means += means
-            self.sizes += means if sizes is figures else sizes @ block.weights
-            deviations = figures - origin[:, :, None]
-            squares += np.square(deviations, out=deviations) @ block.weights
+            _add_moments(figures, block.weights, origin, sums)
             self.exposed_paths += int(np.count_nonzero((live @ sizes[0]) * block.weights))
             if problem.reference is not None:
                 self.under_reference += (figures * np.exp(block.log_reference)) @ block.weights
             for variable, probe in enumerate(self._probes):
-                if len(probe) < _PROBED_CELLS:
+                if len(probe) < 20_000:  # cells enough to tell the usual size
                     cells = sizes[variable][live].compress(block.weights > 0, axis=1)
                     self._probes[variable] = np.append(probe, cells[cells > 0])
         self.variances = np.maximum(squares - (self.means - origin) ** 2, 0)
@@ -266,9 +284,22 @@ class _Survey:
         return np.column_stack([each[np.multiply(levels, len(each) - 1).astype(int)] for each in ordered])
 
 
-def _measured(problem: CVA, blocks: Callable[[], Iterable[Block]], probabilities: Array) -> Table:
-    """A table with the moments of the loss (index 0 below) and of each constraint's variable."""
-    survey = _Survey(problem, blocks(), probabilities > NEGLIGIBLE)
+@compiled(fastmath={"reassoc"})
+def _add_moments(figures: Array, weights: Array, origin: Array, sums: Array) -> None:
+    """Add up each figure, its absolute value and its square about the `origin`, over the paths."""
+    for cell in np.ndindex(origin.shape):
+        values = figures[cell]
+        mean = size = square = 0.0
+        for path in range(len(weights)):
+            mean += weights[path] * values[path]
+            size += weights[path] * abs(values[path])
+            square += weights[path] * (values[path] - origin[cell]) ** 2
+        sums[:, cell[0], cell[1]] += np.array([mean, size, square])
+
+
+def _measured(problem: CVA, blocks: Iterable[PathBlock], probabilities: Array) -> LossTable:
+    """A table without its blocks, from the moments of the loss (index 0 below) and of each constraint's variable."""
+    survey = _Survey(problem, blocks, probabilities > _NEGLIGIBLE)
     independent = survey.means @ probabilities
     reference = independent if problem.reference is None else survey.under_reference.sum(1)
     at_default = probabilities if isinstance(problem.exposures, LossGrid) else np.append(probabilities[:-1], 0)
@@ -289,8 +320,10 @@ def _measured(problem: CVA, blocks: Callable[[], Iterable[Block]], probabilities
                 f"The constraint {name!r} has a few values so large that a rounding error in their probability would "
                 "meet it or break it. Check them for placeholders, or cap them."
             )
-    return Table(
-        blocks=blocks,
+    return LossTable(
+        blocks=list,
+        shares=problem.source.shares,
+        in_memory=False,
         paths=problem.source.count,
         given_paths=problem.source.simulator is None and not isinstance(problem.exposures, LossGrid),
         probabilities=probabilities,
@@ -311,4 +344,59 @@ def _measured(problem: CVA, blocks: Callable[[], Iterable[Block]], probabilities
         feature_scales=scales[1:],
         feature_sizes=np.maximum(np.minimum(sizes[1:], 1e3 * usual) / scales[1:], 1e-12),
         reference_means=reference[1:] / scales[1:],
+        independent_means=independent[1:] / scales[1:],
     )
+
+
+def gaussian_copulas(scores: Array, weights: Array, curve: Array, correlations: Iterable[float]) -> Iterator[Array]:
+    """The joint law, paths by dates, for each correlation. With a positive one, paths of high score default early."""
+    are_even = weights.min() == weights.max()
+    last = None
+    for correlation in correlations:
+        order = np.argsort(-np.sign(correlation) * scores, kind="stable")
+        if not (are_even and abs(correlation) == last):  # The opposite correlation only reverses the ranks.
+            by_rank = _ranked_law(weights[order], curve, abs(correlation))
+        last = abs(correlation)
+        yield by_rank[np.argsort(order)]
+
+
+def _ranked_law(weights: Array, curve: Array, correlation: float) -> Array:
+    """For paths in the order in which they tend to default."""
+    law = np.zeros((len(weights), len(curve)))
+    if correlation == 1:
+        masses, rows, columns = north_west_corner(weights, curve)
+        law[rows, columns] = masses
+        return law
+    path_edges, date_edges = (np.clip(np.append(0, np.cumsum(each)), 0, 1) for each in (weights, curve))
+    path_edges[-1] = date_edges[-1] = 1
+    resolved = 1e-14  # A difference of distribution functions loses any mass below this.
+    step = 8192
+    for start in range(0, len(weights), step):
+        part = slice(start, start + step)
+        edges = path_edges[start : start + step + 1, None]
+        masses = np.diff(np.diff(_copula(edges, date_edges, correlation), axis=0), axis=1)
+        tails = weights[part, None] * _given_path((edges[1:] + edges[:-1]) / 2, date_edges, correlation)
+        law[part] = np.where(masses > resolved, masses, np.minimum(tails, resolved))
+    law[:, curve <= 0] = 0
+    return law
+
+
+def _score(level: Array) -> Array:
+    """The normal quantile, kept finite and away from 0, where Owen's formula divides by it."""
+    score = np.clip(ndtri(level), -38, 38)
+    return np.where(score == 0, 1e-100, score)
+
+
+def _copula(u: Array, v: Array, correlation: float) -> Array:
+    """The bivariate normal distribution function at two levels, by Owen's formula."""
+    h = _score(u)
+    k = _score(v)
+    rest = np.sqrt(1 - correlation**2)
+    wedges = owens_t(h, (k / h - correlation) / rest) + owens_t(k, (h / k - correlation) / rest)
+    return (u + v - (h * k < 0)) / 2 - wedges
+
+
+def _given_path(level: Array, date_edges: Array, correlation: float) -> Array:
+    """The law of the date for a path at this level, accurate far into the tails and never quite 0."""
+    edges = (_score(date_edges) - correlation * _score(level)) / np.sqrt(1 - correlation**2)
+    return np.maximum(np.where(edges[:, :-1] > 0, -np.diff(ndtr(-edges)), np.diff(ndtr(edges))), 1e-250)

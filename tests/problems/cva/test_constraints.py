@@ -75,3 +75,13 @@ def test_infeasible_constraints_are_named(solved, paths, solver):
 def test_a_budget_too_small_for_the_constraints_is_refused(solved, paths):
     with pytest.raises(InputError, match="'far' takes an entropy of at least"):
         solved(paths, constraints=[Expectation(paths, 20, name="far")], eta=1e-4)
+
+
+def test_a_target_out_of_reach_is_refused_with_its_range_and_one_at_the_edge_is_met(solved, paths):
+    variable = np.column_stack([paths[::-1], np.zeros(60)])
+    most = linear_bound(variable, CURVE, 1)
+    with pytest.raises(InputError, match=f"between .* and {most:.8g}"):
+        solved(paths, constraints=[Expectation(paths[::-1], most + 1e-4)])
+    result = solved(paths, constraints=[Expectation(paths[::-1], most - 1e-6)], theta=INF)
+    expected = linear_bound(losses_of(paths), CURVE, 1, limits=[(variable, most - 1e-6, most - 1e-6)])
+    assert result.converged and result.points[0].value == pytest.approx(expected, rel=1e-6)

@@ -1,6 +1,8 @@
 """No outlier, unit, subclass or simulator makes a label untrue."""
 
 from dataclasses import dataclass
+from fractions import Fraction
+from itertools import permutations
 from pathlib import Path
 
 import numpy as np
@@ -60,6 +62,48 @@ def test_outliers_in_any_unit_give_the_general_solvers_best_case(solved, seed):
     assert result.converged and all(point.certified for point in result.points)
     for point in result.points[:2]:
         assert [point.lower / unit, point.upper / unit] == pytest.approx([expected] * 2, abs=1e-6)
+
+
+@pytest.mark.parametrize("huge", [1e14, 1e32])
+def test_a_huge_cell_leaves_the_other_dates_of_the_worst_case_alone(solved, paths, huge):
+    # Its whole path defaults on its date, so the others share what is left of the curve.
+    values = paths / 1e3 + 0.05
+    curve = flat_curve(0.1, 4)
+    rest = linear_bound(1e3 * losses_of(values[1:]), (curve - np.eye(5)[2] / 60) * 60 / 59, 1) * 59 / 60 / 1e3
+    values[0, 2] = huge
+    law = solved(values, theta=INF).tables["joint_law"].query("path > 0")
+    assert law["weight"] @ law["loss"] == pytest.approx(rest, rel=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_mixed_magnitudes_against_every_pairing_in_rational_numbers(solved, seed):
+    rng = np.random.default_rng(seed)
+    values = rng.standard_normal((6, 3)) * 10.0 ** rng.choice([-8, 0, 0, 14], (6, 3)) + seed % 2
+    losses = [[Fraction(cell) for cell in row] for row in losses_of(values)]
+    cvas = [sum(losses[path][date] for date, path in enumerate(paths)) / 6 for paths in permutations(range(6), 3)]
+    result = solved(values, default=DefaultCurve(default_probabilities=[1 / 6] * 3))
+    for point, exact in zip(result.points, [min(cvas), sum(cvas) / len(cvas), max(cvas)], strict=True):
+        assert [point.lower, point.upper] == pytest.approx([float(exact)] * 2, rel=1e-9, abs=1e-20)
+
+
+@pytest.mark.parametrize(
+    ("solver", "arguments"),
+    [
+        ("exact", {}),
+        ("paper", {}),
+        ("exact", {"reference": 0.5}),
+        ("exact", {"constraints": [Expectation("exposure", stopped=True)]}),
+        ("exact", {"constraints": [Expectation("exposure", 5, stopped=True)]}),
+    ],
+)
+def test_at_the_time_limit_every_point_has_a_bracket_that_holds(solved, paths, solver, arguments):
+    asked = {"theta": [-INF, -0.01, 0, 0.02, INF], "eta": 0.1, "side": "both", **arguments}
+    stopped = solved(paths, solver, {"max_seconds": 1e-9}, stress_curve=True, **asked)
+    assert stopped.status == "time_limit" and not stopped.points[4].certified
+    for point, exact in zip(stopped.points, solved(paths, **asked).points, strict=True):
+        assert point.lower_basis == "estimate" or point.lower <= exact.value + 1e-9
+        assert point.upper_basis == "estimate" or point.upper >= exact.value - 1e-9
+        assert (point.upper_basis if point.side == "worst" else point.lower_basis) == "proven"
 
 
 def test_a_constraint_on_a_huge_cell_is_refused(solved, paths):

@@ -3,19 +3,13 @@ import ot
 import pytest
 
 from rrisk.problems.cva import DefaultCurve
-from rrisk.problems.cva.exact import transport
 from tests.problems.cva.peers import dense_law, flat_curve, linear_bound, losses_of
 
 INF = np.inf
 
 
-@pytest.fixture(params=["vectorised", "compiled"])
-def either_network(request, monkeypatch):
-    monkeypatch.setattr(transport, "MOST_SMALL_ROWS", INF if request.param == "vectorised" else 0)
-
-
 @pytest.mark.parametrize("seed", range(24))
-def test_bounds_equal_a_general_solvers_with_ties_weights_and_empty_dates(solved, either_network, seed):
+def test_bounds_equal_a_general_solvers_with_ties_weights_and_empty_dates(solved, seed):
     rng = np.random.default_rng(seed)
     values = rng.standard_normal((rng.choice([1, 7, 90]), rng.choice([1, 3, 9]))).cumsum(1)
     values = [values, np.round(values), values - 2, 0 * values][seed % 4]
@@ -34,7 +28,7 @@ def test_bounds_equal_a_general_solvers_with_ties_weights_and_empty_dates(solved
 
 
 @pytest.mark.parametrize("mean", [3, -8], ids=["exposed", "mostly never exposed"])
-def test_many_paths_agree_with_pot(solved, either_network, mean):
+def test_many_paths_agree_with_pot(solved, mean):
     values = np.random.default_rng(1).standard_normal((6000, 20)).cumsum(1) + mean
     weights, curve, losses = np.full(6000, 1 / 6000), flat_curve(0.1, 20), losses_of(values)
     best, worst = solved(values, theta=[-INF, INF]).points

@@ -72,13 +72,11 @@ def test_under_a_plain_trainer_it_is_training_that_closes_the_bracket(parts):
     assert law.mean(0).tolist() == pytest.approx(problem.curve, abs=0.05)
 
 
-@pytest.mark.parametrize(
-    ("asked", "message"),
-    [({}, "has 3 settings"), ({"eta": 0.1, "side": "both"}, "one side"), ({"theta": 0}, "nothing to learn")],
-)
-def test_a_module_takes_one_setting(asked, message):
-    with pytest.raises(rrisk.InputError, match=message):
-        StreamedDual(forward(**asked))
+def test_at_the_reference_there_is_nothing_to_learn():
+    with pytest.raises(rrisk.InputError, match="nothing to learn"):
+        StreamedDual(forward(theta=0)).datamodule()
+    (point,) = rrisk.solve(forward(theta=0), "neural", network=small_network).points
+    assert point.certified and point.value == pytest.approx(point.reference)
 
 
 def test_a_mapped_cube_is_never_loaded_whole(tmp_path, solved):

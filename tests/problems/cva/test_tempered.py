@@ -7,8 +7,8 @@ from scipy.special import rel_entr
 import rrisk
 from rrisk.distributions.cva_examples import FXForward
 from rrisk.problems.cva import DefaultCurve
-from rrisk.problems.cva.copula import gaussian_copulas
 from rrisk.problems.cva.exposures import gaussian_pair
+from rrisk.problems.cva.table import gaussian_copulas
 from tests.problems.cva.peers import dense_law, flat_curve, losses_of
 
 INF = np.inf
@@ -33,10 +33,25 @@ def test_the_law_equals_sinkhorns(solved, paths, solver, theta):
     assert point.extra["penalised_objective"] == pytest.approx(point.value - entropy / theta, rel=1e-9)
 
 
-def test_subsamples_only_speed_the_way(solved):
-    values = np.random.default_rng(2).standard_normal((12_000, 5)).cumsum(1)
-    newton, ipfp = (solved(values, solver, theta=4).points[0] for solver in ("exact", "paper"))
-    assert newton.value == pytest.approx(ipfp.value, rel=1e-9)
+WALKS = np.random.default_rng(2).standard_normal((6000, 12)).cumsum(1)
+LARGE = {
+    "plain": (WALKS, {}),
+    "rare default": (WALKS, {"hazard": 1e-4}),
+    "sorted, heavy and huge": (1e9 * np.exp(0.3 * WALKS[np.argsort(WALKS[:, -1])]), {}),
+    "weighted": (WALKS - 4, {"weights": np.arange(6000) // 2000}),
+    "bilateral": (WALKS, {"own_default": DefaultCurve(hazard=0.05)}),
+    "an impossible date": (WALKS[:, :3], {"default": DefaultCurve(default_probabilities=[0.1, 0, 0.2])}),
+}
+
+
+@pytest.mark.parametrize("case", LARGE)
+def test_newtons_method_agrees_with_ipfp_on_many_paths(solved, case):
+    values, arguments = LARGE[case]
+    for theta in np.array([-20, 1e-9, 3, 20]) / np.abs(values).max():
+        results = [solved(values, solver, theta=theta, **arguments) for solver in ("exact", "paper")]
+        assert all(result.converged for result in results)
+        newton, ipfp = ([point.lower, point.upper, point.stderr] for result in results for point in result.points)
+        assert newton == pytest.approx(ipfp, rel=1e-8)
 
 
 def test_normal_risks_have_the_papers_correlation():

@@ -1,1 +1,0 @@
-"""The structured methods, which train nothing."""
