@@ -1,4 +1,4 @@
-"""The cube of exposures by path and date, and the three files in which the Open Source Risk Engine writes one.
+"""The cube of exposures by path and date, and the three files in which the Open Table Risk Engine writes one.
 
 A **netcube** or **rawcube** has a row `Id,NettingSet,DateIndex,Date,Sample,Depth,Value` for each netting set or trade,
 date and sample. DateIndex 0 is today, and samples count from 1.
@@ -30,12 +30,13 @@ from rrisk.core.checks import Array, choice
 from rrisk.core.errors import InputError
 from rrisk.core.resources import available_memory
 from rrisk.tables.files import ReadOptions, read_table, read_text
-from rrisk.tables.files.dates import to_dates
 from rrisk.tables.files.decoding import open_bytes
 from rrisk.tables.keys import KeysNeeded, spelled
+from rrisk.tables.names import folded, listed
 from rrisk.tables.origin import Origin
 from rrisk.tables.schedules import Dates
-from rrisk.tables.sources import Source, folded, listed
+from rrisk.tables.spelling import to_dates
+from rrisk.tables.table import Table
 
 _HEADER = "Id,NettingSet,DateIndex,Date,Sample,Depth,Value"
 _SAVED_HEADER = "id,date,sample,depth,value"
@@ -74,16 +75,16 @@ class _CubeRows(NamedTuple):
         return _CubeRows(*(column[chosen] for column in self))
 
 
-def is_cube(table: Source) -> bool:
+def is_cube(table: Table) -> bool:
     present = set(map(folded, table.columns))
     return bool(present & {"dateindex", "depth"}) and len(present & set(map(folded, _HEADER.split(",")))) >= 4
 
 
-def cube_from_table(table: Source, netting_set: str | None, depth: int | None) -> Cube:
+def cube_from_table(table: Table, netting_set: str | None, depth: int | None) -> Cube:
     present = set(map(folded, table.columns))
 
     def whole_numbers(name: str) -> np.ndarray:
-        values = table.numbers([table.require(name)])[:, 0]
+        values = table.numbers(table.require(name))
         if (bad := np.flatnonzero((values < 0) | (values > 2**31) | (values % 1 != 0))).size:
             raise InputError(f"{name} is {values[bad[0]]:g} in {table.where(bad[0])}. Give a whole number from 0 up.")
         return values.astype(np.int64)
@@ -95,7 +96,7 @@ def cube_from_table(table: Source, netting_set: str | None, depth: int | None) -
         table.dates(table.require("Date")),
         whole_numbers("Sample"),
         whole_numbers("Depth") if "depth" in present else np.zeros(len(table), np.int64),
-        table.numbers([table.require("Value")])[:, 0],
+        table.numbers(table.require("Value")),
     )
     return _assembled(lambda: [rows], table.source, netting_set, depth, table.notes)
 

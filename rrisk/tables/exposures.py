@@ -20,7 +20,8 @@ from rrisk.tables import cubes
 from rrisk.tables.cubes import Cube
 from rrisk.tables.files import ReadOptions, read_table
 from rrisk.tables.files.decoding import is_gzip, opening
-from rrisk.tables.keys import KeysNeeded, TableKeys
+from rrisk.tables.keys import KeysNeeded, TableKeys, select_rows
+from rrisk.tables.names import listed, words
 from rrisk.tables.origin import Origin
 from rrisk.tables.schedules import (
     LONGEST_YEARS,
@@ -33,8 +34,7 @@ from rrisk.tables.schedules import (
     rounding_warnings,
     span,
 )
-from rrisk.tables.selection import select_rows
-from rrisk.tables.sources import Frame, Source, listed, words
+from rrisk.tables.table import Frame, Table
 
 _PROBED_ROWS = 2000
 STREAMED_BYTES = 50e6  # of text; a larger ORE cube is never held whole
@@ -92,7 +92,7 @@ def read_exposures(
     paths_in = None if paths_in is None else choice("paths_in", paths_in, ("rows", "columns"))
     of_tables = {"dates": dates, "columns": columns, "weights": weights, "paths_in": paths_in}
     if isinstance(path, pd.DataFrame):
-        whole: Source = _as_source(path, index_has_dates=paths_in == "columns" and dates is None)
+        whole: Table = _as_source(path, index_has_dates=paths_in == "columns" and dates is None)
     else:
         with opening(path) as file:
             if cubes.is_saved_cube(file):
@@ -224,7 +224,7 @@ def _refuse(what: str, **keys: object) -> None:
 
 
 def _from_table(
-    table: Source, dates: Dates | None, columns: Sequence[str] | None, weights: str | None, paths_in: str | None
+    table: Table, dates: Dates | None, columns: Sequence[str] | None, weights: str | None, paths_in: str | None
 ) -> Cube:
     if not len(table):
         raise InputError(f"{table.source} has no rows. Give a row for each path.")
@@ -242,7 +242,7 @@ def _from_table(
     return cube
 
 
-def _starts_with_times(table: Source, dates: Dates | None) -> bool:
+def _starts_with_times(table: Table, dates: Dates | None) -> bool:
     """Whether a first row of bare numbers is the dates given, or else looks like dates where the paths do not."""
     values = table.numbers([name for name in table.columns if table.kind(name) == "number"], allow_missing=True)[:200]
     if len(values) < 2 or not values.size:
@@ -253,7 +253,7 @@ def _starts_with_times(table: Source, dates: Dates | None) -> bool:
     return bool(values.shape[1] > 2 and like_times[0] and like_times[1:].mean() < 0.02)
 
 
-def _from_rows(table: Source, dates: Dates | None, columns: list[str] | None, weights: str | None) -> Cube:
+def _from_rows(table: Table, dates: Dates | None, columns: list[str] | None, weights: str | None) -> Cube:
     names = columns or [name for name in table.columns if name != weights and not _is_label(table, name)]
     if not names:
         raise InputError(f"{table.source} has no column of exposures. Give a row a path and a column a date.")
@@ -266,13 +266,13 @@ def _from_rows(table: Source, dates: Dates | None, columns: list[str] | None, we
             f"{table.source}. Give a date for each, or pick the exposures with data.columns."
         )
     used = f"Used {len(values):,} paths of {table.source}, at {span(dates)}."
-    shares = None if weights is None else table.numbers([weights])[:, 0]
+    shares = None if weights is None else table.numbers(weights)
     mapping = {"paths_in": "rows", "columns": names} | ({} if weights is None else {"weights": weights})
     notes = (used, *column_notes(table, [*names, weights]))
     return Cube(values, dates, weights=shares, notes=notes, origin=Origin(mapping), labels=_path_labels(table))
 
 
-def _path_labels(table: Source) -> np.ndarray | None:
+def _path_labels(table: Table) -> np.ndarray | None:
     """The column that is named for the paths, or else a first one of labels."""
     named = [name for name in table.columns if table.has_header and _PATH_LABEL.fullmatch(words(name))]
     name = (named or table.columns)[0]
@@ -282,55 +282,46 @@ def _path_labels(table: Source) -> np.ndarray | None:
     return labels[codes]
 
 
-def _header_kind(table: Source, name: str) -> str:
-    """A DataFrame's labels are spelled in one way, and need no further reading."""
-    if not isinstance(table, Frame):
-        return table.header_kind(name)
-    return "text" if calendar_date(name) is None else "date"
-
-
-def _is_label(table: Source, name: str) -> bool:
+def _is_label(table: Table, name: str) -> bool:
     """A column headed by a date is never a label, so bad cells in it are reported rather than skipped."""
-    if table.has_header and (_header_kind(table, name) in ("number", "date") or plain_years(name) is not None):
+    if table.has_header and (table.header_kind(name) in ("number", "date") or plain_years(name) is not None):
         return False
     if table.kind(name) != "number":
         return True
     if name == table.columns[0] and table.has_header:
-        values = table.numbers([name], allow_missing=True)[:, 0]
+        values = table.numbers(name, allow_missing=True)
         counts = len(values) > 2 and values[0] in (0, 1) and (np.diff(values) == 1).all()
         if counts or name.startswith("Unnamed"):
             return True
     return table.has_header and bool(_PATH_LABEL.fullmatch(words(name)))
 
 
-def _header_dates(table: Source, names: list[str], values: np.ndarray) -> list[Any]:
+def _header_dates(table: Table, names: list[str], values: np.ndarray) -> list[Any]:
     remedy = "Give them as 'problem.dates=[...]', in years (in Python, dates=)"
     if not table.has_header:
         raise _NoDates(
             f"{table.source} has no header with dates. {remedy}, data.header=true if row 1 holds them, or "
             "problem.paths_in=columns if column 1 does."
         )
-    kinds = {name: _header_kind(table, name) for name in names}
+    kinds = {name: table.header_kind(name) for name in names}
     for name in names:
         if kinds[name] not in ("number", "date") and plain_years(name) is None:
             raise _NoDates(
                 f"The header {name!r} in {table.source} is not a date such as 0.5, 6M or 2030-06-28. If that column is "
                 f"no exposure, use data.weights or data.columns. If the header has no dates: {remedy}."
             )
-    if not isinstance(table, Frame):
-        if "date" in kinds.values():
-            return table.header_dates(names).tolist()
-        numeric = [name for name in names if kinds[name] == "number" and not (name[-1].isalpha() and plain_years(name))]
-        times = dict(zip(numeric, table.header_numbers(numeric).tolist(), strict=True)) if numeric else {}
-        if len(times) == len(names) and min(times.values()) >= 20_000:
-            return table.header_dates(names).tolist()
-        if list(times.values()) == list(range(len(names))) and np.ptp(values[:, 0]) > 0:
-            raise _NoDates(f"The header of {table.source} counts 0, 1, 2, ..., which cannot be its dates. {remedy}.")
-        return [times.get(name, name) for name in names]
-    return names
+    if isinstance(table, Frame):  # Its labels are spelled in one way, and need no further reading.
+        return names
+    numeric = [name for name in names if kinds[name] == "number" and not (name[-1].isalpha() and plain_years(name))]
+    times = dict(zip(numeric, table.header_numbers(numeric).tolist(), strict=True)) if numeric else {}
+    if "date" in kinds.values() or (len(times) == len(names) and min(times.values()) >= 20_000):  # Excel's days
+        return table.header_dates(names).tolist()
+    if list(times.values()) == list(range(len(names))) and np.ptp(values[:, 0]) > 0:
+        raise _NoDates(f"The header of {table.source} counts 0, 1, 2, ..., which cannot be its dates. {remedy}.")
+    return [times.get(name, name) for name in names]
 
 
-def _has_paths_in_columns(table: Source) -> bool:
+def _has_paths_in_columns(table: Table) -> bool:
     """Whether times run down the first column, beside columns that are numbered or named as paths."""
     first, *rest = table.columns
     if not table.has_header or not rest or len(table) < 2:
@@ -343,7 +334,7 @@ def _has_paths_in_columns(table: Source) -> bool:
     is_named = bool(_TIME.fullmatch(words(first)))
     if table.kind(first) == "number":
         is_header_a_date = plain_years(first) is not None
-        rising = (np.diff(table.numbers([first])[:, 0]) > 0).all()
+        rising = (np.diff(table.numbers(first)) > 0).all()
         are_row_numbers = not is_named and not (np.array(times) % 1).any()
         if is_header_a_date or not rising or are_row_numbers:
             return False
@@ -368,7 +359,7 @@ def _doubts_about_rows(source: str, paths: int, dates: Dates) -> tuple[str, ...]
     )
 
 
-def _from_columns(table: Source, dates: Dates | None, columns: list[str] | None) -> Cube:
+def _from_columns(table: Table, dates: Dates | None, columns: list[str] | None) -> Cube:
     """The paths of a table with a row for each date."""
     first = table.columns[0]
     time_columns = [name for name in table.columns if _TIME.fullmatch(words(name))]
@@ -397,7 +388,7 @@ def _from_columns(table: Source, dates: Dates | None, columns: list[str] | None)
     return Cube(table.numbers(names).T, dates, notes=notes, origin=Origin(mapping), labels=names)
 
 
-def _from_long_table(table: Source, columns: list[str] | None) -> Cube | None:
+def _from_long_table(table: Table, columns: list[str] | None) -> Cube | None:
     """The paths of a table with a row for each path and date, or None if it is not one."""
     path = next((name for name in table.columns if re.fullmatch(rf"{_PATH}( \w+)?", words(name))), None)
     time_columns = [name for name in table.columns if _TIME.fullmatch(words(name))]
@@ -434,7 +425,7 @@ def _from_long_table(table: Source, columns: list[str] | None) -> Cube | None:
     return Cube(values, dates, notes=(used, *table.notes), origin=Origin(mapping), labels=paths)
 
 
-def _times(table: Source, name: str) -> list[Any] | None:
+def _times(table: Table, name: str) -> list[Any] | None:
     """A column as dates, tenors or years, or None if it holds something else."""
     named = _TIME.fullmatch(words(name))
     kind = table.kind(name)
@@ -447,14 +438,14 @@ def _times(table: Source, name: str) -> list[Any] | None:
         return labels.tolist()
     if kind != "number":
         return None
-    numbers = table.numbers([name])[:, 0]
+    numbers = table.numbers(name)
     if named and numbers.min() >= 20_000:
         return table.dates(name).tolist()
     unit = _UNITS.get(named["unit"] or named["noun"]) if named else None
     return [f"{number:g}{unit}" for number in numbers] if unit else numbers.tolist()
 
 
-def _path_columns(table: Source) -> list[str]:
+def _path_columns(table: Table) -> list[str]:
     """The columns that are numbered in order, such as 1, 2, 3 or Path 0, Path 1, if most are."""
     named = [name for name in table.columns if not name.startswith("Unnamed")]
     numbered = {name: match[1] for name in named if (match := _PATH_NAME.fullmatch(words(_plainly(name))))}
@@ -477,14 +468,14 @@ def _counts(labels: list[str]) -> bool:
     return numbers[0] in (0, 1) and numbers == list(range(numbers[0], numbers[0] + len(numbers)))
 
 
-def _is_label_or(table: Source, name: str, dates: Dates) -> bool:
+def _is_label_or(table: Table, name: str, dates: Dates) -> bool:
     """Whether a column is no path, since it holds labels or the dates given."""
     if table.kind(name) != "number" or name.startswith("Unnamed") or name == "index":
         return True
-    return bool(table.numbers([name])[:, 0].tolist() == [plain_years(date) for date in as_list(dates)])
+    return bool(table.numbers(name).tolist() == [plain_years(date) for date in as_list(dates)])
 
 
-def _refuse_a_profile(table: Source) -> None:
+def _refuse_a_profile(table: Table) -> None:
     """An exposure report has dates down the side too, but its columns are no paths."""
     found = [name for name in table.columns if _PROFILE & set(words(name).split())]
     if found and any(_TIME.fullmatch(words(name)) for name in table.columns) and not _path_columns(table):

@@ -16,7 +16,8 @@ import pandas as pd
 from rrisk.core.checks import Array
 from rrisk.core.errors import InputError
 from rrisk.tables.files import ReadOptions, Table, read_table
-from rrisk.tables.sources import Source, listed, words
+from rrisk.tables.names import listed, words
+from rrisk.tables.table import Table as Source
 
 Date: TypeAlias = float | str | datetime.date | np.datetime64
 Dates: TypeAlias = Date | Sequence[Date] | np.ndarray | pd.Index | pd.Series

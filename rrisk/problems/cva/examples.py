@@ -1,2 +1,0 @@
-# FORWARD
-from rrisk.problems.cva.exposures import gaussian_pair  # noqa: F401

@@ -1,2 +1,0 @@
-# FORWARD
-from rrisk.problems.cva.default_curves import read_default_curve  # noqa: F401

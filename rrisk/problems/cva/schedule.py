@@ -1,2 +1,0 @@
-# FORWARD
-from rrisk.tables.schedules import calendar_date, years  # noqa: F401
