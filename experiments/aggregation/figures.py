@@ -10,7 +10,8 @@ import numpy as np
 import rrisk
 from experiments.aggregation.known import RADII, known
 from experiments.measure import output_folder, problem_of, show, target
-from rrisk.report.figures import draw_brackets, new_figure
+from rrisk.report.curves import draw_brackets
+from rrisk.report.figures import new_figure
 
 TABLE_1 = {1: 6.16, 2: 6.50, 3: 6.57, 4: 6.65, np.inf: 6.76}
 TO_PASS = {1: 6.4, 2: 6.8, np.inf: 7.2}
@@ -47,7 +48,7 @@ def normals(folder):
     rows = []
     for point, (power, published) in zip(result.points, TABLE_1.items(), strict=True):
         goal, extra = TO_PASS.get(power, published), point.extra
-        measured = f"{point.lower:.3f} (dual ~{extra['dual_estimate']:.3f}, distance {extra['transport_cost']:.2f})"
+        measured = f"{point.lower:.3f} (dual ~{extra['dual_estimate']:.3f}, at most {point.upper:.3f})"
         rows.append({"paper": published} | target(f"attained, r = {power}", goal, measured, point.lower > goal))
     show("Table 1", rows)
     result.plot("scenarios").savefig(folder / "normals.png")
@@ -65,6 +66,7 @@ def bank(folder):
         ).points
         draw_brackets(axes, found[copula], "radius")
         axes.set_title(f"reference: {copula}")
+        axes.legend(frameon=False)
         for limit in (worst, best):
             axes.axhline(limit.value, color="black", linewidth=0.6)
     figure.savefig(folder / "bank.png")

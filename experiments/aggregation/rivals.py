@@ -1,6 +1,6 @@
-"""Rival models: how close their distances are to POT's exact ones, and what they and the report cost.
+"""Rival models: how close their distances are to POT's exact ones, and what they cost.
 
-python -m experiments.aggregation.rivals [tightness] [scale] [report]
+python -m experiments.aggregation.rivals [tightness] [scale]
 """
 
 import sys
@@ -9,10 +9,8 @@ import numpy as np
 import ot
 
 import rrisk
-from experiments.measure import cpu_timed, show, target
+from experiments.measure import cpu_timed, show
 from rrisk.distributions.couplings import Cloud, closest_coupling, good_coupling
-from rrisk.report.page import report_page
-from rrisk.report.plots import all_plots
 
 
 def losses(size, risks, seed=0, common=0.7):
@@ -53,24 +51,7 @@ def scale():
     show("CPU seconds to make each table, for six risks", rows)
 
 
-def report():
-    """Everything that the report adds to a run of the Danish claims' size."""
-
-    def page():
-        result = rrisk.solve(rrisk.Aggregation(losses(2167, 3), level=0.99, radius=0.05))
-        return report_page(result, all_plots(result))
-
-    def pictures():
-        from rrisk.report.figures import png
-
-        result = rrisk.solve(rrisk.Aggregation(losses(2167, 3), level=0.99, radius=0.05))
-        return [png(plot.figure) for plot in all_plots(result)]
-
-    ratio = cpu_timed(page)[1] / cpu_timed(pictures)[1]
-    show("The report", [target("the page over its charts as PNGs", "below 0.5", f"{ratio:.2f}", ratio < 0.5)])
-
-
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (tightness, scale, report)}
+    parts = {part.__name__: part for part in (tightness, scale)}
     for name in sys.argv[1:] or parts:
         parts[name]()

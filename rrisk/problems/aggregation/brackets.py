@@ -87,7 +87,7 @@ def target_brackets(
     own_curve = _worst_case_curve(discrete, search, settings)
     brackets = []
     for target in targets:
-        if discrete.reference >= target - discrete.rounding(target):
+        if discrete.reference >= target - 1e-13 * abs(target):
             brackets.append(_target_bracket(discrete, target, search(Ball(1.0, 0.0)), 0.0, 0.0, None))
             continue
         if discrete.measure == "var":

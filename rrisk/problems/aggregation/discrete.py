@@ -70,7 +70,8 @@ class DiscreteProblem:
     ) -> Self:
         """Refused at once if the solver, which needs so much memory for each scenario and risk, would not fit."""
         count = scenario_count(problem)
-        require_memory(bytes_per_value * count * problem.reference.dimension, f"Solving on {count:,} scenarios", remedy)
+        values = count * (problem.reference.dimension + 1)  # The loss and the weight come to about one more risk.
+        require_memory(bytes_per_value * values, f"Solving on {count:,} scenarios", remedy)
         mass = tail_mass(problem.level) if problem.measure in ("es", "var") else None
         joint = problem.reference if isinstance(problem.reference, Joint) else None
         sample = problem.reference if joint is None else joint.sample(count, seed)
@@ -230,7 +231,7 @@ class DiscreteProblem:
 
     def rounding(self, figure: float) -> float:
         """How far rounding may take a loss of about this size, so that 0.1 + 0.2 does not exceed 0.3."""
-        return 1e-12 * abs(figure)
+        return 2e-15 * abs(figure)
 
     def passes(self, score: float, bound: float) -> bool:
         """Whether a score is above a bound by more than rounding, in the bound or in an ordinary scenario's loss."""

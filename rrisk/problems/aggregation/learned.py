@@ -267,7 +267,9 @@ def _notes_on_proofs(discrete: DiscreteProblem, brackets: Sequence[Bracket]) -> 
         "the cost l1 or rank": discrete.without_blocks().is_l1,
     }
     unmet = ", and ".join(need for need, met in needs.items() if not met)
-    return [f"Only the attained side is proven. A proof of the other would need {unmet}."] if unmet else []
+    if unmet or not discrete.univariate:
+        return [f"Only the attained side is proven. A proof of the other would need {unmet or 'no blocks'}."]
+    return ["Only the attained side is proven. If the table has values of wildly different sizes, try solver=exact."]
 
 
 def _valued_afresh(result: Result, discrete: DiscreteProblem, brackets: Sequence[Bracket]) -> Result:

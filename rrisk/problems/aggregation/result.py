@@ -15,7 +15,7 @@ from rrisk.core.checks import Array
 from rrisk.core.result import Point, Result, Tables
 from rrisk.functions.losses import Sum
 from rrisk.functions.reinsurance import Programme
-from rrisk.problems.aggregation.brackets import Bracket, measured_bracket  # noqa: F401
+from rrisk.problems.aggregation.brackets import Bracket
 from rrisk.problems.aggregation.breakdown import Breakdown
 from rrisk.problems.aggregation.discrete import SIGNS, DiscreteProblem
 from rrisk.problems.aggregation.models import Plan

@@ -121,7 +121,9 @@ class Learner:
         scale = (high.threshold - low.threshold) / 2 or discrete.scale
         needed = mass * (1 + MASS_ROUNDING) if side == "worst" else 1 - mass * (1 + MASS_ROUNDING)
         search = QuantileSearch(probability, needed, start.score, math.inf, scale)
-        search.run(lambda low, high: 0.05 * scale, most_trials=_VAR_FITS)
+        # The search aims 0.4 tolerances short. Stored runs have their first fit half a scale beyond the start.
+        tolerance = 0.05 * scale
+        search.run(lambda low, high: tolerance, _VAR_FITS, start=start.score + scale / 2 + 0.4 * tolerance)
         model = start
         for _, found in tried:
             model = model.better(Attained.of(discrete, side, ball, found.model.plan))

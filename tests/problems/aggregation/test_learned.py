@@ -121,6 +121,16 @@ def test_one_huge_cell_changes_no_other_rows_exceedance(solver):
     assert 0.7 < moved.lower <= truth + 1e-9 and truth <= moved.upper + 1e-9
 
 
+def test_a_proof_that_a_huge_cell_has_swamped_is_dropped():
+    x = small_case(0, size=10, risks=2)[0]
+    x[-1, 0] = -1e30
+    problem = rrisk.Aggregation(x, loss=Maximum(), measure="mean", cost=L1(weights=1), radius=0.1)
+    point = learn(problem, steps=5).points[0]
+    truth = primal_lp(x.clip(-1e3), np.full(10, 0.1), Maximum().values, l1(1.0), radius=0.1)
+    assert point.reference <= point.lower <= truth + 1e-9
+    assert point.upper_basis != "proven" or point.upper >= truth - 1e-9
+
+
 def test_solve_takes_each_point_from_the_modules_own_bracket(monkeypatch):
     brackets = []
     own = DualTransport.bracket

@@ -57,9 +57,23 @@ RESOLUTION = Resolution()
 def proven_lines(
     discrete: DiscreteProblem, side: str, potentials: Array, multiplier: float, penalty: TransportPenalty
 ) -> list[DualLine]:
-    """For a mean or the worst ES, of a problem with no blocks. The list is empty if too little is known."""
-    if affine_pieces(discrete, side) is not None:
-        return [_best_affine_line(discrete, potentials, multiplier, penalty)]
+    """For a mean or the worst ES, of a problem with no blocks. The list is empty if too little is known.
+
+    Huge terms that cancel leave only their rounding, which may take a bound below the truth. So a line is dropped if
+    its terms are some 10 ** 7 times larger than itself and than an ordinary loss, as they may be beside a sentinel.
+    """
+    size = float(np.abs(potentials).max(0).sum())
+    if (pieces := affine_pieces(discrete, side)) is None:
+        lines = _searched_lines(discrete, side, potentials, multiplier, penalty)
+    else:
+        lines = [_best_affine_line(discrete, potentials, multiplier, penalty)]
+        size += float(np.abs(pieces[0]).max(0) @ np.abs(discrete.means))
+    return [line for line in lines if not discrete.passes(line.intercept + 5e-17 * size, line.intercept)]
+
+
+def _searched_lines(
+    discrete: DiscreteProblem, side: str, potentials: Array, multiplier: float, penalty: TransportPenalty
+) -> list[DualLine]:
     cost = discrete.cost
     is_smooth = _downward_bend(discrete, side) < np.inf
     is_tame = is_smooth or discrete.structure.steepness(*discrete.extremes) is not None

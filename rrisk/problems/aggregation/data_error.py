@@ -1,2 +1,0 @@
-# FORWARD
-from rrisk.problems.aggregation.brackets import Shortcut  # noqa: F401

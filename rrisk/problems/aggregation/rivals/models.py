@@ -1,2 +1,0 @@
-# FORWARD
-from rrisk.problems.aggregation.problem import STANDARD, RivalLike, described  # noqa: F401
