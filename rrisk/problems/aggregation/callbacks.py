@@ -1,2 +1,0 @@
-# FORWARD
-from rrisk.problems.aggregation.penalised import GammaSchedule, LambdaUpdate, TauUpdate  # noqa: F401

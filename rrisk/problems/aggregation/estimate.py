@@ -1,2 +1,0 @@
-# FORWARD
-from rrisk.problems.aggregation.integrand import Estimate  # noqa: F401

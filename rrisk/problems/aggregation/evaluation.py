@@ -1,2 +1,0 @@
-# FORWARD
-from rrisk.problems.aggregation.integrand import shared_losses, tried_losses  # noqa: F401
