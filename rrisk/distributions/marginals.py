@@ -151,8 +151,9 @@ class Empirical(Marginal):
         # Summed from the top, where the figures that matter are.
         self._levels = (1 - tail * np.append(np.cumsum(masses[::-1], dtype=np.longdouble)[::-1], 0.0)).astype(float)
         self._levels[0] = self.known_from
-        # Summed outwards from zero, so that a huge value does not swamp the digits of the others.
-        parts = tail * masses * self.values
+        # Summed outwards from the value nearest zero, so that neither a huge value nor an offset swamps the digits.
+        self.centre = float(self.values[np.abs(self.values).argmin()])
+        parts = tail * masses * (self.values - self.centre)
         self._integrals = np.append(0.0, np.cumsum(parts.clip(min=0)))
         self._integrals[:-1] -= np.cumsum(parts.clip(max=0)[::-1])[::-1]
         self.mean = float(masses @ self.values) if tail == 1 else math.nan
@@ -164,7 +165,8 @@ class Empirical(Marginal):
         return self.values[np.minimum(index, len(self.values) - 1)]
 
     def integral(self, start: Any, stop: Any) -> Array:
-        return self._integral_to(stop) - self._integral_to(start)
+        known = np.clip(stop, self.known_from, 1) - np.clip(start, self.known_from, 1)
+        return self._integral_to(stop) - self._integral_to(start) + self.centre * known
 
     def _integral_to(self, level: Any) -> Array:
         """A level within rounding of a step is on it, or a sliver of the next value would count."""

@@ -124,7 +124,7 @@ def by_label(given: Any, labels: pd.Index | Sequence[str] | None, what: str) -> 
     """
     if labels is None or not isinstance(given, pd.Series | pd.DataFrame):
         return given
-    if not isinstance(labels, pd.Index) and _unnamed(labels):
+    if not isinstance(labels, pd.Index) and _unnamed(labels) and set(map(str, given.index)) != set(labels):
         return given
     axes = range(2 if given.ndim == 2 and len(given) == given.shape[1] else 1)
     for axis in axes:
@@ -228,4 +228,4 @@ def matching_columns(names: Sequence[str], risks: Sequence[str]) -> list[int]:
 
 
 def _unnamed(names: Sequence[str]) -> bool:
-    return list(names) == [f"X{place + 1}" for place in range(len(names))]
+    return [str(name).upper() for name in names] == [f"X{place + 1}" for place in range(len(names))]

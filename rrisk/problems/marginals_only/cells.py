@@ -15,7 +15,7 @@ from rrisk.core.checks import Array, require_memory
 from rrisk.core.deadline import out_of_time, progress
 from rrisk.functions.tails import tail_mean, upper_tail
 from rrisk.optimise.rearrangement import Rearrangement
-from rrisk.problems.marginals_only.certificate import Ends, Proof, convolution_bound, event_bound
+from rrisk.problems.marginals_only.certificate import Ends, ProvenBound, convolution_bound, event_bound
 from rrisk.problems.marginals_only.problem import MarginalsOnly
 
 
@@ -137,7 +137,9 @@ def best_es(problem: MarginalsOnly, mass: float, rng: np.random.Generator) -> Ex
     return Extreme(attained, bound, estimate, converged, _even(1.0, order.points), table, evidence, size)
 
 
-def _es_ceiling(ends: Ends, order: Rearrangement, edges: Array, means: Array, mass: float, parts: int = 64) -> Proof:
+def _es_ceiling(
+    ends: Ends, order: Rearrangement, edges: Array, means: Array, mass: float, parts: int = 64
+) -> ProvenBound:
     """τ + E (sum - τ)+ / mass, from each row's mean and range. The rows that matter most are cut finer.
 
     No row may be unbounded both ways. A row's top cells are unbounded in its first part only, and its bottom cells
@@ -155,12 +157,12 @@ def _es_ceiling(ends: Ends, order: Rearrangement, edges: Array, means: Array, ma
     for law, cells in zip(ends.laws, order.cells, strict=True):
         cuts = (cells[rows, None] + np.linspace(0, 1, parts + 1)) / order.points
         values = ends.value(law, cuts)
-        fine += values[:, 1:], ends.integral(law, cuts[:, :-1], cuts[:, 1:]) * order.points * parts, values[:, :-1]
+        fine += values[:, 1:], ends.mean(law, cuts[:, :-1], cuts[:, 1:]), values[:, :-1]
     lows, means, highs = (np.append(np.delete(a, rows), b) for a, b in zip((lows, means, highs), fine, strict=True))
     weights = np.append(np.delete(weights, rows), np.full(fine[0].size, 1 / (order.points * parts)))
     threshold = upper_tail(means, weights, mass).threshold
     ceiling = threshold + float(weights @ _excess(lows, means, highs, threshold)) / mass
-    return Proof(ceiling, {"threshold": threshold, "cut_rows": rows.copy(), "parts": parts})
+    return ProvenBound(ceiling, {"threshold": threshold, "cut_rows": rows.copy(), "parts": parts})
 
 
 def _excess(lows: Array, means: Array, highs: Array, threshold: float) -> Array:

@@ -45,6 +45,11 @@ class Ends:
         stop = np.minimum(stop, 1.0)
         return law.integral(1 - stop, 1 - np.asarray(start)) if self.sign == 1 else -law.integral(start, stop)
 
+    def mean(self, law: Marginal, start: Any, stop: Any) -> Array:
+        """Between two depths. The width is that of the rounded levels, or a large offset would show their rounding."""
+        stop = np.minimum(stop, 1.0)
+        return self.integral(law, start, stop) / ((1 - start) - (1 - stop) if self.sign == 1 else stop - start)
+
     def each(self, function: Callable[[Marginal], Array]) -> list[Array]:
         """`function` of every risk's law, computed once for each distinct one."""
         found = [function(law) for law in self.distinct]
@@ -54,23 +59,23 @@ class Ends:
         return self.each(lambda law: self.value(law, depths))
 
     def means(self, edges: Array) -> list[Array]:
-        return self.each(lambda law: self.integral(law, edges[:-1], edges[1:]) / np.diff(edges))
+        return self.each(lambda law: self.mean(law, edges[:-1], edges[1:]))
 
 
-class Proof(NamedTuple):
+class ProvenBound(NamedTuple):
     """A bound, and the parameters from which rrisk/verify recomputes it."""
 
     bound: float
     evidence: dict[str, Any]
 
 
-def convolution_bound(ends: Ends, mass: float) -> Proof:
+def convolution_bound(ends: Ends, mass: float) -> ProvenBound:
     """No sum exceeds this throughout an event of `mass`. As the window β_0 goes to 0, the means become quantiles."""
     depths = mass * _GRID
     remaining = [_reversed_sums(ends.integral(law, depths[:-1], depths[1:])) for law in ends.distinct]
     sized = [(law, _scale(law)) for law in ends.distinct]
 
-    proofs: list[Proof] = []
+    proofs: list[ProvenBound] = []
 
     def bound(share: float) -> float:
         if proofs and out_of_time():
@@ -87,7 +92,7 @@ def convolution_bound(ends: Ends, mass: float) -> Proof:
             pairs, counts = np.unique(np.column_stack([ends.kinds, split]), axis=0, return_counts=True)
             terms = [_mean_ceiling(ends, *sized[int(kind)], start, window) for kind, start in pairs]
             found.append(float(np.nan_to_num(counts @ np.array(terms), nan=np.inf, posinf=np.inf)))
-            proofs.append(Proof(found[-1], {"kind": "convolution", "window": window, "depths": split.tolist()}))
+            proofs.append(ProvenBound(found[-1], {"kind": "convolution", "window": window, "depths": split.tolist()}))
         return min(found)
 
     shares = np.array([1e-4, 1e-3, 0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99, 1.0])
@@ -100,9 +105,7 @@ def convolution_bound(ends: Ends, mass: float) -> Proof:
 
 
 def _scale(law: Marginal) -> float:
-    """The size of the terms that cancel in a law's integrals. Those of a sample are no larger than its values there."""
-    if isinstance(law, Empirical):
-        return 0.0
+    """The size of the terms that cancel in the integrals of a continuous law."""
     mean = abs(law.mean) if np.isfinite(law.mean) else 0.0
     return mean + float(np.abs(law.quantile(np.array([0.1, 0.9]))).max())
 
@@ -111,18 +114,21 @@ def _mean_ceiling(ends: Ends, law: Marginal, size: float, start: float, window: 
     """At least the risk's mean between the depths `start` and `start + window`. `size` is the law's scale."""
     if window == 0:
         return float(ends.value(law, start))
-    mean = float(ends.integral(law, start, start + window)) / window
-    size = size or float(np.abs(ends.value(law, np.array([start, start + window]))).max())
-    return mean + 2e-15 * (abs(mean) + size) / window  # An integral is a difference, whose rounding a window magnifies.
+    mean = float(ends.mean(law, start, start + window))
+    if isinstance(law, Empirical):
+        size = float(np.abs(ends.sign * ends.value(law, np.array([start, start + window])) - law.centre).max())
+    else:
+        size += abs(mean)
+    return mean + 2e-15 * (abs(mean) + size / window)  # An integral is a difference, whose rounding a window magnifies.
 
 
-def event_bound(ends: Ends, mass: float) -> Proof:
+def event_bound(ends: Ends, mass: float) -> ProvenBound:
     """No sum has a smaller ES on the tail `mass`.
 
     Some event of mass m >= `mass` holds the top β_i of each risk, if the β_i add up to m. On it, risk i has at least
     those values and its lowest m - β_i; and ES is at least the sum's mean there.
     """
-    best = Proof(-np.inf, {})
+    best = ProvenBound(-np.inf, {})
     for event in np.geomspace(mass, 1, 8):
         depths = event * _GRID
         table = np.array([_on_event(law, depths, event) for law in ends.distinct])
@@ -131,7 +137,9 @@ def event_bound(ends: Ends, mass: float) -> Proof:
                 _on_event(law, split[ends.kinds == kind], event).sum() for kind, law in enumerate(ends.distinct)
             )
             if total / event > best.bound:
-                best = Proof(float(total / event), {"kind": "event", "event": float(event), "depths": split.tolist()})
+                best = ProvenBound(
+                    float(total / event), {"kind": "event", "event": float(event), "depths": split.tolist()}
+                )
         if out_of_time():
             break
     return best

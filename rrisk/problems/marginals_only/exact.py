@@ -135,7 +135,7 @@ def _point(at: dict[str, object], side: str, extreme: Extreme, benchmarks: dict[
     if lower - upper > 1e-7 * size:
         raise FloatingPointError(f"The bound {extreme.bound} is passed by a model with {extreme.attained}.")
     lower, upper = sorted((lower, upper))
-    if upper - lower <= 1e-12 * size < np.inf:  # Only rounding parts them, which would matter at a figure of 0.
+    if upper - lower <= 1e-14 * size < np.inf:  # Only rounding parts them, which would matter at a figure of 0.
         lower = upper = extreme.attained
     return Point(
         at=at,
