@@ -2,5 +2,5 @@
 
 `files.read_table` or `table.Frame` gives a `Table` of `cells`, whose numbers and dates follow `spelling`.
 `scenarios.read_scenarios` gives it a meaning, from the user's `keys` and the columns' `names`. `correlation`,
-`exposures`, `cubes` and `schedules` read tables that hold something else than losses.
+`exposures`, `cubes`, `schedules` and `chains` read tables that hold something else than losses.
 """

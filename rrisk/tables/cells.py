@@ -137,18 +137,10 @@ class Cells:
 
 def distinct_numbers(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct values in rising order, as integers if they are whole, and each row's position among them."""
-    if values.size and 0 <= values.min() <= values.max() <= 4 * len(values):
-        whole = values.astype(np.intp)
-        if (whole == values).all():  # Years and the like: counting them needs neither hashing nor sorting.
-            present = np.bincount(whole) > 0
-            return np.flatnonzero(present), (np.cumsum(present, dtype=np.int32) - 1)[whole]
-    codes, found = pd.factorize(values)  # Hashing is linear, and then only the distinct values are sorted.
-    order = np.argsort(found)
-    if found.dtype.kind == "f" and (found == np.round(found)).all() and np.abs(found).max(initial=0) < 2**53:
+    codes, found = pd.factorize(values, sort=True)  # Hashing is linear, and then only the distinct values are sorted.
+    if (found == np.round(found)).all() and np.abs(found).max(initial=0) < 2**53:
         found = found.astype(np.int64)
-    ranks = np.empty(len(order), dtype=np.int32)
-    ranks[order] = np.arange(len(order))
-    return found[order], ranks[codes]
+    return found, codes.astype(np.int32)
 
 
 def distinct_texts(texts: Any, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
