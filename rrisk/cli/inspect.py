@@ -17,10 +17,9 @@ from rrisk.core.checks import choice
 from rrisk.core.errors import InputError
 from rrisk.core.problem import Problem
 from rrisk.core.text import printable
-from rrisk.problems.quotes.reading.layouts import layout_of
-from rrisk.problems.quotes.reading.options import options_in
-from rrisk.problems.quotes.reading.symbols import symbol_columns
 from rrisk.report.summary import wrapped
+from rrisk.tables.chain_layouts import chain_layout, symbol_columns
+from rrisk.tables.chains import options_in
 from rrisk.tables.files import ReadOptions, Table, read_table
 from rrisk.tables.keys import KeysNeeded, TableKeys, spelled
 from rrisk.tables.names import listed
@@ -67,7 +66,7 @@ def _chain(table: Table) -> OtherKind | None:
     if (named is None or named.family != "quotes") and not symbol_columns(table):
         return None
     try:
-        layout = layout_of(table, None, None)
+        layout = chain_layout(table, None, None)
         strikes = options_in(table, layout)["strike"].to_numpy()
     except InputError:
         return named

@@ -7,7 +7,7 @@ import pytest
 
 import rrisk
 from rrisk.core.families import BUILT_IN
-from rrisk.io.saved_result import read_json
+from rrisk.core.stored_results import read_json
 from rrisk.report.page import provenance, report_page
 from rrisk.report.presentation import all_plots
 
