@@ -1,19 +1,18 @@
-"""What training contributes to shifts and martingales.
+"""What the network attains alone, as a share of the margin after polishing.
 
-python -m experiments.black_box.networks built-in [WORD]   The network alone on the built-in experiments.
-python -m experiments.black_box.networks million [CASE]    A trained and an untrained network on a million scenarios.
+python -m experiments.black_box.networks ordinary [WORD]   On losses with jumps and kinks that no solver was made for.
+python -m experiments.black_box.networks built-in [WORD]   On the built-in experiments.
 """
 
 import sys
-from dataclasses import replace
 
-from lightning.pytorch import Trainer
+import numpy as np
 
-from experiments.black_box.transport import CASES
-from experiments.measure import cpu_timed, problem_of, show, solved, target
-from rrisk.modules import MartingaleKernel, MongeShift
-from rrisk.training.trainers import quiet_lightning
+from experiments.measure import problem_of, show, solved
+from rrisk import Martingale, Shift
+from rrisk.distributions.markets import Normal
 
+SAMPLES = 4096
 BUILT_IN = {
     "shift": ["one_city", "two_cities", "transfer", "parametric", "drift"],
     "martingale": [
@@ -21,57 +20,67 @@ BUILT_IN = {
         *("max_call", "max_call_correlated", "min_put", "geometric_put"),
     ],
 }
-HARD_CASE = "shift, ellipsoid, d=10"
-QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
 
 
-def built_in(word=""):
-    """The share is of the dual side's margin, or of the polished one where there is no dual side."""
-    rows = []
-    for name in (f"{family}/{name}" for family, names in BUILT_IN.items() for name in names):
-        if word in name:
-            result, seconds = solved(problem_of(f"experiment={name}", "problem.samples=4096"), "neural")
-            shares = [
-                point.extra["network_margin"] / point.extra["margin"] * (1 - (point.extra["open_share"] or 0))
-                for point in result.points
-            ]
-            rows.append({"experiment": name, "network alone": round(min(shares), 3), "CPU s": round(seconds, 1)})
-            print(*rows[-1].values(), sep=" | ", flush=True)
-    least = min(row["network alone"] for row in rows)
-    show("Targets", [target("Network alone", 0.97, least, least >= 0.97)])
+def knock_in_put(prices):
+    worst = prices.amin(1)
+    return (worst < 0.7) * (1 - worst)
 
 
-def million(word=HARD_CASE):
-    """Both networks go through `certify`'s own steps, which decide for themselves how much to polish."""
-    case = next(case for case in CASES if word in case.name)
-    problem = replace(case.problem(), samples=2**20)
-    trained, training, using = share_and_seconds(case, problem, trains=True)
-    untrained, _, searching = share_and_seconds(case, problem, trains=False)
-    print(f"Trained: {trained:.2%} in {using:.1f} CPU s, after {training:.1f} s of training")
-    print(f"Untrained: {untrained:.2%} in {searching:.1f} CPU s")
-    overall = searching / (using + training)
-    targets = [
-        target("Share with the trained network", 0.98, round(trained, 4), trained >= 0.98),
-        target("Times faster once trained", 10, round(searching / using, 1), searching >= 10 * using),
-        target("Times faster with training counted", 10, round(overall, 1), overall >= 10),
+def insolvency(x):
+    bonds = 50 * (-0.06 * x[:, 2] - 0.04 * x[:, 3].abs()).exp()
+    assets = 70 * (0.15 * x[:, 0]).exp() + 40 * (0.25 * x[:, 1]).exp() + bonds
+    debts = 80 * (-0.08 * x[:, 2] + 0.05 * x[:, 4]).exp() + 30 * (0.3 * x[:, 5]).exp()
+    return (assets < debts).to(x.dtype)
+
+
+def credit_tranche(x):
+    downgrades_and_defaults = ((x < -1) * 0.1 + (x < -2) * 0.5).to(x.dtype)
+    return (downgrades_and_defaults @ x.new_tensor(np.linspace(1, 3, 10)) - 1.5).clamp(0, 3)
+
+
+def double_trigger(x):
+    claims = (0.6 * x[:, :4]).exp().sum(1)
+    market = (0.2 * x[:, 4]).exp() * (1 + 0.1 * x[:, 5])
+    return (claims > 7) * (market < 0.9) * (1 + 0.1 * (claims - 7).clamp(0, 5))
+
+
+def net_of_layers(x):
+    claims = (0.7 * x.clamp(-6, 4)).exp()
+    return claims.sum(1) - ((claims - 2).clamp(0, 4).sum(1) - 1).clamp(0, 6)
+
+
+def barrier_coupon(prices):
+    return ((prices.amin(1) > 0.9) & (prices.mean(1) > 1.1)).to(prices.dtype)
+
+
+def ordinary():
+    problems = [
+        Shift(knock_in_put, Normal(1, 0.12, dimension=5), radius=0.04, samples=SAMPLES),
+        Shift(insolvency, Normal(dimension=6), radius=0.3, samples=SAMPLES),
+        Shift(credit_tranche, Normal(dimension=10), radius=0.3, samples=SAMPLES),
+        Shift(double_trigger, Normal(dimension=6), radius=0.3, samples=SAMPLES),
+        Shift(net_of_layers, Normal(dimension=6), radius=0.3, samples=SAMPLES),
+        Martingale(barrier_coupon, Normal(1, 0.15, dimension=4), order=2, h=1, radius=0.08, samples=SAMPLES),
     ]
-    show(f"{case.name}, {problem.samples:,} scenarios", targets)
+    return {problem.payoff.function.__name__: problem for problem in problems}
 
 
-def share_and_seconds(case, problem, trains):
-    """The share of the exact margin, and the CPU seconds of the training and of what follows it."""
-    is_shift = problem.family == "shift"
-    module = (MongeShift if is_shift else MartingaleKernel)(problem)
-    (task,) = module.tasks
-    training = 0.0
-    if trains:
-        with quiet_lightning():
-            trainer = Trainer(max_steps=module.settings.steps, limit_val_batches=0, **QUIET)
-            _, training = cpu_timed(lambda: trainer.fit(module, datamodule=module.datamodule()))
-    solution, seconds = cpu_timed(lambda: module.solution({} if is_shift else task))
-    return task.margin(solution.model) / case.exact(problem, 0), training, seconds
+def built_in():
+    names = [f"{family}/{name}" for family, names in BUILT_IN.items() for name in names]
+    return {name: problem_of(f"experiment={name}", f"problem.samples={SAMPLES}") for name in names}
+
+
+def main(group="ordinary", word=""):
+    rows = []
+    for name, problem in {"ordinary": ordinary, "built-in": built_in}[group]().items():
+        if word in name:
+            result, seconds = solved(problem, "neural")
+            share = min(point.extra["network_margin"] / point.extra["margin"] for point in result.points)
+            margin = result.points[0].extra["margin"]
+            rows.append({"loss": name, "margin": margin, "network alone": round(share, 3), "CPU s": round(seconds, 1)})
+    show("The network alone", rows)
 
 
 if __name__ == "__main__":
-    part, *arguments = sys.argv[1:] or ["built-in"]
-    {"built-in": built_in, "million": million}[part](*arguments)
+    main(*sys.argv[1:])

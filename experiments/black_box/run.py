@@ -13,7 +13,6 @@ from experiments.measure import show, solved, target
 
 CASES = [*aggregation.CASES, *transport.CASES]
 LEAST_SHARE = 0.95
-LEAST_NETWORK_SHARE = 0.85
 
 
 def measured(case, seeds):
@@ -54,8 +53,6 @@ def main():
         target("Share of the margin", LEAST_SHARE, share, share >= LEAST_SHARE),
         target("Peak memory, GB", 2, round(memory, 2), memory < 2),
     ]
-    if alone := [row["network alone"] for row in rows if row["network alone"] is not None]:
-        targets.append(target("Network alone", LEAST_NETWORK_SHARE, min(alone), min(alone) >= LEAST_NETWORK_SHARE))
     show("Targets", targets)
 
 

@@ -182,10 +182,10 @@ def _bracketed(problem: WassersteinProblem, task: Task, solution: Solution) -> R
     share = None if dual is None else open_share(task, margin, dual)
     if dual is None or share is None:
         notes.append(
-            "There is no dual side for this payoff. One that is not random gets it from a Lipschitz constant, from a "
-            "curvature that the penalty outweighs, or as a FactorSum."
-            if solution.closed and not out_of_time()
-            else f"The search stopped early, with no dual side ({task.name})."
+            f"The time limit left no dual side ({task.name})."
+            if out_of_time()
+            else "There is no dual side for this payoff. One that is not random gets it from a Lipschitz constant, "
+            "from a curvature that the penalty outweighs, or as a FactorSum."
         )
     elif dual.proven and share < 0:
         dual = share = None

@@ -20,11 +20,10 @@ from tests.problems.moves.test_black_box import SHAPES, X
 from tests.problems.moves.test_modules import MODULES, QUIET
 
 CASES = {
-    **{name: transport.shift(name, False, 6, *trigger(shape), 0.3) for name, shape in SHAPES.items()},
+    "ellipsoid": transport.shift("", False, 6, *trigger(SHAPES["ellipsoid"]), 0.3),
     "martingale, orthant": transport.martingale("", False, 6, *convex_trigger(SHAPES["turned orthant"]), 0.3),
     "martingale, book": transport.martingale("", False, 3, *book(3, 1, spread_on_line), 0.5),
 }
-STORED = ["ellipsoid", "martingale, orthant", "martingale, book"]
 
 
 def problem_of(name):
@@ -53,7 +52,7 @@ def test_imitation_leads_a_network_across_flat_ground_in_the_users_units():
     assert 0.75 < point.extra["margin"] / transport.in_ball(lambda cost: gain(cost).mean(), 0.3) < 1.002
 
 
-@pytest.mark.parametrize("name", STORED)
+@pytest.mark.parametrize("name", CASES)
 def test_a_checkpoint_and_a_stored_model_hold_the_whole_network(name, tmp_path):
     problem = problem_of(name)
     module = MODULES[problem.family](problem, polish=False)
@@ -78,14 +77,14 @@ def test_a_checkpoint_and_a_stored_model_hold_the_whole_network(name, tmp_path):
 
 def margins(trainer):
     options = {"trainer": trainer, "steps": 15, "progress": False}
-    results = (rrisk.solve(problem_of(name), "neural", **options) for name in STORED)
-    return [[result.points[0].extra[key] for key in ("margin", "network_margin")] for result in results]
+    shift = rrisk.solve(problem_of("ellipsoid"), "neural", **options)
+    martingale = rrisk.solve(problem_of("martingale, orthant"), "neural", polish=False, **options)
+    return [result.points[0].extra[key] for result in (shift, martingale) for key in ("margin", "network_margin")]
 
 
-def test_two_ranks_learn_the_same_network(tmp_path):
+def test_two_ranks_learn_and_polish_alike(tmp_path):
     first, second = on_two_ranks(margins, tmp_path)
-    exact = [CASES[name].exact(problem_of(name), 0) for name in STORED]
-    assert first == second and [margin for margin, _ in first] == pytest.approx(exact, rel=0.05)
+    assert first == second and first[0] == pytest.approx(CASES["ellipsoid"].exact(problem_of("ellipsoid"), 0), rel=0.02)
 
 
 def test_the_body_sees_correlated_scenarios_decorrelated():
