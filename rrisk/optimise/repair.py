@@ -36,7 +36,7 @@ class Members:
     @property
     def missing(self) -> Array:
         """What each level lacks, beyond rounding."""
-        return self.aims - self.levels - 1e-14 * np.abs(self.levels)
+        return self.aims - self.levels - 2e-15 * np.abs(self.levels)
 
     def cut(self, masses: np.ndarray, parents: np.ndarray | None = None) -> "Members":
         """Pieces of these rows, by default one of each, without the empty ones."""

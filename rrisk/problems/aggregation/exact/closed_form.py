@@ -16,7 +16,7 @@ import pandas as pd
 
 from rrisk.core.checks import Array
 from rrisk.functions.budgets import Ball, Budget, TransportPenalty
-from rrisk.functions.tails import tail_mean, upper_tail
+from rrisk.functions.tails import Tail, tail_mean, upper_tail
 from rrisk.optimise.multiplier import Frontier, Mix, MultiplierSearch, Vertex
 from rrisk.optimise.rearrangement import deal
 from rrisk.problems.aggregation.brackets import Bracket, Shortcut
@@ -48,9 +48,9 @@ class ClosedForm:
     def __init__(self, discrete: DiscreteProblem) -> None:
         self.discrete = discrete
         self.mass = discrete.tail
-        tails = (upper_tail(column, discrete.weights, self.mass) for column in discrete.values.T)
-        found = [(tail.threshold, tail.mean(column)) for tail, column in zip(tails, discrete.values.T, strict=True)]
-        self.quantiles, self.shortfalls = np.array(found).T
+        tails = [upper_tail(column, discrete.weights, self.mass) for column in discrete.values.T]
+        self.quantiles = np.array([tail.threshold for tail in tails])
+        self.excesses = np.array(list(map(_excess, tails, discrete.values.T, self.quantiles)))
         self._kinks = np.unique(1 / discrete.cost_weights)
         self._screens: dict[int, tuple[Array, Array]] = {}
         self._frontier = Frontier(self.respond(math.inf))
@@ -115,12 +115,13 @@ class ClosedForm:
         direction = self._direction(kappa)
         values, weights = self._candidates(kappa)
         tail = upper_tail(values @ direction, weights, self.mass)
-        means = np.array([tail.mean(column) for column in values.T])
+        excesses = np.array([_excess(tail, *pair) for pair in zip(values.T, self.quantiles, strict=True)])
         moved = (kappa < 1 / discrete.cost_weights) & (discrete.deviations > 0)
-        gains = np.where(moved, np.maximum(self.shortfalls - means, 0), 0)
+        gains = np.where(moved, np.maximum(self.excesses - excesses, 0), 0)
+        means = self.quantiles + excesses + gains
         costs = 2 * self.mass * discrete.cost_weights * gains
-        response = Response(kappa, direction, moved, means + gains, tail.threshold, costs)
-        return Vertex(float(costs.sum()), float((means + gains).sum()), response)
+        response = Response(kappa, direction, moved, means, tail.threshold, costs)
+        return Vertex(float(costs.sum()), float(means.sum()), response)
 
     def plan(self, response: Response) -> Plan:
         """The model itself. Only values that are on the wrong side of their risk's quantile change hands."""
@@ -194,6 +195,11 @@ class ClosedForm:
                 del self._screens[next(iter(self._screens))]
             self._screens[piece] = discrete.values.T.take(rows, axis=1).T, discrete.weights[rows]
         return self._screens[piece]
+
+
+def _excess(tail: Tail, column: Array, quantile: float) -> float:
+    """The column's mean on the tail, over the quantile. Taking that off first keeps a large offset out of the costs."""
+    return float(tail.masses @ (column[tail.rows] - quantile) / tail.masses.sum())
 
 
 def best_es_lines(discrete: DiscreteProblem) -> list[DualLine]:

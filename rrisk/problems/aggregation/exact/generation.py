@@ -249,7 +249,7 @@ class KnapsackGeneration:
         if not self.most_count:
             return Knots.at_levels(atoms, 1 - tails, self.side.corners)
         # Heavy tails leave gaps between the atoms that no member can bridge, and hats would hide those.
-        own = atoms.own[self._line[: 2 * self.settings.groups]]
+        own = atoms.own[self._line[: self.settings.groups * self.dual.curve.is_step]]
         extremes = own[np.arange(len(own)), atoms.places[own].argmin(1)]
         return Knots.at_levels(atoms, np.append(tails[::-2], 0.97), np.append(self.side.corners, extremes))
 

@@ -198,7 +198,7 @@ class SumPayment(Payment):
     ) -> tuple[np.ndarray, np.ndarray, Array]:
         span = self.side.atoms.spans[risk]
         terms = self.side.true_terms
-        wanted = terms[points[:, risk]] + (aims - levels - 1e-14 * np.abs(levels))
+        wanted = terms[points[:, risk]] + (aims - levels - 2e-15 * np.abs(levels))
         found = span.start + np.searchsorted(terms[span], wanted)
         return found.clip(max=span.stop - 1), np.full(len(own), True), np.where(found < span.stop, wanted, np.inf)
 
