@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -197,6 +199,20 @@ def through_torch(function: Callable[[Tensor], Tensor], points: ArrayLike) -> Ar
 
     with torch.no_grad():
         return function(torch.from_numpy(np.array(points, dtype=np.float64))).detach().double().numpy()
+
+
+def numpy_or_torch(function: Callable[[Any], Any], rows: Any) -> Any:
+    """A user's function of rows (n, d), written for NumPy or for torch, at an array or a tensor."""
+    if isinstance(rows, np.ndarray):
+        with suppress(TypeError, RuntimeError, AttributeError):
+            return np.asarray(function(rows.astype(float)), dtype=float)
+    from rrisk.functions.calling import call_placed, differentiable
+
+    if isinstance(rows, np.ndarray):
+        return through_torch(partial(call_placed, function), rows)
+    with suppress(TypeError, RuntimeError, AttributeError, ValueError):
+        return call_placed(function, rows.clone()).to(rows.dtype)
+    return differentiable(partial(numpy_or_torch, function), rows)
 
 
 def require_finite(found: Array, risks: Array) -> Array:

@@ -139,7 +139,7 @@ class CheckedLoss(StructuredLoss):
     """
 
     def __init__(self, given: Loss, fitted: Loss, points: Array, region: Region) -> None:
-        from rrisk.functions.calling import keep_freed_memory, width_of
+        from rrisk.functions.calling import width_of
 
         self.given = given
         self.name = given.name
@@ -159,7 +159,6 @@ class CheckedLoss(StructuredLoss):
         self._adopt(points.shape[1])
         self._probe(points)
         self._width = width_of(self._call, points)
-        keep_freed_memory()
 
     def __call__(self, risks: Tensor) -> Tensor:
         import torch

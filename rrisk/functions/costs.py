@@ -11,7 +11,7 @@ from rrisk.core.errors import InputError
 from rrisk.core.user_code import overrides
 from rrisk.distributions.sample import by_label
 from rrisk.functions import probes
-from rrisk.functions.base import through_torch
+from rrisk.functions.base import numpy_or_torch
 
 __all__ = ["L1", "Cost", "Euclidean", "Lp", "Rank"]
 
@@ -102,39 +102,27 @@ class OwnCost(Cost):
         self.given = given
         self.on_ranks = given.on_ranks  # type: ignore[misc]
         moves = probes.probe_points(np.zeros((1, dimension)), "anywhere")[probes.PROBED_ROWS - 1 :]
-        self._takes_arrays = not np.isnan(probes.where_defined(given.of)(moves.copy())).all()
-        self._takes_tensors = _has_gradients(given, moves)
-        costs = probes.where_defined(self._of_array)(moves)
-        if costs.shape != (len(moves),) or costs[0] != 0 or not (np.isfinite(costs) & (costs >= 0)).all():
+        costs = probes.where_defined(self.of)(moves)
+        if costs[0] != 0 or not (np.isfinite(costs) & (costs >= 0)).all():
             raise InputError(
                 f"{type(given).__name__}.of must map differences of shape (n, d) to n finite costs: 0 for no move, and "
                 "none negative. Reduce over the last axis, as in abs(differences).sum(-1)."
             )
-        if probes.noise_level(self._of_array, moves, costs):
+        if probes.noise_level(self.of, moves, costs):
             raise InputError("The cost is random, so no model has a definite distance. Draw its random numbers once.")
-        probes.require_independent_rows(self._of_array, moves, costs, 0.0, "the cost")
+        probes.require_independent_rows(self.of, moves, costs, 0.0, "the cost")
 
     def of(self, differences: Any) -> Any:
         rows = differences.reshape(-1, differences.shape[-1])
-        if isinstance(rows, np.ndarray):
-            return self._of_array(rows).reshape(differences.shape[:-1])
-        from rrisk.functions.calling import differentiable
+        found = numpy_or_torch(self.given.of, rows)
+        if getattr(rows, "requires_grad", False) and not found.requires_grad:  # It detaches, and a cost needs slopes.
+            from rrisk.functions.calling import differentiable
 
-        found = self._of_tensor(rows) if self._takes_tensors else differentiable(self._of_array, rows)
+            found = differentiable(self.of, rows)
         return found.reshape(differences.shape[:-1])
 
     def given_weights(self, names: Sequence[str]) -> Array | None:
         return self.given.given_weights(names)
-
-    def _of_array(self, rows: Array) -> Array:
-        if self._takes_arrays:
-            return np.asarray(self.given.of(rows.copy()), dtype=float)
-        return through_torch(self._of_tensor, rows)
-
-    def _of_tensor(self, rows: Any) -> Any:
-        from rrisk.functions.calling import call_placed
-
-        return call_placed(self.given.of, rows)
 
 
 def checked_cost(cost: Cost, dimension: int) -> Cost:
@@ -145,15 +133,3 @@ def checked_cost(cost: Cost, dimension: int) -> Cost:
         cost = cost.given
     known = cost.exponent >= 1 if cost.separable else cost.exponent == 1
     return cost if known and not overrides(cost, "of", "separable", "euclidean") else OwnCost(cost, dimension)
-
-
-def _has_gradients(cost: Cost, moves: Array) -> bool:
-    import torch
-
-    from rrisk.functions.calling import call_placed
-
-    try:
-        with torch.enable_grad():
-            return bool(call_placed(cost.of, torch.tensor(moves, requires_grad=True)).requires_grad)
-    except (TypeError, RuntimeError, AttributeError, ValueError):
-        return False

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from typing import Any, Self
@@ -11,7 +12,7 @@ import numpy as np
 from rrisk.core.checks import Array, choice, count, numbers
 from rrisk.core.errors import InputError
 from rrisk.core.user_code import imported
-from rrisk.functions.base import Loss, column_labels, label_order, through_torch
+from rrisk.functions.base import Loss, column_labels, label_order, numpy_or_torch
 
 __all__ = ["FunctionOfSum", "Trigger"]
 
@@ -176,29 +177,16 @@ def _applied(function: Callable[[Any], Any] | None, points: Any) -> Any:
     """A user's function of a vector, at an array or a tensor of any shape, whichever it was written for."""
     if function is None:
         return points
-    if isinstance(points, np.ndarray | np.floating):
-        return _on_array(function, np.array(points, dtype=float).ravel()).reshape(points.shape)
     try:
-        return function(points.flatten().clone()).reshape(points.shape).to(points.dtype)
-    except (TypeError, RuntimeError, AttributeError, ValueError):
-        from rrisk.functions.calling import differentiable
-
-        return differentiable(lambda rows: _on_array(function, rows[:, 0]), points.reshape(-1, 1)).reshape(points.shape)
-
-
-def _on_array(function: Callable[[Any], Any], points: Array) -> Array:
-    try:
-        try:
-            found = np.asarray(function(points), dtype=float)
-        except (TypeError, AttributeError):
-            found = through_torch(function, points)
+        found = numpy_or_torch(lambda rows: function(rows[:, 0]), points.reshape(-1, 1))
     except (TypeError, RuntimeError, AttributeError, ValueError, IndexError) as error:
         raise InputError(
             f"A function of the loss failed on a vector: {error}. Write it with NumPy or torch operations, such as "
             "np.maximum or np.where in place of max or if."
         ) from error
-    if found.shape != points.shape:
+    if found.shape != (length := math.prod(points.shape),):
         raise InputError(
-            f"A function of the loss returned the shape {found.shape} for {points.shape}. It must act entry by entry."
+            f"A function of the loss returned the shape {tuple(found.shape)} for {length} numbers. It must act entry "
+            "by entry."
         )
-    return found
+    return found.reshape(points.shape)
