@@ -47,6 +47,10 @@ class Bracket:
     tail_means: Array | None = None
     shortcut: Shortcut | None = None
 
+    def without_proof(self) -> "Bracket":
+        nothing_ruled_out = {"radius_lower": 0.0} if "target" in self.at else {}
+        return replace(self, dual=None, evidence=None, extra={**self.extra, **nothing_ruled_out})
+
 
 def measured_bracket(discrete: DiscreteProblem, side: str, at: Mapping[str, float], found: Found) -> Bracket:
     """The bracket between an explicit model and a proven bound."""

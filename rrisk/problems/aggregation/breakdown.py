@@ -170,7 +170,7 @@ class Breakdown:
             changes = SIGNS[self.brackets[point].side] * (losses - discrete.losses[sources])
             if discrete.measure == "es":
                 tail = self._tail(losses, masses)
-                masses = np.bincount(tail.rows, tail.masses, len(losses))
+                masses = np.bincount(tail.rows, tail.masses, len(losses)).astype(float)
             elif not adds_up:
                 masses = masses * (changes > 0)
             totals = np.bincount(sources, masses * (losses if adds_up else changes), len(discrete))

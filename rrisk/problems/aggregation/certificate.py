@@ -113,7 +113,10 @@ def affine_line(discrete: DiscreteProblem, potentials: Array, multiplier: float)
 def _best_affine_line(
     discrete: DiscreteProblem, potentials: Array, multiplier: float, penalty: TransportPenalty
 ) -> DualLine:
-    """The bound is convex in the multiplier, so walk from the learned one while it falls."""
+    """The bound is convex in the multiplier, so walk from the learned one while it falls.
+
+    That gains little after a full fit, but may halve the gap after a short or a penalised one.
+    """
     best = affine_line(discrete, potentials, multiplier)[0]
     for factor in () if penalty.fixed_multiplier else (1.003, 1 / 1.003):
         while 1e-3 < factor < 1e3 and math.isfinite(best.multiplier * factor):
@@ -249,7 +252,9 @@ class _Cells:
         self.least = np.minimum.reduceat(potential[order], starts)  # The potential, made constant on each cell.
 
 
-def _line(discrete: DiscreteProblem, influence: Array, kind: str, multiplier: float, **evidence: Array) -> DualLine:
+def _line(
+    discrete: DiscreteProblem, influence: Array, kind: str, multiplier: float, **evidence: np.ndarray
+) -> DualLine:
     intercept = float(discrete.weights @ influence)
     return DualLine(multiplier, intercept, influence, {"kind": kind, "multiplier": multiplier, **evidence})
 

@@ -53,7 +53,7 @@ class LearnedLaw:
         return {"transport_cost": float(cost), "marginal_error": float(errors.max()), **self.figures}
 
 
-class TransportDual(nn.Module):
+class AggregationDual(nn.Module):
     """What every form of the dual offers to the module."""
 
     potentials_type: type[Potentials]
@@ -99,7 +99,7 @@ class TransportDual(nn.Module):
         raise NotImplementedError
 
 
-class TransformDual(TransportDual):
+class TransformDual(AggregationDual):
     """The supremum is taken, so g, γ and the sampling measure drop out. λ is trained with the potentials."""
 
     potentials_type = KnotPotentials

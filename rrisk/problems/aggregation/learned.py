@@ -25,10 +25,10 @@ from rrisk.functions.checked import CheckedLoss, audit, fresh_value, is_misled, 
 from rrisk.optimise.multiplier import Vertex
 from rrisk.problems.aggregation.black_box.generation import BlackBoxGeneration, generation_applies
 from rrisk.problems.aggregation.black_box.pricing import BlackBoxPayment
-from rrisk.problems.aggregation.brackets import Bracket, measured_bracket
+from rrisk.problems.aggregation.brackets import BallSearch, Bracket, measured_bracket
 from rrisk.problems.aggregation.certificate import proven_lines
 from rrisk.problems.aggregation.discrete import SIGNS, DiscreteProblem
-from rrisk.problems.aggregation.duals import TransportDual
+from rrisk.problems.aggregation.duals import AggregationDual
 from rrisk.problems.aggregation.exact.closed_form import best_es_lines
 from rrisk.problems.aggregation.exact.solver import exact_search
 from rrisk.problems.aggregation.integrand import Estimate
@@ -77,7 +77,7 @@ def may_move(discrete: DiscreteProblem, budget: Budget) -> bool:
     return budget != Radius(0.0) and discrete.largest_cost > 0
 
 
-def findings_of(dual: TransportDual, stage: str, seed: int, drawn: int = 2000) -> Findings:
+def findings_of(dual: AggregationDual, stage: str, seed: int, drawn: int = 2000) -> Findings:
     discrete, side, penalty = dual.discrete, dual.side, dual.penalty
     law = dual.to(work_device()).law(discrete)
     dual.cpu()
@@ -104,20 +104,20 @@ def findings_of(dual: TransportDual, stage: str, seed: int, drawn: int = 2000) -
     return found
 
 
-def search_without_blocks(discrete: DiscreteProblem, side: str) -> Any:
+def search_without_blocks(discrete: DiscreteProblem, side: str) -> BallSearch | None:
     """For a problem with blocks, the exact search of the one without them, if it has one. Its bounds hold for both."""
     relaxed = discrete.without_blocks()
     return exact_search(relaxed, side) if relaxed.has_knapsack and not discrete.univariate else None
 
 
-def _prove(found: Findings, dual: TransportDual, potentials: Array, multiplier: float) -> None:
+def _prove(found: Findings, dual: AggregationDual, potentials: Array, multiplier: float) -> None:
     discrete = dual.discrete if dual.discrete.univariate else dual.discrete.without_blocks()
     found.lines += proven_lines(discrete, dual.side, potentials, multiplier, dual.penalty)
     if discrete.asked is not None:
         found.duals.append((potentials, multiplier))
 
 
-def _apply_aids(found: Findings, dual: TransportDual, repaired: Arrangement, seed: int) -> None:
+def _apply_aids(found: Findings, dual: AggregationDual, repaired: Arrangement, seed: int) -> None:
     """Generate columns at once if few scenarios pay. Else polish, and generate only if that leaves something open."""
     discrete, side, penalty = dual.discrete, dual.side, dual.penalty
     ceiling = math.inf if is_misled(discrete.loss) else min((x.bound(penalty) for x in found.lines), default=math.inf)
@@ -206,15 +206,13 @@ def learned_result(
     loss = discrete.loss
     warnings = list(filter(None, map(_disagreement, brackets)))
     status = "not_converged" if warnings else "converged"
-    audit(loss)
     is_refuted = any(each.dual is not None and discrete.passes(each.attained, each.dual) for each in brackets)
     if is_refuted and isinstance(loss, CheckedLoss):
         warnings.append(
             f"A model passes the bound that follows from what {loss.name} declares, so no bound here rests on that. "
             "Correct the declaration, or drop it."
         )
-    if isinstance(loss, CheckedLoss) and (is_refuted or is_misled(loss)):
-        brackets = list(map(_without_proof, brackets))
+        brackets = [bracket.without_proof() for bracket in brackets]
     notes = _notes_on_proofs(discrete, brackets)
     if unused := settings.unused():
         notes.append(f"Only solver.method=penalised uses {', '.join(unused)}, so this run ignored that.")
@@ -248,11 +246,6 @@ def _disagreement(bracket: Bracket, widest: float = 0.05) -> str | None:
         f"For the {bracket.side} case at {place}, the dual's estimate is {gap / size:.1%} from the attained value. "
         "More solver.steps may help."
     )
-
-
-def _without_proof(bracket: Bracket) -> Bracket:
-    nothing_ruled_out = {"radius_lower": 0.0} if "target" in bracket.at else {}
-    return replace(bracket, dual=None, evidence=None, extra={**bracket.extra, **nothing_ruled_out})
 
 
 def _notes_on_proofs(discrete: DiscreteProblem, brackets: Sequence[Bracket]) -> list[str]:

@@ -1,4 +1,4 @@
-"""The LightningModule of risk aggregation."""
+"""Aggregation's LightningModule. It trains a form of the dual (`duals`, `penalised`); `learned` certifies."""
 
 from functools import cached_property
 from typing import Any
@@ -12,7 +12,7 @@ from rrisk.core.checks import sides
 from rrisk.core.errors import InputError
 from rrisk.functions.budgets import Ball
 from rrisk.problems.aggregation.discrete import DiscreteProblem
-from rrisk.problems.aggregation.duals import AffineDual, SearchedDual, TransportDual
+from rrisk.problems.aggregation.duals import AffineDual, AggregationDual, SearchedDual
 from rrisk.problems.aggregation.integrand import affine_pieces
 from rrisk.problems.aggregation.learned import FitResult, Pool, findings_of, learned_result, may_move
 from rrisk.problems.aggregation.penalised import GammaSchedule, LambdaUpdate, PenalisedDual, TauUpdate
@@ -77,7 +77,7 @@ class DualTransport(RiskModule):
         if self.is_penalised:
             form = PenalisedDual
         with self.seeded():
-            self.dual: TransportDual = form(discrete, problem.side, penalty, self.settings, self.network_factory)
+            self.dual: AggregationDual = form(discrete, problem.side, penalty, self.settings, self.network_factory)
 
     def forward(self, risks: Tensor) -> Tensor:
         """The potentials h, of shape (scenarios, blocks), at risks of shape (scenarios, risks), in the user's units."""

@@ -19,14 +19,14 @@ from torch import Tensor
 from rrisk.core.checks import Array
 from rrisk.functions.budgets import Ball
 from rrisk.problems.aggregation.discrete import DiscreteProblem
-from rrisk.problems.aggregation.duals import LearnedLaw, TransportDual
+from rrisk.problems.aggregation.duals import AggregationDual, LearnedLaw
 from rrisk.problems.aggregation.networks import BlockNetworks
 from rrisk.problems.measures import DualLine
 from rrisk.training.module import RiskModule
 from rrisk.training.networks import MLP
 
 
-class PenalisedDual(TransportDual):
+class PenalisedDual(AggregationDual):
     """γ, λ and τ are buffers, which the callbacks move."""
 
     potentials_type = BlockNetworks

@@ -38,7 +38,8 @@ class Aggregation(Problem):
     `reference` is a table (a Sample, a DataFrame or an array of scenarios by risks), or a law to draw from (a Joint, a
     market model or a scipy law). The distance is the smallest mean `cost` of moving the reference to the other law.
     A `penalty` on that distance may replace the radius; both take a list, which gives a curve.
-    `blocks` lists groups of risks, by name or position, whose joint law is known too.
+    `blocks` lists groups of risks, by name or position, whose joint law is known too. The dual side is then that
+    of the question without them.
     `measure` is "es" or "var" (the lower quantile) at `level`, "mean", or "exceedance": P(loss > `threshold`). `side`
     is "worst", "best" or "both".
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from rrisk.core.checks import Array
 from rrisk.core.result import Point, Result, Tables
+from rrisk.functions.checked import audit, is_misled
 from rrisk.functions.losses import Sum
 from rrisk.functions.reinsurance import Programme
 from rrisk.problems.aggregation.brackets import Bracket
@@ -29,6 +30,9 @@ def answer(problem: Aggregation, discrete: DiscreteProblem, brackets: Sequence[B
     """`more` holds further fields of the Result."""
     if isinstance(problem.loss, Programme):
         brackets = _with_gross(discrete, brackets)
+    audit(discrete.loss)
+    if is_misled(discrete.loss):  # What the loss declares has proved false, and so may every radius that was ruled out.
+        brackets = [bracket.without_proof() for bracket in brackets]
     points = tuple(_point(discrete, bracket) for bracket in brackets)
     warnings = [*discrete.warnings, *more.pop("warnings", ())]
     if problem.target is not None:

@@ -103,8 +103,8 @@ def test_dropping_the_blocks_proves_an_upper_side(question, level):
 
 
 @pytest.mark.parametrize("measure", ["es", "var"])
-def test_the_upper_side_with_blocks_is_rechecked(cli, measure):
-    pd.DataFrame(small_case(0, size=40)[0], columns=["A", "B", "C"]).to_csv("x.csv", index=False)
+def test_the_upper_side_with_blocks_is_rechecked(cli, no_report, measure):
+    pd.DataFrame(small_case(0, size=20)[0], columns=["A", "B", "C"]).to_csv("x.csv", index=False)
     asked = (f"problem.measure={measure}", "problem.level=0.8", "problem.blocks=[[A,B]]", "problem.rivals=[]")
     cli("problem=aggregation", "data.file=x.csv", *asked, "solver=neural", "solver.steps=2", "output=run")
     assert rrisk.load("run").points[0].upper_basis == "proven" and verify("run").exit_code == 0
