@@ -20,7 +20,7 @@ from scipy.special import logsumexp, rel_entr, softmax
 from rrisk.core.checks import Array
 from rrisk.core.errors import InputError
 from rrisk.problems.cva.problem import CvaQuestion
-from rrisk.problems.cva.table import ROUNDING, LossTable
+from rrisk.problems.cva.table import ROUNDING, CvaTable
 from rrisk.problems.cva.tempered import TEMPERED, DualMoments, TemperedDual, TemperedSolver, TiltedBlock
 from rrisk.problems.data_error import Spread
 
@@ -46,7 +46,7 @@ class CvaAnswer:
     is_sparse: bool
     evidence: Mapping[str, Any]  # the dual solution, as rrisk.verify reads it
 
-    def is_within(self, gap: float, table: LossTable) -> bool:
+    def is_within(self, gap: float, table: CvaTable) -> bool:
         return self.lower is not None and self.upper - self.lower <= gap * table.gap_scale(self.gross)
 
 
@@ -130,7 +130,7 @@ def require_feasible(solver: TemperedSolver, closest: DualMoments, eta: float | 
         raise InputError(f"Infeasible: no joint law meets {' and '.join(names)}{within}. Move or widen the limits.")
 
 
-def spread_of(table: LossTable, influence: Array) -> Spread:
+def spread_of(table: CvaTable, influence: Array) -> Spread:
     """The sampling error of the mean influence. It is summed in parts, to take no more memory."""
     parts = [slice(start, min(start + 2**14, table.paths)) for start in range(0, table.paths, 2**14)]
     mean = sum(table.shares(rows) @ influence[rows] for rows in parts)
@@ -184,7 +184,7 @@ def _inspect(solver: TemperedSolver, at: DualMoments, question: CvaQuestion, rep
         block = tilted.block
         weights = block.weights
         law = repair.law(tilted)
-        cell_count += np.count_nonzero(law) if question.is_linear else law.size
+        cell_count += int(np.count_nonzero(law)) if question.is_linear else law.size
         if not is_solution:  # Else the moments have these figures already.
             means += np.concatenate([law @ weights, np.vecdot(block.features * weights, law).sum(1)])
             entropy += float(rel_entr(law, np.exp(block.log_reference)).sum(0)[weights > 0] @ weights[weights > 0])
@@ -222,7 +222,7 @@ def _inspect(solver: TemperedSolver, at: DualMoments, question: CvaQuestion, rep
     )
 
 
-def _cells(table: LossTable, dual: TemperedDual, repair: _LawRepair) -> Iterator[dict[str, np.ndarray]]:
+def _cells(table: CvaTable, dual: TemperedDual, repair: _LawRepair) -> Iterator[dict[str, np.ndarray]]:
     for block in table.live_blocks():
         joint = (repair.law(dual.tilt(block)) * block.weights).T
         rows, columns = np.nonzero(joint)
@@ -235,7 +235,7 @@ def _cells(table: LossTable, dual: TemperedDual, repair: _LawRepair) -> Iterator
 
 
 def _unused_multipliers(
-    table: LossTable,
+    table: CvaTable,
     dual: TemperedDual,
     of_constraints: Array,
     influence_of: Callable[[TiltedBlock, Array], Array],

@@ -1,7 +1,8 @@
 """How far a CVA would move with other paths, and what a reader should know before trusting that.
 
 To first order the CVA moves like the mean of the paths' influences. A default curve that was counted from simulated
-default times adds the error of its frequencies, through the outcomes' multipliers.
+default times adds the error of its frequencies, through the outcomes' multipliers. A dependent reference law is taken
+as given.
 """
 
 import math
@@ -16,7 +17,7 @@ from rrisk.problems.cva.certificate import CvaAnswer
 from rrisk.problems.cva.default_curves import first_to_default
 from rrisk.problems.cva.exposures import LossGrid
 from rrisk.problems.cva.problem import CVA
-from rrisk.problems.cva.table import LossTable
+from rrisk.problems.cva.table import CvaTable
 from rrisk.problems.data_error import DataError, DataRows, Spread
 
 _FEWEST_PATHS = 20  # on which a standard error may rest
@@ -29,7 +30,7 @@ def standard_error(problem: CVA, answer: CvaAnswer) -> float | None:
 
 
 def data_errors(
-    problem: CVA, table: LossTable, points: Sequence[Point], answers: Sequence[CvaAnswer]
+    problem: CVA, table: CvaTable, points: Sequence[Point], answers: Sequence[CvaAnswer]
 ) -> list[DataError | None]:
     """None where rrisk drew the paths, or none has any exposure."""
     if not table.given_paths or not table.exposed_paths:
@@ -53,7 +54,7 @@ def data_errors(
     return errors
 
 
-def outlier_warnings(problem: CVA, table: LossTable) -> Iterator[str]:
+def outlier_warnings(problem: CVA, table: CvaTable) -> Iterator[str]:
     """Name the largest loss, if it dwarfs the usual ones."""
     largest = max(map(abs, table.loss_limits))
     if isinstance(problem.exposures, LossGrid) or not largest > 1e5 * table.large_loss > 0:
@@ -70,7 +71,7 @@ def outlier_warnings(problem: CVA, table: LossTable) -> Iterator[str]:
 
 
 def sampling_doubts(
-    problem: CVA, table: LossTable, points: Sequence[Point], answers: Sequence[CvaAnswer]
+    problem: CVA, table: CvaTable, points: Sequence[Point], answers: Sequence[CvaAnswer]
 ) -> Iterator[str]:
     """Why new paths may move the figures by more than their standard errors say."""
     if isinstance(problem.exposures, LossGrid):
@@ -122,7 +123,7 @@ def _of_default_times(problem: CVA, multipliers: Array) -> Spread:
     return Spread(math.sqrt(total))
 
 
-def _of_reference(table: LossTable) -> tuple[Array, Array]:
+def _of_reference(table: CvaTable) -> tuple[Array, Array]:
     """The derivatives of the reference CVA in each path's weight, and in each outcome's probability.
 
     A dependent reference must keep the outcomes' probabilities, so the loss is regressed on the path and the outcome.
@@ -140,7 +141,7 @@ def _of_reference(table: LossTable) -> tuple[Array, Array]:
     return np.concatenate(parts), multipliers
 
 
-def _of_log_scale(table: LossTable) -> Array:
+def _of_log_scale(table: CvaTable) -> Array:
     """Each path's influence on the logarithm of the standard deviation of the loss at default."""
     at_default = table.probabilities[:-1] / (table.probabilities[:-1].sum() or 1.0)
     deviations = ((block.losses[:-1] - table.mean_losses[:-1, None]) / table.scale for block in table.blocks())

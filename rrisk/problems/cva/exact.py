@@ -18,7 +18,7 @@ from rrisk.core.result import Result
 from rrisk.problems.cva.certificate import CvaAnswer, certify, require_feasible, spread_of
 from rrisk.problems.cva.problem import CVA, CvaQuestion, all_questions, asked
 from rrisk.problems.cva.result import assemble
-from rrisk.problems.cva.table import MODEST_BYTES, LossTable, build, needed_bytes
+from rrisk.problems.cva.table import MODEST_BYTES, CvaTable, build, needed_bytes
 from rrisk.problems.cva.tempered import TEMPERED, DualMoments, TemperedSolver
 from rrisk.problems.cva.transport import maximise
 
@@ -86,7 +86,7 @@ def _by_ipfp(solver: TemperedSolver, question: CvaQuestion, _: DualMoments | Non
     return at if question.eta is None else solver.spend(at, question.eta, fitted)
 
 
-def _linear_answer(table: LossTable, question: CvaQuestion) -> CvaAnswer:
+def _linear_answer(table: CvaTable, question: CvaQuestion) -> CvaAnswer:
     answer = _transport_answer(table, question.sign)
     if answer is not None and table.admits(answer.means):
         return answer
@@ -94,7 +94,7 @@ def _linear_answer(table: LossTable, question: CvaQuestion) -> CvaAnswer:
     return certify(solver, _by_newton(solver, question, None), question)
 
 
-def _transport_answer(table: LossTable, sign: int) -> CvaAnswer | None:
+def _transport_answer(table: CvaTable, sign: int) -> CvaAnswer | None:
     """The extreme without the constraints, or None at the time limit."""
     weights = table.weights()
     gains = table.by_path(lambda block: sign * block.losses)
@@ -128,11 +128,11 @@ def _transport_answer(table: LossTable, sign: int) -> CvaAnswer | None:
     )
 
 
-def _variable(table: LossTable, index: int) -> Array:
+def _variable(table: CvaTable, index: int) -> Array:
     return table.by_path(lambda block: block.features[index])
 
 
-def _require_each_reachable(table: LossTable) -> None:
+def _require_each_reachable(table: CvaTable) -> None:
     """Name the constraints that no law meets even alone, with the range that is possible."""
     faults = []
     for index, name in enumerate(table.names):

@@ -19,7 +19,7 @@ from rrisk.core.result import Result
 from rrisk.problems.cva.certificate import CvaAnswer, certify, require_feasible
 from rrisk.problems.cva.problem import CVA, CvaQuestion, all_questions, asked
 from rrisk.problems.cva.result import assemble
-from rrisk.problems.cva.table import LossTable, PathBlock, build, losses_and_features
+from rrisk.problems.cva.table import CvaTable, PathBlock, build, losses_and_features
 from rrisk.problems.cva.tempered import DualMoments, TemperedDual, TemperedSolver
 from rrisk.training.module import RiskModule
 from rrisk.training.networks import user_network
@@ -219,7 +219,7 @@ class StreamedDual(RiskModule):
         return PathBlock(slice(0, self.table.paths), *(np.concatenate(part, axis=-1) for part in parts))
 
     @cached_property
-    def _first_paths(self) -> LossTable:
+    def _first_paths(self) -> CvaTable:
         return self.table.first_block()
 
     def _multipliers(self) -> Tensor:
@@ -247,11 +247,11 @@ class StreamedDual(RiskModule):
         return log_theta.clamp(math.log(_BLUNTEST), math.log(3) + progress * math.log(_SHARPEST / 3)).exp()
 
 
-def _solver(table: LossTable, question: CvaQuestion) -> TemperedSolver:
+def _solver(table: CvaTable, question: CvaQuestion) -> TemperedSolver:
     return TemperedSolver(table.with_independence() if question.is_linear else table)
 
 
-def _as_learned(table: LossTable, question: CvaQuestion, dual: TemperedDual) -> CvaAnswer:
+def _as_learned(table: CvaTable, question: CvaQuestion, dual: TemperedDual) -> CvaAnswer:
     """What a dual proves with no polishing."""
     solver = _solver(table, question)
     return certify(solver, solver.measure(dual), question)

@@ -35,6 +35,7 @@ class Expectation:
     """The constraint `|E[Z at default, and 0 without default] - target| <= tolerance`.
 
     It narrows the joint laws to those that respect something known, as in Glasserman and Yang (2015), section 6.
+    The default probabilities are still met exactly, whereas the paper relaxes them too.
 
     Args:
         values: Z: an array shaped like the exposures, "exposure" for their signed values, or the name of one of a
@@ -85,7 +86,8 @@ class CVA(Problem):
         own_default: Our own `DefaultCurve`, which makes the CVA bilateral.
         own_recovery: The share that the counterparty recovers from us.
         theta: One or several, in 1 / money.
-        stress: Theta on a scale from -1 to 1 that is free of units.
+        stress: Theta on a scale from -1 to 1 that is free of units: theta = stress / (1 - stress²) / s, where s is the
+            standard deviation of the loss given the default date.
         eta: Budgets for the entropy.
         side: For `eta`: "worst", "best" or "both".
         reference: Independence by default; or a Gaussian copula's correlation; or a joint law of shape

@@ -1,4 +1,17 @@
-"""From the answers to a `Result`: points, tables, the evidence for `rrisk verify` and the notes that a reader needs."""
+"""From the answers to a `Result`: points, tables, the evidence for `rrisk verify` and the notes that a reader needs.
+
+A point's `extra` holds:
+
+    cva, penalised_objective    the law's CVA, and that less entropy / theta
+    share_of_independent        the CVA over the independent CVA; None if bilateral, since its two parts offset
+    theta, stress, entropy      the point on all three scales; a transport plan has no entropy
+    parallel_shift              the derivative as every date's default probability rises by the same amount
+    marginal_error              the largest error in a path's or an outcome's probability
+    learned_cva                 for solver=neural, the CVA before polishing
+
+A sensitivity holds fixed theta or eta, the constraints' targets, and the reference's law of the path given the outcome.
+Where an unconstrained extreme has a kink, it is the slope as default gets likelier.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -16,7 +29,7 @@ from rrisk.problems.cva.certificate import CvaAnswer
 from rrisk.problems.cva.diagnostics import data_errors, outlier_warnings, sampling_doubts, settings_of, standard_error
 from rrisk.problems.cva.exposures import EXPOSURE, LossGrid
 from rrisk.problems.cva.problem import CVA, STRESS_CURVE, CvaQuestion, asked, at_theta, stress_of, theta_of
-from rrisk.problems.cva.table import LossTable, copula_laws
+from rrisk.problems.cva.table import CvaTable, copula_laws
 from rrisk.problems.data_error import with_data_errors
 
 MOST_LAW_ROWS = 2_000_000
@@ -25,7 +38,7 @@ _MOST_CELLS = 5_000_000  # for the copula's curve, and for the paths that are st
 
 def assemble(
     problem: CVA,
-    table: LossTable,
+    table: CvaTable,
     answers: Mapping[CvaQuestion, CvaAnswer],
     seed: int,
     accepted_gap: float,
@@ -105,7 +118,7 @@ def _bracket(sign: int, answer: CvaAnswer) -> dict[str, Any]:
     }
 
 
-def _share(problem: CVA, table: LossTable, cva: float) -> float | None:
+def _share(problem: CVA, table: CvaTable, cva: float) -> float | None:
     """None where gains offset losses, since the ratio would then mislead."""
     meaningful = (
         table.independent_cva > 0 and problem.own_default is None and not isinstance(problem.exposures, LossGrid)
@@ -113,7 +126,7 @@ def _share(problem: CVA, table: LossTable, cva: float) -> float | None:
     return cva / table.independent_cva if meaningful else None
 
 
-def _sensitivities(table: LossTable, sign: int, answer: CvaAnswer) -> np.ndarray:
+def _sensitivities(table: CvaTable, sign: int, answer: CvaAnswer) -> np.ndarray:
     """The change in CVA for each unit of probability that moves from no default to an outcome."""
     multipliers = sign * answer.multipliers[: len(table.live)]
     return multipliers - multipliers[-1] + 0.0 if table.live[-1] else np.full(len(multipliers), np.nan)
@@ -121,7 +134,7 @@ def _sensitivities(table: LossTable, sign: int, answer: CvaAnswer) -> np.ndarray
 
 def _point(
     problem: CVA,
-    table: LossTable,
+    table: CvaTable,
     at: dict[str, float],
     question: CvaQuestion,
     answer: CvaAnswer,
@@ -153,7 +166,7 @@ def _point(
     )
 
 
-def _by_date(problem: CVA, table: LossTable, chosen: list[tuple[int, CvaAnswer]]) -> pd.DataFrame:
+def _by_date(problem: CVA, table: CvaTable, chosen: list[tuple[int, CvaAnswer]]) -> pd.DataFrame:
     outcomes = {name: column.to_numpy() for name, column in problem.outcomes.items()}
     shares_lost = {"counterparty": 1 - problem.recovery, "own": 1 - problem.own_recovery, "none": 1.0}
     lost = np.array([shares_lost[party] for party in outcomes["party"]])
@@ -171,7 +184,7 @@ def _by_date(problem: CVA, table: LossTable, chosen: list[tuple[int, CvaAnswer]]
     return pd.DataFrame({name: np.broadcast_to(each, contributions.shape).flatten() for name, each in columns.items()})
 
 
-def _constraints(table: LossTable, chosen: list[tuple[int, CvaAnswer]]) -> pd.DataFrame:
+def _constraints(table: CvaTable, chosen: list[tuple[int, CvaAnswer]]) -> pd.DataFrame:
     scales = table.feature_scales
     limits = {"name": table.names, "target": table.targets * scales, "tolerance": table.tolerances * scales}
     frames = [
@@ -182,7 +195,7 @@ def _constraints(table: LossTable, chosen: list[tuple[int, CvaAnswer]]) -> pd.Da
     return pd.concat(map(pd.DataFrame, frames), ignore_index=True)
 
 
-def _curve(problem: CVA, table: LossTable, answers: Mapping[CvaQuestion, CvaAnswer], seed: int) -> pd.DataFrame:
+def _curve(problem: CVA, table: CvaTable, answers: Mapping[CvaQuestion, CvaAnswer], seed: int) -> pd.DataFrame:
     """The stress curve, and the Gaussian copula whose correlation equals each stress."""
     copula_cvas = _copula_cvas(problem, table, seed)
     rows = []
@@ -199,7 +212,7 @@ def _curve(problem: CVA, table: LossTable, answers: Mapping[CvaQuestion, CvaAnsw
     return pd.DataFrame(rows, dtype=float)
 
 
-def _copula_cvas(problem: CVA, table: LossTable, seed: int) -> dict[float, float]:
+def _copula_cvas(problem: CVA, table: CvaTable, seed: int) -> dict[float, float]:
     cvas = dict.fromkeys(sorted(STRESS_CURVE, key=abs), math.nan)
     if table.paths * len(table.live) <= _MOST_CELLS:
         for correlation, law in zip(cvas, copula_laws(problem, seed, list(cvas)), strict=True):
@@ -215,7 +228,7 @@ def _joint_law(exported: Mapping[int, CvaAnswer]) -> Iterator[pd.DataFrame]:
             yield pd.DataFrame({"point": point, **columns})
 
 
-def _shared_evidence(problem: CVA, table: LossTable, seed: int) -> dict[str, Any]:
+def _shared_evidence(problem: CVA, table: CvaTable, seed: int) -> dict[str, Any]:
     """Simulated paths and a dependent reference law, as functions that only a stored run calls."""
     names = sorted({EXPOSURE, *problem.variables.values()}) if problem.source.simulator is not None else []
     cells = table.paths * len(table.live) * (len(names) + (not table.is_independent))

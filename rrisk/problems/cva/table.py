@@ -44,14 +44,15 @@ class PathBlock(NamedTuple):
     def expansion(self, coefficients: Array) -> Array:
         """A coefficient for each outcome, plus one for each constraint times its variable."""
         outcomes = len(self.losses)
-        by_outcome = coefficients[:outcomes, None]
-        return (
-            by_outcome + np.tensordot(coefficients[outcomes:], self.features, 1) if len(self.features) else by_outcome
-        )
+        if not len(self.features):
+            return coefficients[:, None]
+        cells = np.einsum("k,kjn->jn", coefficients[outcomes:], self.features)
+        cells += coefficients[:outcomes, None]
+        return cells
 
 
 @dataclass(frozen=True, eq=False)
-class LossTable:
+class CvaTable:
     """A problem in numbers. The constraints' figures are in units of their `feature_scales`."""
 
     blocks: Callable[[], Iterable[PathBlock]]
@@ -76,7 +77,7 @@ class LossTable:
     estimated_targets: np.ndarray  # whether each was taken from these paths
     feature_scales: Array
     feature_sizes: Array  # E|Z| under independence without its outliers: the unit of a constraint's error
-    reference_means: Array
+    reference_means: Array  # of the constraints' variables
     independent_means: Array
 
     @property
@@ -119,7 +120,7 @@ class LossTable:
         """Coefficients for the live outcomes, then for each unit of a constraint's variable as the user gave it."""
         return coefficients / np.append(np.ones(self.live.sum()), self.feature_scales)
 
-    def with_independence(self) -> "LossTable":
+    def with_independence(self) -> "CvaTable":
         """The same, for the linear programme, which may put mass where the reference law has none."""
         logs = _log(self.probabilities)[:, None]
 
@@ -134,7 +135,7 @@ class LossTable:
             reference_means=self.independent_means,
         )
 
-    def first_block(self) -> "LossTable":
+    def first_block(self) -> "CvaTable":
         """The first paths that have any weight, as a table of their own."""
         block = next(block for block in self.blocks() if block.weights.any())
         block = block._replace(rows=slice(0, len(block.weights)), weights=block.weights / block.weights.sum())
@@ -147,7 +148,7 @@ def needed_bytes(problem: CVA) -> float:
     return problem.source.count * (len(problem.outcomes) * a_cell + 300)
 
 
-def build(problem: CVA, seed: int, in_memory: bool = True) -> LossTable:
+def build(problem: CVA, seed: int, in_memory: bool = True) -> CvaTable:
     """The problem's table. Unless it is `in_memory`, each pass reads or simulates the paths again."""
     probabilities = problem.outcomes["probability"].to_numpy()
     if (in_memory or problem.reference is not None) and needed_bytes(problem) > MODEST_BYTES:
@@ -211,7 +212,11 @@ def losses_and_features(
 
 
 def copula_laws(problem: CVA, seed: int, correlations: Iterable[float]) -> Iterator[Array]:
-    """Gaussian copulas' joint laws of paths and outcomes. Paths are ranked by their mean exposure over time."""
+    """Gaussian copulas' joint laws of paths and outcomes.
+
+    Paths are ranked by their mean positive exposure over time. Glasserman and Yang credit the approach to Rosen and
+    Saunders, and do not state their own ranking.
+    """
     source = problem.source
     if isinstance(problem.exposures, LossGrid):
         scores = -problem.exposures.x
@@ -246,44 +251,6 @@ def _log_reference(problem: CVA, seed: int) -> Array | None:
     raise InputError("No rescaling of the reference law meets both marginals. Give its masses with more digits.")
 
 
-class _Survey:
-    """One pass's sums for the loss (index 0) and each constraint's variable, by outcome."""
-
-    def __init__(self, problem: CVA, blocks: Iterable[PathBlock], live: np.ndarray) -> None:
-        shape = (1 + len(problem.constraints), len(live))
-        self.means, self.sizes, squares = sums = np.zeros((3, *shape))
-        self.under_reference, origin = np.zeros((2, *shape))
-        self.low = np.inf
-        self.high = -np.inf
-        self.exposed_paths = 0
-        self._probes: list[Array] = [np.zeros(0)] * shape[0]
-        for index, block in enumerate(blocks):
-            figures = (
-                np.concatenate([block.losses[None], block.features]) if problem.constraints else block.losses[None]
-            )
-            self.low = min(self.low, float(block.losses.min()))
-            self.high = max(self.high, float(block.losses.max()))
-            sizes = np.abs(figures) if problem.constraints or self.low < 0 else figures
-            if max(-self.low, self.high, sizes[1:].max(initial=0)) > 1e100:
-                raise InputError("The exposures or a constraint's values pass 1e100. Check them for placeholders.")
-            if index == 0:  # Squares about a typical value lose no digits to a large mean.
-                origin[:] = figures[:, :, np.argmax(block.weights)]
-            _add_moments(figures, block.weights, origin, sums)
-            self.exposed_paths += int(np.count_nonzero((live @ sizes[0]) * block.weights))
-            if problem.reference is not None:
-                self.under_reference += (figures * np.exp(block.log_reference)) @ block.weights
-            for variable, probe in enumerate(self._probes):
-                if len(probe) < 20_000:  # cells enough to tell the usual size
-                    cells = sizes[variable][live].compress(block.weights > 0, axis=1)
-                    self._probes[variable] = np.append(probe, cells[cells > 0])
-        self.variances = np.maximum(squares - (self.means - origin) ** 2, 0)
-
-    def quantiles(self, levels: list[float]) -> Array:
-        """By level and variable, of the absolute values other than 0."""
-        ordered = (np.sort(probe) if len(probe) else np.zeros(1) for probe in self._probes)
-        return np.column_stack([each[np.multiply(levels, len(each) - 1).astype(int)] for each in ordered])
-
-
 @compiled(fastmath={"reassoc"})
 def _add_moments(figures: Array, weights: Array, origin: Array, sums: Array) -> None:
     """Add up each figure, its absolute value and its square about the `origin`, over the paths."""
@@ -297,30 +264,56 @@ def _add_moments(figures: Array, weights: Array, origin: Array, sums: Array) -> 
         sums[:, cell[0], cell[1]] += np.array([mean, size, square])
 
 
-def _measured(problem: CVA, blocks: Iterable[PathBlock], probabilities: Array) -> LossTable:
+def _measured(problem: CVA, blocks: Iterable[PathBlock], probabilities: Array) -> CvaTable:
     """A table without its blocks, from the moments of the loss (index 0 below) and of each constraint's variable."""
-    survey = _Survey(problem, blocks, probabilities > _NEGLIGIBLE)
-    independent = survey.means @ probabilities
-    reference = independent if problem.reference is None else survey.under_reference.sum(1)
+    live = probabilities > _NEGLIGIBLE
+    shape = (1 + len(problem.constraints), len(live))
+    means, absolute, squares = sums = np.zeros((3, *shape))
+    under_reference, origin = np.zeros((2, *shape))
+    low, high = np.inf, -np.inf
+    exposed_paths = 0
+    probes = [np.zeros(0)] * shape[0]  # some absolute values other than 0
+    for block in blocks:
+        figures = np.concatenate([block.losses[None], block.features]) if problem.constraints else block.losses[None]
+        low = min(low, float(block.losses.min()))
+        high = max(high, float(block.losses.max()))
+        cells = np.abs(figures) if problem.constraints or low < 0 else figures
+        if max(-low, high, cells[1:].max(initial=0)) > 1e100:
+            raise InputError("The exposures or a constraint's values pass 1e100. Check them for placeholders.")
+        if block.rows.start == 0:  # Squares about a typical value lose no digits to a large mean.
+            origin[:] = figures[:, :, np.argmax(block.weights)]
+        _add_moments(figures, block.weights, origin, sums)
+        exposed_paths += int(np.count_nonzero((live @ cells[0]) * block.weights))
+        if problem.reference is not None:
+            under_reference += (figures * np.exp(block.log_reference)) @ block.weights
+        for variable, probe in enumerate(probes):
+            if len(probe) < 20_000:
+                possible = cells[variable][live].compress(block.weights > 0, axis=1)
+                probes[variable] = np.append(probe, possible[possible > 0])
+
+    variances = np.maximum(squares - (means - origin) ** 2, 0)
+    independent = means @ probabilities
+    reference = independent if problem.reference is None else under_reference.sum(1)
     at_default = probabilities if isinstance(problem.exposures, LossGrid) else np.append(probabilities[:-1], 0)
-    scales = np.sqrt(survey.variances @ at_default / (at_default.sum() or 1))
-    scales[1:] = np.maximum(scales[1:], 1e-6 * survey.sizes[1:].max(1))
+    scales = np.sqrt(variances @ at_default / (at_default.sum() or 1))
+    scales[1:] = np.maximum(scales[1:], 1e-6 * absolute[1:].max(1))
     scales[scales == 0] = 1.0
-    sizes = survey.sizes @ probabilities
-    deciles, medians, quartiles = survey.quantiles([0.1, 0.5, 0.75])
+    sizes = absolute @ probabilities
+    quantiles = [np.quantile(probe if len(probe) else 0.0, [0.1, 0.5, 0.75], method="lower") for probe in probes]
+    deciles, medians, quartiles = np.transpose(quantiles)
     small_loss = float(deciles[0])
 
     estimated = np.array([each.target is None for each in problem.constraints], dtype=bool)
     targets = np.where(estimated, reference[1:], [each.target or 0.0 for each in problem.constraints])
     tolerances = np.array([each.tolerance for each in problem.constraints])
-    usual = medians[1:] * ((survey.sizes[1:] > 0) @ probabilities) + np.abs(targets) + tolerances
+    usual = medians[1:] * ((absolute[1:] > 0) @ probabilities) + np.abs(targets) + tolerances
     for name, size, usual_size in zip(problem.variables, sizes[1:], usual, strict=True):
         if size > 1e7 * usual_size > 0:
             raise InputError(
                 f"The constraint {name!r} has a few values so large that a rounding error in their probability would "
                 "meet it or break it. Check them for placeholders, or cap them."
             )
-    return LossTable(
+    return CvaTable(
         blocks=list,
         shares=problem.source.shares,
         in_memory=False,
@@ -328,15 +321,15 @@ def _measured(problem: CVA, blocks: Iterable[PathBlock], probabilities: Array) -
         given_paths=problem.source.simulator is None and not isinstance(problem.exposures, LossGrid),
         probabilities=probabilities,
         is_independent=problem.reference is None,
-        mean_losses=survey.means[0],
+        mean_losses=means[0],
         independent_cva=float(independent[0]),
         reference_cva=float(reference[0]),
         scale=float(scales[0]),
-        loss_limits=(survey.low, survey.high),
+        loss_limits=(low, high),
         small_loss=small_loss,
         large_loss=float(quartiles[0]),
         small_cva=float(min(small_loss * at_default.sum(), sizes[0])),
-        exposed_paths=survey.exposed_paths,
+        exposed_paths=exposed_paths,
         names=tuple(problem.variables),
         targets=targets / scales[1:],
         tolerances=tolerances / scales[1:],

@@ -11,8 +11,8 @@ with theta, so the offsets stay small and keep their precision however large the
 
 At one theta the offsets minimise a convex function, whose gradient is the error in the basis' means and whose Hessian
 is its covariance within paths. A step in the outcomes' offsets only rescales the law. So where the law is held in
-memory, a step costs two products with a vector, as in Sinkhorn's method, and BFGS updates stand in for the Hessian as
-long as they do well. A large theta is reached from a small one, along the tangent of the solution.
+memory, a step costs two products with a vector, as in Sinkhorn's method, and a Hessian from a few paths or from an
+earlier step serves as long as it does well. A large theta is reached from a small one, along the solution's tangent.
 
 Arrays over paths have the shape (outcome, path), and come a block of paths at a time.
 """
@@ -30,7 +30,7 @@ from rrisk.core.checks import Array
 from rrisk.core.compiled import compiled
 from rrisk.core.deadline import out_of_time, progress
 from rrisk.optimise.multiplier import find_root
-from rrisk.problems.cva.table import ROUNDING, LossTable, PathBlock, room_for_blocks
+from rrisk.problems.cva.table import ROUNDING, CvaTable, PathBlock, room_for_blocks
 
 
 @dataclass(frozen=True)
@@ -123,7 +123,7 @@ class TemperedSolver:
     Each method returns the best point that it reached, and `error` tells whether that is the solution.
     """
 
-    def __init__(self, table: LossTable, budget: float = math.inf) -> None:
+    def __init__(self, table: CvaTable, budget: float = math.inf) -> None:
         self.table = table
         self.budget = budget
         self.passes = 0.0
@@ -171,15 +171,15 @@ class TemperedSolver:
             now = at.dual.theta
             if now > theta:
                 ahead = max(theta, now / growth)
-            elif self.is_saturated(at) or (gap and self._is_within(at, gap)):
+            elif self.is_saturated(at) or self._gap(at) < gap:
                 break
             else:
                 stride = growth * now or growth / 4 / self.table.scale
                 ahead = min(theta, stride, stop if now < stop else self.largest_theta)
             before = self.passes
             # A gap shows only beside a smaller error.
-            precision = 0.0 if ahead == theta or ahead >= stop else min(gap / 100 or 1, TEMPERED.on_the_way)
-            trial = self.solve(self.estimate(self._predicted(at, ahead)), max(precision, TEMPERED.precision), 60)
+            precision = min(max(self._gap(at) / 1000 * (ahead != theta), TEMPERED.precision), TEMPERED.on_the_way)
+            trial = self.solve(self.estimate(self._predicted(at, ahead)), precision, most_passes=60)
             if self.error(trial) <= TEMPERED.on_the_way:
                 at = trial
                 growth = min(growth**2, 1e3) if self.passes - before <= 3 else min(growth, 4.0)
@@ -332,7 +332,7 @@ class TemperedSolver:
         """Whether a larger theta would change nothing. Beside an outlier, the other losses saturate much later."""
         if at.dual.theta < TEMPERED.saturation / self.table.loss_range:
             return False
-        return at.dual.theta >= self.largest_theta or self._is_within(at, TEMPERED.saturated_gap)
+        return at.dual.theta >= self.largest_theta or self._gap(at) <= TEMPERED.saturated_gap
 
     def entropy(self, at: DualMoments) -> float:
         """Of a solution. Near the reference, rounding swamps the formula, and its series' first term is better."""
@@ -375,9 +375,10 @@ class TemperedSolver:
     def _is_spent(self) -> bool:
         return self.passes >= self.budget or out_of_time()
 
-    def _is_within(self, at: DualMoments, gap: float) -> bool:
+    def _gap(self, at: DualMoments) -> float:
+        """The share that a larger theta might still gain."""
         blur = self.rounding(at) + np.abs(at.dual.slopes) @ np.abs(self.residual(at))
-        return bool(abs(self.linear_bound(at) - at.gain) + blur <= gap * self.table.gap_scale(at.gain))
+        return float(abs(self.linear_bound(at) - at.gain) + blur) / (self.table.gap_scale(at.gain) or 1.0)
 
     def _scales(self, dual: TemperedDual) -> Array:
         """The outcomes' factors that turn the held law into this dual's. If there are none, its own is held."""

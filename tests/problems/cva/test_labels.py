@@ -7,13 +7,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from rrisk.io.exposures import read_exposures
 
 import rrisk
 from experiments.cva.coverage import MODELS, coverage
 from experiments.cva.coverage import solved as simulated
 from rrisk import InputError
-from rrisk.io.exposures import read_exposures
-from rrisk.problems.cva import DefaultCurve, Expectation
+from rrisk.core.deadline import limited
+from rrisk.problems.cva import DefaultCurve, Expectation, exact
 from tests.problems.cva.peers import flat_curve, linear_bound, losses_of
 from tests.small_samples import other_warnings
 
@@ -82,8 +83,8 @@ def test_mixed_magnitudes_against_every_pairing_in_rational_numbers(solved, seed
     losses = [[Fraction(cell) for cell in row] for row in losses_of(values)]
     cvas = [sum(losses[path][date] for date, path in enumerate(paths)) / 6 for paths in permutations(range(6), 3)]
     result = solved(values, default=DefaultCurve(default_probabilities=[1 / 6] * 3))
-    for point, exact in zip(result.points, [min(cvas), sum(cvas) / len(cvas), max(cvas)], strict=True):
-        assert [point.lower, point.upper] == pytest.approx([float(exact)] * 2, rel=1e-9, abs=1e-20)
+    for point, truth in zip(result.points, [min(cvas), sum(cvas) / len(cvas), max(cvas)], strict=True):
+        assert [point.lower, point.upper] == pytest.approx([float(truth)] * 2, rel=1e-9, abs=1e-20)
 
 
 @pytest.mark.parametrize(
@@ -100,10 +101,18 @@ def test_at_the_time_limit_every_point_has_a_bracket_that_holds(solved, paths, s
     asked = {"theta": [-INF, -0.01, 0, 0.02, INF], "eta": 0.1, "side": "both", **arguments}
     stopped = solved(paths, solver, {"max_seconds": 1e-9}, stress_curve=True, **asked)
     assert stopped.status == "time_limit" and not stopped.points[4].certified
-    for point, exact in zip(stopped.points, solved(paths, **asked).points, strict=True):
-        assert point.lower_basis == "estimate" or point.lower <= exact.value + 1e-9
-        assert point.upper_basis == "estimate" or point.upper >= exact.value - 1e-9
+    for point, truth in zip(stopped.points, solved(paths, **asked).points, strict=True):
+        assert point.lower_basis == "estimate" or point.lower <= truth.value + 1e-9
+        assert point.upper_basis == "estimate" or point.upper >= truth.value - 1e-9
         assert (point.upper_basis if point.side == "worst" else point.lower_basis) == "proven"
+
+
+def test_a_solve_says_what_it_is_doing(paths, capsys):
+    with limited(None, shows_progress=True) as deadline:
+        deadline.seconds_between_lines = 0
+        exact.solve(rrisk.CVA(paths, dates=[1, 2, 3, 4], hazard=0.1, theta=[0.01, INF], stress_curve=False), 0)
+    said = capsys.readouterr().err
+    assert "theta 0.01: CVA" in said and "pairing 60 paths" in said
 
 
 def test_a_constraint_on_a_huge_cell_is_refused(solved, paths):

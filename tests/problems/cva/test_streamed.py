@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 import torch
 from lightning.pytorch import Trainer
+from rrisk.io.exposures import read_exposures
 
 import rrisk
 from rrisk.distributions.cva_examples import FXForward
-from rrisk.io.exposures import read_exposures
 from rrisk.problems.cva import DefaultCurve, Expectation
 from rrisk.problems.cva.module import StreamedDual
 from tests.ddp import on_two_ranks
