@@ -1,6 +1,6 @@
 """`rrisk verify` on random questions of every family, and on real data and the built-in experiments.
 
-No honest run may fail, and a bound that is moved by 0.01% must. Parts: a family's name, `real` or `built_in`.
+No honest run may fail, and a bound that is moved by 0.01% must. Parts: a family's name, `edits`, `real` or `built_in`.
 """
 
 import argparse
@@ -20,6 +20,7 @@ import rrisk.cli.job
 from experiments.measure import cpu_timed, show, target
 from rrisk.cli.main import main
 from rrisk.verify import verify
+from tests.verify import edits
 
 PROGRAMME = "loss=programme 'loss.covers=[{risk: Building, retention: 10, limit: 40, share: 0.8}, {retention: 25}]'"
 DANISH = "problem=aggregation data.file={data}/danish_fire.csv problem.level=0.99 problem.radius=0.05"
@@ -175,7 +176,9 @@ def random_runs(family, seeds, work):
     counts = Counter()
     for seed in seeds:
         rng = np.random.default_rng(seed)
-        line = f"problem={family} {FAMILIES[family](rng, work / f'{seed}.csv', float(rng.choice([1e-6, 1, 1e12])))}"
+        line = (
+            f"problem={family} {FAMILIES[family](rng, work / f'{seed}.csv', float(rng.choice([1e-6, 1, 1e12, 1e30])))}"
+        )
         if (folder := run(line, work / str(seed))) is None:
             continue
         audit = verify(folder)
@@ -187,6 +190,19 @@ def random_runs(family, seeds, work):
         "Honest runs that fail", "0", f"{counts[1]}; {counts[0]} verified, {counts[3]} incomplete", not counts[1]
     )
     yield target("Moved bounds that pass", "0", counts["missed"], not counts["missed"])
+
+
+def edited_runs(work):
+    """How many of the tests' edits to stored runs still pass, with and without the seal."""
+    every = edits.listed(edits.DERIVED) + edits.listed(edits.FREE)
+    for sealed in (False, True):
+        passed = 0
+        for number, (name, _, edit) in enumerate(every):
+            (place := work / f"{sealed}-{number}").mkdir()
+            edit(folder := edits.copied(name, place, sealed))
+            with contextlib.chdir(place):
+                passed += verify(folder).exit_code != 1
+        yield {"sealed": sealed, "edits": len(every), "pass": passed}
 
 
 def named_runs(lines, work):
@@ -211,10 +227,12 @@ if __name__ == "__main__":
     parser.add_argument("--data", help="The folder with the Danish claims, the SPX chain and ORE's cubes")
     given = parser.parse_args()
     rrisk.cli.job._write_report = lambda result, folder: []
-    for part in given.parts or [*FAMILIES, "real"]:
+    for part in given.parts or [*FAMILIES, "edits", "real"]:
         with tempfile.TemporaryDirectory() as work:
             if part in FAMILIES:
                 show(part, list(random_runs(part, range(*given.seeds), Path(work))))
+            elif part == "edits":
+                show(part, list(edited_runs(Path(work))))
             elif part == "built_in":
                 files = sorted((Path(__file__).parents[1] / "conf/experiment").glob("*/[!_]*.yaml"))
                 names = [f"{file.parent.name}/{file.stem}" for file in files][slice(*given.seeds)]

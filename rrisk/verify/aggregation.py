@@ -1,7 +1,7 @@
 """Aggregation: the extreme figure of a loss over the laws with the reference's marginals, near the reference.
 
 The attained side is `scenarios.csv`. Each row moves `weight` of the scenario `source_row` to a point. The dual side is
-a line in the transport cost, from `aggregation_duals` or `knapsack`. No dual uses the blocks, which only forbid models.
+a line in the transport cost, from `ball` or `knapsack`. No dual uses the blocks, which only forbid models.
 """
 
 import math
@@ -10,14 +10,14 @@ from functools import partial
 
 import numpy as np
 
-from rrisk.verify import aggregation_duals, knapsack
+from rrisk.verify import knapsack
 from rrisk.verify.audit import GIVEN, CannotRecheck, Scale
-from rrisk.verify.ball import Ball, BoundingLine, ball_of
-from rrisk.verify.built_in import plain_sum
+from rrisk.verify.ball import LINES, Ball, BoundingLine, ball_of
+from rrisk.verify.functions import plain_sum
 from rrisk.verify.laws import Allowance, checked_plan, same_law, snapped
 from rrisk.verify.run import Record, Run, StoredPoint
 
-_LINES = aggregation_duals.LINES | knapsack.LINES
+_LINES = LINES | knapsack.LINES
 
 
 def check(run: Run) -> None:

@@ -21,7 +21,7 @@ import numpy as np
 
 from rrisk.verify.audit import ROUNDING, Audit, CannotRecheck, require_applies
 from rrisk.verify.ball import Ball, BoundingLine
-from rrisk.verify.built_in import SumForm
+from rrisk.verify.functions import SumForm
 from rrisk.verify.laws import MASS_ROUNDING, Allowance, l1_transform, shortfall, snapped, spread
 from rrisk.verify.run import Array, Record
 

@@ -25,8 +25,8 @@ def shortfall(values: Array, weights: Array, mass: float) -> float:
 
 
 def mean(values: Array, weights: Array) -> float:
-    """Taken around the heaviest value, so that the rounding in the weights does not scale with a constant in all."""
-    centre = values[weights.argmax()]
+    """Taken around the median, so that the rounding in the weights does not scale with a constant in all."""
+    centre = np.median(values[weights != 0])
     return float(centre + weights @ (values - centre) / weights.sum())
 
 

@@ -17,8 +17,7 @@ from scipy.special import ndtri
 
 from rrisk.verify import inputs, suprema
 from rrisk.verify.audit import GIVEN, ROUNDING, CannotRecheck, Scale, require_applies
-from rrisk.verify.built_in import Function
-from rrisk.verify.functions import function_of
+from rrisk.verify.functions import Function, function_of
 from rrisk.verify.laws import Allowance, checked_plan, mean, same_masses
 from rrisk.verify.run import Array, Record, Run, StoredPoint, listed
 from rrisk.verify.suprema import MoveQuestion

@@ -56,12 +56,11 @@ def _total_capital(run: Run, agents: list[AgentMeasure], losses: Array, weights:
     """Each agent's share of a loss is linear between the knots, and goes on beyond them with the outer slopes."""
     rule = run.arrays(run.result["models"]["allocation"]["file"])
     knots = rule["knots"]
-    below = np.minimum(losses - knots[0], 0)
-    beyond = np.maximum(losses - knots[-1], 0)
-    shares = [
-        np.interp(losses, knots, at_knots) + slopes[0] * below + slopes[-1] * beyond
-        for at_knots, slopes in zip(rule["shares"].T, rule["slopes"].T, strict=True)
-    ]
+    slopes = np.vstack(
+        [rule["slopes"][0], np.diff(rule["shares"], axis=0) / np.diff(knots)[:, None], rule["slopes"][-1]]
+    )
+    nearest = np.searchsorted((knots[1:] + knots[:-1]) / 2, losses)  # A far knot would take the digits.
+    shares = rule["shares"][nearest].T + slopes[np.searchsorted(knots, losses)].T * (losses - knots[nearest])
     run.audit.require(scale.agrees(sum(shares), losses), "the agents' shares add up to every loss")
     falls = [np.maximum.accumulate(own) - own > scale.allowed(losses) for own in shares]
     run.audit.require(not np.any(falls), "no share falls as the loss rises")

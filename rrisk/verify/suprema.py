@@ -13,7 +13,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from rrisk.verify.audit import CannotRecheck, require_applies
-from rrisk.verify.built_in import Function, Profile
+from rrisk.verify.functions import Function, Profile
 from rrisk.verify.run import Array
 
 

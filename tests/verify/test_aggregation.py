@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rrisk.verify.aggregation_duals import _transform
+from rrisk.verify.ball import _transform
 from rrisk.verify.knapsack import BestMoves, RiskAtoms, curve_at
 from tests.verify import changes
 

@@ -44,6 +44,13 @@ def test_a_constant_hides_no_false_margin(run, losses, name):
     assert_a_small_shift_is_caught(run(QUESTIONS[name]))
 
 
+def test_a_huge_cell_among_many_rows_is_rechecked(run):
+    values = np.random.default_rng(0).lognormal(size=(3000, 2))
+    values[0, 0] = 1e14
+    pd.DataFrame(values, columns=["A", "B"]).to_csv("many.csv", index=False)
+    changes.assert_verified(run("problem=aggregation data.file=many.csv problem.level=0.5 problem.rivals=[]"))
+
+
 @pytest.mark.parametrize("name", ["var", "marginals"])
 def test_a_cell_of_1e30_loosens_and_breaks_nothing(run, losses, name):
     table = pd.read_csv(losses(rows=8))

@@ -284,8 +284,8 @@ def _candidates(payoff: Loss, sign: int, market: Market) -> Candidates:
 def _require_size(points: float, assets: int) -> None:
     if points * assets > LIMITS.numbers:
         raise InputError(
-            f"This bound on {assets} assets needs more than the limit of {LIMITS.numbers // assets:,} joint prices. Use "
-            "fewer strikes or assets. The upper bound (side=worst) of a basket call, max call or min put needs few."
+            f"This bound on {assets} assets needs more than the limit of {LIMITS.numbers // assets:,} joint prices. "
+            "Use fewer strikes or assets. The upper bound (side=worst) of a basket call, max call or min put needs few."
         )
     require_memory(120.0 * points * assets, f"Searching {points:,.0f} joint prices", "Use fewer strikes or assets.")
 
