@@ -14,7 +14,8 @@ import pandas as pd
 from rrisk.core.checks import choice
 from rrisk.core.errors import InputError
 from rrisk.tables.keys import KeysNeeded, spelled
-from rrisk.tables.sources import Source, listed, words
+from rrisk.tables.names import listed, words
+from rrisk.tables.table import Table
 
 KINDS = ("call", "put")
 WIDE = ("strike", "call_bid", "call_ask", "put_bid", "put_ask")
@@ -96,7 +97,7 @@ class ChainLayout(NamedTuple):
     notes: list[str]
 
 
-def chain_layout(table: Source, columns: Columns | None, kind: str | None) -> ChainLayout:
+def chain_layout(table: Table, columns: Columns | None, kind: str | None) -> ChainLayout:
     """`kind` is what the user said that all of the table's options are."""
     symbols = symbol_columns(table)
     roles, notes = _roles(table, columns, symbols)
@@ -125,7 +126,7 @@ def chain_layout(table: Source, columns: Columns | None, kind: str | None) -> Ch
     return ChainLayout(kept, legs, notes)
 
 
-def _roles(table: Source, columns: Columns | None, symbols: Sequence[str]) -> tuple[dict[str, str], list[str]]:
+def _roles(table: Table, columns: Columns | None, symbols: Sequence[str]) -> tuple[dict[str, str], list[str]]:
     if isinstance(columns, Mapping):
         given = {choice("A key of data.columns", role, _ROLES): table.require(str(x)) for role, x in columns.items()}
         quotes_given = any(role.removeprefix("call_").removeprefix("put_") in _SIDE_NAMES for role in given)
@@ -146,7 +147,7 @@ def _roles(table: Source, columns: Columns | None, symbols: Sequence[str]) -> tu
     return dict(zip(WIDE, table.columns, strict=True)), [f"With no header, took the columns to be {', '.join(WIDE)}."]
 
 
-def _named(table: Source, wanted: Iterable[str], taken: Sequence[str]) -> dict[str, str]:
+def _named(table: Table, wanted: Iterable[str], taken: Sequence[str]) -> dict[str, str]:
     """The column that plays each part, going by its name."""
     roles = {}
     for role in wanted:
@@ -168,17 +169,17 @@ def _named(table: Source, wanted: Iterable[str], taken: Sequence[str]) -> dict[s
     return roles
 
 
-def _counterpart(table: Source, name: str, role: str) -> str:
+def _counterpart(table: Table, name: str, role: str) -> str:
     """Such as ask_eod beside bid_eod."""
     return next((other for other in table.columns if words(other) == words(name).replace("bid", role)), name)
 
 
-def _twin(table: Source, name: str) -> str | None:
+def _twin(table: Table, name: str) -> str | None:
     """The second column of this name, as rrisk or pandas renames it."""
     return next((other for other in (f"{name} (2)", f"{name}.1") if other in table.columns), None)
 
 
-def _straddle(table: Source, roles: Mapping[str, str]) -> dict[str, str]:
+def _straddle(table: Table, roles: Mapping[str, str]) -> dict[str, str]:
     """The roles in an exchange's layout, where Bid and Ask stand on both sides of the strike."""
     if not {"bid", "ask"} <= set(roles) or ("type" in roles and not _twin(table, roles["type"])):
         return {}
@@ -195,7 +196,7 @@ def _straddle(table: Source, roles: Mapping[str, str]) -> dict[str, str]:
     return dict(zip(WIDE[1:], calls + puts, strict=True))
 
 
-def _spread(table: Source, roles: Mapping[str, str], prefix: str) -> tuple[str, str] | None:
+def _spread(table: Table, roles: Mapping[str, str], prefix: str) -> tuple[str, str] | None:
     """The bid and ask columns. A single price serves as both."""
     bid, ask, price = (roles.get(prefix + side) for side in _SIDE_NAMES)
     if bid and ask:
@@ -205,7 +206,7 @@ def _spread(table: Source, roles: Mapping[str, str], prefix: str) -> tuple[str, 
     return (price, price) if price else None
 
 
-def _kind_in_name(table: Source, notes: list[str]) -> str:
+def _kind_in_name(table: Table, notes: list[str]) -> str:
     named = [kind for kind in KINDS if re.search(f"(?<![a-z]){kind}s?(?![a-z])", words(table.source))]
     if len(named) != 1:
         raise InputError(
@@ -247,7 +248,7 @@ def parsed(symbol: str) -> Contract:
     return Contract(parts["root"] + parts.get("suffix", ""), expiry, "put" if is_put else "call", strike)
 
 
-def symbol_columns(table: Source) -> list[str]:
+def symbol_columns(table: Table) -> list[str]:
     """The columns in which most cells name an option."""
     probe = table.take(np.unique(np.linspace(0, len(table) - 1, 50).astype(int))) if len(table) else table
     found = []
@@ -258,7 +259,7 @@ def symbol_columns(table: Source) -> list[str]:
     return found
 
 
-def contracts_in(table: Source, column: str | None) -> pd.DataFrame:
+def contracts_in(table: Table, column: str | None) -> pd.DataFrame:
     """A `Contract` for each row."""
     if column is None:
         return pd.DataFrame(Contract()._asdict(), index=pd.RangeIndex(len(table)))

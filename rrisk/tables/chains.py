@@ -20,11 +20,11 @@ from rrisk.core.checks import Array, choice
 from rrisk.core.errors import InputError
 from rrisk.tables.chain_layouts import KIND_NAMES, KINDS, ChainLayout, Columns, QuoteColumns, chain_layout, contracts_in
 from rrisk.tables.files import ReadOptions, read_table
-from rrisk.tables.files.dates import to_dates
-from rrisk.tables.keys import KeysNeeded, TableKeys, spelled
+from rrisk.tables.keys import KeysNeeded, TableKeys, select_rows, spelled
+from rrisk.tables.names import folded, listed, words
 from rrisk.tables.origin import Origin
-from rrisk.tables.selection import select_rows
-from rrisk.tables.sources import Frame, Source, folded, listed, words
+from rrisk.tables.spelling import to_dates
+from rrisk.tables.table import Frame, Table
 
 OneTable: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 ChainSource: TypeAlias = OneTable | Sequence[OneTable] | Mapping[str, Any]
@@ -55,7 +55,7 @@ class Chain:
 
 
 class _ChainPart(NamedTuple):
-    table: Source
+    table: Table
     layout: ChainLayout
 
 
@@ -120,7 +120,7 @@ def read_chain(
     return Chain(quotes, assets, tuple(notes), tuple(warnings), Origin(mapping), dict(prices), (expiry, root))
 
 
-def _tables(given: ChainSource, options: ReadOptions | None) -> Iterator[tuple[str | None, Source]]:
+def _tables(given: ChainSource, options: ReadOptions | None) -> Iterator[tuple[str | None, Table]]:
     """Each table, with the kind of option that the user said it holds."""
     if isinstance(given, str | os.PathLike):
         yield None, read_table(os.fspath(given), options)
@@ -207,7 +207,7 @@ def _remarks(found: pd.DataFrame, parts: list[_ChainPart]) -> Iterator[str]:
         yield f"Took {unpriced:,} ask{'s' * (unpriced != 1)} of zero to mean that nothing is offered."
 
 
-def options_in(table: Source, layout: ChainLayout) -> pd.DataFrame:
+def options_in(table: Table, layout: ChainLayout) -> pd.DataFrame:
     """A row for each option: its `row` and `leg` in the table, asset, root, expiry, kind, strike, bid and ask.
 
     A missing price is NaN. Columns go before symbols, where both say something.
@@ -242,13 +242,13 @@ def options_in(table: Source, layout: ChainLayout) -> pd.DataFrame:
     return options
 
 
-def _places(table: Source, rows: Sequence[int] | np.ndarray) -> str:
+def _places(table: Table, rows: Sequence[int] | np.ndarray) -> str:
     """Such as "row 3 of chain.csv and 2 more"."""
     more = f" and {len(rows) - 1:,} more" if len(rows) > 1 else ""
     return table.where(int(rows[0])) + more
 
 
-def _amounts(table: Source, columns: Sequence[str]) -> Array:
+def _amounts(table: Table, columns: Sequence[str]) -> Array:
     values = np.hstack([table.numbers([name], allow_missing=True) for name in columns])
     if (values < 0).any():
         row, column = np.argwhere(values < 0)[0]
@@ -259,7 +259,7 @@ def _amounts(table: Source, columns: Sequence[str]) -> Array:
     return values
 
 
-def _assets(table: Source, column: str | None) -> np.ndarray | str:
+def _assets(table: Table, column: str | None) -> np.ndarray | str:
     if column is None:
         return _UNNAMED
     codes, names = pd.factorize(table.text(column))
@@ -275,7 +275,7 @@ def _assets(table: Source, column: str | None) -> np.ndarray | str:
     return np.array(spelled, dtype=object)[codes]
 
 
-def _kinds(table: Source, column: str | None, leg: QuoteColumns, by_symbol: np.ndarray) -> np.ndarray:
+def _kinds(table: Table, column: str | None, leg: QuoteColumns, by_symbol: np.ndarray) -> np.ndarray:
     if leg.kind is not None:
         kinds = np.full(len(table), leg.kind, dtype=object)
     elif column is None:
@@ -299,7 +299,7 @@ def _kinds(table: Source, column: str | None, leg: QuoteColumns, by_symbol: np.n
     return kinds
 
 
-def _expiries(table: Source, column: str, by_symbol: np.ndarray) -> np.ndarray:
+def _expiries(table: Table, column: str, by_symbol: np.ndarray) -> np.ndarray:
     """Dates as YYYY-MM-DD where they can be told, and else the column's own labels."""
     labels = table.text(column)
     kind = table.kind(column)
@@ -318,7 +318,7 @@ def _expiries(table: Source, column: str, by_symbol: np.ndarray) -> np.ndarray:
     return by_symbol if (by_symbol != "").all() else labels
 
 
-def _in_thousandths(table: Source, options: pd.DataFrame) -> bool:
+def _in_thousandths(table: Table, options: pd.DataFrame) -> bool:
     """OptionMetrics multiplies strikes by 1,000, but many extracts undo that. The premiums show which this is."""
     if not set(map(folded, table.columns)) >= _IVY_DB or (options["strike"] % 5).any():
         return False

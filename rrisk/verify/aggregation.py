@@ -12,7 +12,7 @@ import numpy as np
 
 from rrisk.verify import knapsack
 from rrisk.verify.audit import GIVEN, CannotRecheck, Scale
-from rrisk.verify.ball import LINES, Ball, BoundingLine, ball_of
+from rrisk.verify.ball import LINES, BoundingLine, TransportBall, ball_of
 from rrisk.verify.functions import plain_sum
 from rrisk.verify.laws import Allowance, checked_plan, same_law, snapped
 from rrisk.verify.run import Record, Run, StoredPoint
@@ -36,13 +36,13 @@ def check(run: Run) -> None:
                 _check_gross(*known)
 
 
-def _allowance(ball: Ball, at: Record) -> Allowance:
+def _allowance(ball: TransportBall, at: Record) -> Allowance:
     if "radius" in at:
         return Allowance(ball.largest_cost if at["radius"] == math.inf else at["radius"])
     return Allowance(1.0) if at["power"] == math.inf else Allowance(None, at["scale"] / at["power"], at["power"])
 
 
-def _model_figure(run: Run, ball: Ball, allowance: Allowance, point: StoredPoint) -> float:
+def _model_figure(run: Run, ball: TransportBall, allowance: Allowance, point: StoredPoint) -> float:
     audit = run.audit
     origins, weights, ends = checked_plan(run, point, ball.rows, ball.weights, ball.values.shape[1])
     moved = np.column_stack([snapped(*columns) for columns in zip(ends.T, ball.values.T, strict=True)])
@@ -60,7 +60,7 @@ def _model_figure(run: Run, ball: Ball, allowance: Allowance, point: StoredPoint
     return figure
 
 
-def _dual_bound(run: Run, ball: Ball, allowance: Allowance, point: StoredPoint) -> float:
+def _dual_bound(run: Run, ball: TransportBall, allowance: Allowance, point: StoredPoint) -> float:
     dual = run.evidence(point)
     has_own_multiplier = dual["kind"] == "closed_form" and not run.settings["problem.blocks"]
     if has_own_multiplier and point.get("lambda", dual["multiplier"]) != dual["multiplier"]:
@@ -69,7 +69,7 @@ def _dual_bound(run: Run, ball: Ball, allowance: Allowance, point: StoredPoint) 
     return _bound(run, ball, allowance, point, dual)
 
 
-def _bound(run: Run, ball: Ball, allowance: Allowance, point: StoredPoint, dual: Record) -> float:
+def _bound(run: Run, ball: TransportBall, allowance: Allowance, point: StoredPoint, dual: Record) -> float:
     """A figure that the measure, net of any penalty, passes in no admissible model."""
     if dual["kind"] == "unmoved":
         run.audit.require(allowance.radius == 0 or not np.ptp(ball.values, axis=0).any(), "nothing may move")
@@ -79,13 +79,13 @@ def _bound(run: Run, ball: Ball, allowance: Allowance, point: StoredPoint, dual:
     return point.sign * _line(run, ball, point.sign, dual).bound(allowance)
 
 
-def _line(run: Run, ball: Ball, sign: int, dual: Record) -> BoundingLine:
+def _line(run: Run, ball: TransportBall, sign: int, dual: Record) -> BoundingLine:
     if dual["kind"] not in _LINES:
         raise CannotRecheck(f"this release does not know the proof {dual['kind']!r}")
     return _LINES[dual["kind"]](run.audit, ball, sign, dual)
 
 
-def _check_target(run: Run, ball: Ball, point: StoredPoint) -> None:
+def _check_target(run: Run, ball: TransportBall, point: StoredPoint) -> None:
     """The point's model reaches the target at its radius, and a dual line rules out all below `radius_lower`."""
     audit = run.audit
     target = point["at"]["target"]
@@ -111,7 +111,7 @@ def _check_target(run: Run, ball: Ball, point: StoredPoint) -> None:
         raise CannotRecheck("no smaller radius is ruled out")
 
 
-def _check_gross(run: Run, ball: Ball, allowance: Allowance, point: StoredPoint) -> None:
+def _check_gross(run: Run, ball: TransportBall, allowance: Allowance, point: StoredPoint) -> None:
     gross = replace(ball, loss=plain_sum(ball.values[0]))
     run.audit.equal("gross_reference", point["gross_reference"], gross.reference, gross.scale)
     bound = _bound(run, gross, allowance, point, run.evidence(point)["gross"])

@@ -14,7 +14,7 @@ HOLDS = "ok"
 FAILS = "FAILED"
 OPEN = "NOT RECHECKED"
 GIVEN = "taken as given"
-ROUNDING = 1e-14  # What a sum of doubles may lose, as a share of its terms.
+ROUNDING = 1e-14  # What a sum of up to 100 doubles may lose, as a share of its terms.
 
 
 class CannotRecheck(Exception):
@@ -26,26 +26,34 @@ def require_applies(applies: object) -> None:
         raise ValueError("this kind of proof does not apply to the question")
 
 
+def require_digits(terms: float, allowed: float) -> None:
+    """Terms of this size cancel in a dual. If their last digits dwarf the tolerance, the result proves nothing."""
+    if not terms * np.finfo(float).eps <= 100 * allowed:
+        raise CannotRecheck(f"its terms of about {terms:.0e} leave too few digits for the bound")
+
+
 @dataclass(frozen=True)
 class Scale:
     """How far a stated figure may be from the recomputed one:
 
-        min(share x size, 1e-6 x (spread + |figure - centre|)) + ROUNDING x size.
+        min(share x size, 1e-6 x (spread + |figure - centre|)) + ROUNDING x size x max(1, √count / 10).
 
     `size` is that of the figure, or of the terms behind it if they are larger. No other cell enters it, so a huge one
     loosens nothing else. `centre` is the figure with no doubt, and `spread` how far the data typically vary. A constant
     added to the data moves neither the margin nor the spread, so it loosens only the last term. `share` is larger only
-    for integrals, and for duals whose huge terms cancel. Each field may be an array.
+    for integrals, and for duals whose huge terms cancel. `count` is the number of scenarios in a sum.
     """
 
     size: Any = 0.0
     spread: Any = math.inf
     centre: Any = 0.0
     share: float = 1e-8
+    count: int = 1
 
     def allowed(self, figure: Any) -> Any:
         size = np.maximum(self.size, np.abs(figure))
-        return np.minimum(self.share * size, 1e-6 * (self.spread + np.abs(figure - self.centre))) + ROUNDING * size
+        rounding = ROUNDING * size * max(1, math.sqrt(self.count) / 10)
+        return np.minimum(self.share * size, 1e-6 * (self.spread + np.abs(figure - self.centre))) + rounding
 
     def agrees(self, stated: Any, found: Any) -> bool:
         return bool(np.all((stated == found) | (np.isfinite(found) & (np.abs(stated - found) <= self.allowed(found)))))

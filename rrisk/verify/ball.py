@@ -14,7 +14,7 @@ import numpy as np
 from scipy.interpolate import interpn
 
 from rrisk.verify import inputs
-from rrisk.verify.audit import GIVEN, Audit, CannotRecheck, Scale, require_applies
+from rrisk.verify.audit import GIVEN, Audit, CannotRecheck, Scale, require_applies, require_digits
 from rrisk.verify.functions import Function, function_of, position
 from rrisk.verify.laws import (
     MASS_ROUNDING,
@@ -33,7 +33,7 @@ _COSTS = {f"rrisk.functions.costs.{name}": name for name in ("L1", "Lp", "Euclid
 
 
 @dataclass(frozen=True)
-class Ball:
+class TransportBall:
     """The scenarios of positive weight; `rows` are their numbers in the input. A block is a risk or a list of them.
 
     Beside the user's measures there is "reaches", P(loss >= threshold), by which a target for VaR is ruled out.
@@ -130,7 +130,7 @@ class BoundingLine(NamedTuple):
         return self.intercept + allowance.conjugate(self.multiplier)
 
 
-def ball_of(run: Run) -> Ball:
+def ball_of(run: Run) -> TransportBall:
     keys = run.group("problem")
     risks = run.result["details"]["risks"]
     if (sample := inputs.given_scenarios(run)) is None:
@@ -146,7 +146,7 @@ def ball_of(run: Run) -> Ball:
     if cost["_target_"] not in _COSTS:
         raise CannotRecheck(f"the cost {cost['_target_']!r} is the user's own code")
     cost_name = _COSTS[cost["_target_"]]
-    return Ball(
+    return TransportBall(
         values=values,
         weights=weights,
         rows=rows,
@@ -180,7 +180,7 @@ def _cost_weights(run: Run, cost_name: str, values: Array, weights: Array) -> Ar
     return stated
 
 
-def closed_form(audit: Audit, ball: Ball, sign: int, dual: Record) -> BoundingLine:
+def closed_form(audit: Audit, ball: TransportBall, sign: int, dual: Record) -> BoundingLine:
     """Worst ES of a sum, for the cost Σ w_i |x_i - y_i|. Let A be the model's tail, of mass m.
 
     Y_i and X_i have one mean, so E[Y_i | A] <= E[X_i | A] + E|Y_i - X_i| / 2m. Also E[Y_i | A] <= ES(X_i). Mix the two
@@ -196,7 +196,7 @@ def closed_form(audit: Audit, ball: Ball, sign: int, dual: Record) -> BoundingLi
     )
 
 
-def transforms(audit: Audit, ball: Ball, sign: int, dual: Record) -> BoundingLine:
+def transforms(audit: Audit, ball: TransportBall, sign: int, dual: Record) -> BoundingLine:
     """For a maximum of affine pieces, and a cost that is a sum over the risks.
 
     For one piece, the maximum over y is a sum too. The learned
@@ -206,23 +206,24 @@ def transforms(audit: Audit, ball: Ball, sign: int, dual: Record) -> BoundingLin
         raise CannotRecheck("the loss is not known to be a maximum of affine pieces")
     require_applies(sign > 0 and ball.measure in ("es", "mean") and ball.cost_name != "Euclidean")
     slopes, intercepts = ball.loss.pieces
-    means = ball.weights @ ball.values
+    middles = np.median(ball.values, axis=0)
     is_es = ball.measure == "es"
     if is_es:  # The first piece is what a scenario outside the tail pays.
-        slopes = np.vstack([0 * means, slopes / ball.mass])
+        slopes = np.vstack([0 * middles, slopes / ball.mass])
         intercepts = np.append(0, intercepts / ball.mass)
-    suprema = np.add.outer(intercepts + slopes @ means, 0 * ball.weights)
+    suprema = np.add.outer(intercepts + slopes @ middles, 0 * ball.weights)
     paid = 0.0
     for risk, places in enumerate(ball.places.T):
         order = np.argsort(places)
         transform = partial(_transform, places=places[order], multiplier=dual["multiplier"], power=ball.power)
         least = np.full(len(order), -np.inf)
         for slope in np.unique(slopes[:, risk]):
-            term = slope * (ball.values[order, risk] - means[risk])
+            term = slope * (ball.values[order, risk] - middles[risk])
             best = transform(term - dual["potentials"][order, risk])
             suprema[np.ix_(slopes[:, risk] == slope, order)] += best
             least = np.maximum(least, term + transform(-best))
         paid += ball.weights[order] @ least
+        require_digits(ball.weights[order] @ np.abs(least), ball.scale.allowed(ball.reference))
     return BoundingLine(dual["multiplier"], paid + ball.joined(suprema[0], suprema[int(is_es) :].max(0)))
 
 
@@ -246,7 +247,7 @@ def _transform(gains: Array, places: Array, multiplier: float, power: float) -> 
     return best
 
 
-def steepness(audit: Audit, ball: Ball, sign: int, dual: Record) -> BoundingLine:
+def steepness(audit: Audit, ball: TransportBall, sign: int, dual: Record) -> BoundingLine:
     """Best ES is at least the reference's less steepness x mean move / m. Half of the moves lower a linear loss."""
     is_linear = ball.loss.pieces is not None and len(ball.loss.pieces[1]) == 1
     rates = (_slopes(ball) / ball.cost_weights)[np.ptp(ball.values, axis=0) > 0]
@@ -256,13 +257,13 @@ def steepness(audit: Audit, ball: Ball, sign: int, dual: Record) -> BoundingLine
     return BoundingLine(dual["multiplier"], -ball.reference)
 
 
-def _slopes(ball: Ball) -> Array:
+def _slopes(ball: TransportBall) -> Array:
     if (slopes := ball.loss.steepness(ball.values.min(0), ball.values.max(0))) is None:
         raise CannotRecheck("the loss has no Lipschitz constant")
     return slopes
 
 
-def anchor(audit: Audit, ball: Ball, sign: int, dual: Record) -> BoundingLine:
+def anchor(audit: Audit, ball: TransportBall, sign: int, dual: Record) -> BoundingLine:
     """ES of a sum of terms T_i is at least its mean on the event A that one term, the anchor, is in its own tail.
 
     On A the anchor has its own ES, and another term has at least its lowest mean; and each has its mean from
@@ -284,7 +285,7 @@ def anchor(audit: Audit, ball: Ball, sign: int, dual: Record) -> BoundingLine:
     )
 
 
-def lattice(audit: Audit, ball: Ball, sign: int, dual: Record) -> BoundingLine:
+def lattice(audit: Audit, ball: TransportBall, sign: int, dual: Record) -> BoundingLine:
     """For a smooth loss under a weighted L1 cost, from potentials that are linear between some nodes.
 
     Between nodes the loss passes its multilinear interpolant by at most its downward curvature times width² / 8 for
@@ -305,18 +306,21 @@ def lattice(audit: Audit, ball: Ball, sign: int, dual: Record) -> BoundingLine:
             best = l1_transform(np.moveaxis(best, 0, -1), dual["multiplier"] * weight * (axis - np.median(axis)))
         return interpn(nodes, best + potentials, ball.values)
 
-    return BoundingLine(dual["multiplier"], _mean_supremum(ball, sign, suprema, ceilings))
+    return BoundingLine(dual["multiplier"], _mean_supremum(ball, sign, dual, suprema, ceilings))
 
 
-def _mean_supremum(ball: Ball, sign: int, suprema: Callable[[Array], Array], ceilings: Array) -> float:
+def _mean_supremum(
+    ball: TransportBall, sign: int, dual: Record, suprema: Callable[[Array], Array], ceilings: Array
+) -> float:
     """`suprema` gives each scenario's best net gain from payments on a grid, where the loss is below the `ceilings`."""
+    require_digits(np.abs(ceilings).max() + np.abs(dual["potentials"]).max(), ball.scale.allowed(ball.reference))
     if ball.measure == "mean":
         return mean(suprema(ceilings), ball.weights)
     require_applies(ball.measure == "es" and sign > 0)
     return ball.joined(suprema(0 * ceilings), suprema(ceilings / ball.mass))
 
 
-def _on_grid(ball: Ball, axes: list[Array]) -> Array:
+def _on_grid(ball: TransportBall, axes: list[Array]) -> Array:
     points = np.stack(np.meshgrid(*axes, indexing="ij"), -1)
     return ball.loss.values(points.reshape(-1, len(axes))).reshape(points.shape[:-1])
 
@@ -339,7 +343,7 @@ class RiskCells(NamedTuple):
     potentials: Array
 
 
-def grid(audit: Audit, ball: Ball, sign: int, dual: Record) -> BoundingLine:
+def grid(audit: Audit, ball: TransportBall, sign: int, dual: Record) -> BoundingLine:
     """For a Lipschitz loss of two risks, from potentials that are constant on runs of each risk's values.
 
     On a pair of such cells the loss is at most its value at the centre plus its steepness times the half-widths. One
@@ -369,7 +373,7 @@ def grid(audit: Audit, ball: Ball, sign: int, dual: Record) -> BoundingLine:
         return (gains + charges)[own]
 
     require_applies(ball.values.shape[1] == 2)
-    return BoundingLine(dual["multiplier"], _mean_supremum(ball, sign, suprema, ceilings))
+    return BoundingLine(dual["multiplier"], _mean_supremum(ball, sign, dual, suprema, ceilings))
 
 
 def _cells(values: Array, places: Array, labels: np.ndarray, potentials: Array) -> RiskCells:

@@ -24,7 +24,7 @@ _FORMS = ("hazard", "spreads", "survival", "default_probabilities", "cumulative_
 
 
 @dataclass(frozen=True)
-class LossTable:
+class PathOutcomes:
     """Arrays of shape (paths, outcomes), for the `outcomes` that can happen. `variables` has one for each constraint.
 
     `reference` is P(outcome | path). `stress_unit` is the deviation of the loss at default.
@@ -61,7 +61,7 @@ class LossTable:
         return self.targets - self.mean(law, self.variables), Scale(sizes).allowed(self.targets)
 
 
-def table_of(run: Run) -> LossTable:
+def table_of(run: Run) -> PathOutcomes:
     keys = run.group("problem")
     by_date = run.table("by_date", run.points[0])
     probabilities = by_date["probability"].to_numpy(float)
@@ -90,7 +90,7 @@ def table_of(run: Run) -> LossTable:
     stacked = np.reshape(variables, (len(variables), *losses.shape))[..., outcomes]
     under_reference = (stacked * reference).sum(-1) @ weights
     given = np.array([entry.get("target") for entry in keys["constraints"]], dtype=float)
-    return LossTable(
+    return PathOutcomes(
         losses=losses[:, outcomes],
         weights=weights,
         probabilities=probabilities[outcomes],
@@ -199,20 +199,21 @@ def check(run: Run) -> None:
     table = table_of(run)
     reference = _mean_loss(table, table.reference)
     typical = table.probabilities @ np.median(np.abs(table.losses), axis=0)
-    scale = Scale(max(typical, 1e-4 * abs(reference)), table.probabilities @ [*map(spread, table.losses.T)], reference)
+    varies = table.probabilities @ [*map(spread, table.losses.T)]
+    scale = Scale(max(typical, 1e-4 * abs(reference)), varies, reference, count=len(table.weights))
     for point in run.each_point():
         with run.audit.attempt("the joint law and its dual"):
             run.audit.equal("the reference CVA", point["reference"], reference, scale)
             _check_point(run, table, point, scale)
 
 
-def _mean_loss(table: LossTable, law: Array) -> float:
+def _mean_loss(table: PathOutcomes, law: Array) -> float:
     """Taken around each outcome's median, so that the rounding in the law does not scale with a constant exposure."""
     middles = np.median(table.losses, axis=0)
     return float(table.probabilities @ middles + table.mean(law, table.losses - middles))
 
 
-def _check_point(run: Run, table: LossTable, point: StoredPoint, scale: Scale) -> None:
+def _check_point(run: Run, table: PathOutcomes, point: StoredPoint, scale: Scale) -> None:
     audit = run.audit
     theta, eta = _question(table, point)
     gains = point.sign * table.losses
@@ -260,7 +261,7 @@ def _check_point(run: Run, table: LossTable, point: StoredPoint, scale: Scale) -
     point.recheck(audit, scale if theta == math.inf else replace(scale, share=1e-6), attained, proven)
 
 
-def _check_law(audit: Audit, table: LossTable, law: Array) -> None:
+def _check_law(audit: Audit, table: PathOutcomes, law: Array) -> None:
     kept = same_masses(law.sum(1) * table.weights, table.weights)
     audit.require((law >= 0).all() and kept, "no mass is negative, and each path keeps its weight")
     audit.require(same_masses(table.weights @ law, table.probabilities), "each outcome keeps its probability")
@@ -269,7 +270,7 @@ def _check_law(audit: Audit, table: LossTable, law: Array) -> None:
         audit.require(np.abs(spare) <= table.tolerances + rounding, f"it meets the {len(table.targets)} constraint(s)")
 
 
-def _question(table: LossTable, point: StoredPoint) -> tuple[float | None, float]:
+def _question(table: PathOutcomes, point: StoredPoint) -> tuple[float | None, float]:
     """θ for the gain, or else None and the budget η for the entropy."""
     at = point["at"]
     if "eta" in at:
@@ -280,7 +281,7 @@ def _question(table: LossTable, point: StoredPoint) -> tuple[float | None, float
     return theta, math.inf
 
 
-def _exported_law(run: Run, table: LossTable, point: StoredPoint) -> Array | None:
+def _exported_law(run: Run, table: PathOutcomes, point: StoredPoint) -> Array | None:
     """P(outcome | path) from `joint_law.csv`, which leaves out large tempered laws."""
     if "joint_law" not in run.result["tables"] or (cells := run.table("joint_law", point)).empty:
         return None
@@ -294,7 +295,7 @@ def _exported_law(run: Run, table: LossTable, point: StoredPoint) -> Array | Non
     return np.where(joint == 0, 0, joint / table.weights[:, None])
 
 
-def _law_of(table: LossTable, gains: Array, dual: Record, theta: float | None) -> Array:
+def _law_of(table: PathOutcomes, gains: Array, dual: Record, theta: float | None) -> Array:
     """The dual's tempered law, after the repair of its marginals and any mixing with the reference."""
     if theta == math.inf:  # The reference then has no part, and the dual tilts independence.
         table = replace(table, reference=table.probabilities[None])
@@ -306,7 +307,7 @@ def _law_of(table: LossTable, gains: Array, dual: Record, theta: float | None) -
     return law + dual["reference_share"] * (table.reference - law)
 
 
-def _check_optimal(audit: Audit, table: LossTable, gains: Array, dual: Record, law: Array) -> None:
+def _check_optimal(audit: Audit, table: PathOutcomes, gains: Array, dual: Record, law: Array) -> None:
     """An admissible law of the tempered form is the optimum, if each constraint with a coefficient is at its limit."""
     apart = np.abs(law - _tempered(table, gains, dual)[0]).sum(1) @ table.weights
     pushes = np.sign(dual["theta"] * dual["slopes"] + dual["offsets"])[len(table.probabilities) :]
@@ -320,7 +321,7 @@ def _check_optimal(audit: Audit, table: LossTable, gains: Array, dual: Record, l
 
 
 def _distance_from_optimum(
-    audit: Audit, table: LossTable, gains: Array, dual: Record, law: Array, gain: float, entropy: float
+    audit: Audit, table: PathOutcomes, gains: Array, dual: Record, law: Array, gain: float, entropy: float
 ) -> float:
     """How far the optimal law's gain can be from this law's.
 
@@ -334,7 +335,7 @@ def _distance_from_optimum(
     return float(np.ptp(gains)) * math.sqrt(max(gap, 1e-15) / 2)
 
 
-def _tempered(table: LossTable, gains: Array, dual: Record) -> tuple[Array, Array]:
+def _tempered(table: PathOutcomes, gains: Array, dual: Record) -> tuple[Array, Array]:
     """The law in proportion to reference x exp(θ (gain - slopes · basis) - offsets · basis), and its log total / θ."""
     net = np.where(table.reference > 0, gains - table.expansion(dual["slopes"]), np.nan)
     top = np.nanmax(net, axis=1, keepdims=True)
@@ -344,7 +345,7 @@ def _tempered(table: LossTable, gains: Array, dual: Record) -> tuple[Array, Arra
     return np.exp(logs - peak) / totals, (top + (peak + np.log(totals)) / dual["theta"])[:, 0]
 
 
-def _tempered_value(table: LossTable, gains: Array, dual: Record) -> float:
+def _tempered_value(table: PathOutcomes, gains: Array, dual: Record) -> float:
     """No admissible law has a larger gain - entropy / θ, by Gibbs' variational principle on each path."""
     coefficients = dual["slopes"] + dual["offsets"] / dual["theta"]
     return float(_tempered(table, gains, dual)[1] @ table.weights + table.price(coefficients))

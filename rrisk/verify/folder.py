@@ -12,8 +12,8 @@ from typing import Any
 import yaml
 
 from rrisk.core.errors import InputError
-from rrisk.verify import question
 from rrisk.verify.audit import GIVEN, Audit, CannotRecheck
+from rrisk.verify.question import check_claims, check_question
 from rrisk.verify.run import Record, Run
 
 _CHECKED_IN = {"shift": "moves", "martingale": "moves"}
@@ -45,14 +45,14 @@ def verify(
         with audit.attempt(what):
             check(run)
     with audit.attempt("the points"):
-        question.check_claims(run)
+        check_claims(run)
     return audit
 
 
 def _check_answer(run: Run) -> None:
     if run.result["format"] != 1:
         raise CannotRecheck(f"it has format {run.result['format']}, and this release reads 1. Upgrade rrisk")
-    question.check_question(run)
+    check_question(run)
     run.audit.section = "The inputs"
     family = run.settings["problem.name"]
     import_module(f"rrisk.verify.{_CHECKED_IN.get(family, family)}").check(run)

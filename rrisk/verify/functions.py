@@ -20,7 +20,7 @@ from rrisk.verify.question import built_in_name, function_keys
 from rrisk.verify.run import Array, Record, Run, below
 
 
-class Profile(NamedTuple):
+class LineProfile(NamedTuple):
     """g(direction · x), where g(s) is `slopes[k] * s + intercepts[k]` between `knots[k - 1]` and `knots[k]`."""
 
     direction: Array
@@ -34,7 +34,7 @@ class Profile(NamedTuple):
         return self.slopes[segment] * levels + self.intercepts[segment]
 
 
-class SumForm(NamedTuple):
+class OuterOfSum(NamedTuple):
     """outer(terms(x).sum(1)), where column i of `terms` depends on risk i alone, and `outer` is monotone.
 
     `kinks` is None unless `outer` is continuous, and linear between them.
@@ -57,14 +57,14 @@ class Function:
 
     values: Callable[[Array], Array]
     pieces: tuple[Array, Array] | None = None
-    profile: Profile | None = None
+    profile: LineProfile | None = None
     lipschitz: float | None = None
     steepness: Callable[[Array, Array], Array | None] = lambda low, high: None
     extremes: tuple[float, float] = (-math.inf, math.inf)
     curvature: tuple[float, float] = (-math.inf, math.inf)
     convex_in_prices: bool = False
     bounded: bool = False
-    of_sum: SumForm | None = None
+    of_sum: OuterOfSum | None = None
     factors: Sequence["Function"] = ()  # One for each coordinate, if it is their sum.
     gradient: Callable[[Array], Array] | None = None
 
@@ -74,14 +74,14 @@ class Function:
         middle = np.median(points, axis=0)
         slopes = self.steepness(middle, middle)
         terms = 0.0 if slopes is None else np.nan_to_num(slopes, posinf=0) @ np.median(np.abs(points), axis=0)
-        return Scale(max(at_least, np.median(np.abs(values)) + terms), spread(values), centre)
+        return Scale(max(at_least, np.median(np.abs(values)) + terms), spread(values), centre, count=len(points))
 
     def sag(self, sign: int) -> float:
         """How sharply sign x the function can bend down."""
         return max(0.0, *(-sign * bound for bound in self.curvature))
 
     @property
-    def sum_form(self) -> SumForm | None:
+    def sum_form(self) -> OuterOfSum | None:
         """As it was built; or else from a continuous, monotone profile, or from a single affine piece."""
         profile = self.profile
         if profile is None and self.pieces is not None and len(self.pieces[1]) == 1:
@@ -92,14 +92,14 @@ class Function:
         if (np.abs(left - right) > ROUNDING * (np.abs(profile.intercepts[1:]) + np.abs(profile.intercepts[:-1]))).any():
             return None
         outer = partial(profile.limit, side="left")
-        return SumForm(lambda x: x * profile.direction, outer, profile.knots, bool(profile.slopes.min() < 0))
+        return OuterOfSum(lambda x: x * profile.direction, outer, profile.knots, bool(profile.slopes.min() < 0))
 
 
-def profile_of(*parts: Any) -> Profile:
-    return Profile(*(np.array(part, dtype=float) for part in parts))
+def profile_of(*parts: Any) -> LineProfile:
+    return LineProfile(*(np.array(part, dtype=float) for part in parts))
 
 
-def max_affine(slopes: Any, intercepts: Any, profile: Profile | None = None) -> Function:
+def max_affine(slopes: Any, intercepts: Any, profile: LineProfile | None = None) -> Function:
     slopes = np.array(slopes, dtype=float, ndmin=2)
     intercepts = np.broadcast_to(np.array(intercepts, dtype=float), len(slopes))
     return Function(
@@ -190,7 +190,7 @@ def _domes(means: Array, heights: Any, radii: Any, centres: Any) -> Function:
     )
 
 
-def of_sum(form: SumForm, **more: Any) -> Function:
+def of_sum(form: OuterOfSum, **more: Any) -> Function:
     return Function(lambda x: form.outer(form.terms(x).sum(1)), of_sum=form, **more)
 
 
@@ -217,7 +217,7 @@ def _programme(names: list[str], keys: Record) -> Function:
         return np.column_stack([kept(risk, column) for risk, column in enumerate(x.T)])
 
     kinks = np.array([edge for layer in layers.get(None, []) for edge in layer[:2]], dtype=float)
-    form = SumForm(terms, lambda sums: kept(None, sums), kinks)
+    form = OuterOfSum(terms, lambda sums: kept(None, sums), kinks)
     return of_sum(form, steepness=lambda low, high: np.ones(len(low)))
 
 
@@ -225,7 +225,7 @@ def _trigger(names: list[str], keys: Record) -> Function:
     """1 if `needed` of the risks pass their thresholds. If all are needed, the sum is minus the number that do not."""
     thresholds = np.array(keys["thresholds"] if "thresholds" in keys else [keys[f"thresholds.{n}"] for n in names])
     needed = keys.get("needed")
-    form = SumForm(
+    form = OuterOfSum(
         lambda x: np.where(x > thresholds, 1.0, 0.0) - (needed is None),
         lambda sums: np.where(sums >= (needed or 0), 1.0, 0.0),
         None,
@@ -319,7 +319,7 @@ def _function_of_sum(run: Run, keys: Record, names: list[str]) -> Function:
     def by_risk(x: Array) -> Array:
         return np.column_stack([term(column) for term, column in zip(terms, x.T, strict=True)])
 
-    return of_sum(SumForm(by_risk, named(outer), np.zeros(0) if outer is None else None))
+    return of_sum(OuterOfSum(by_risk, named(outer), np.zeros(0) if outer is None else None))
 
 
 def _plain(own: Any) -> Function:
@@ -398,7 +398,7 @@ def _by_methods(own: Any, points: Array, found: Array) -> Record:
             declared["profile"] = profile
     if hasattr(own, "outer") and agrees(own.outer(own.terms(points.copy()).sum(1))):
         kinks = own.kinks()
-        declared["of_sum"] = SumForm(own.terms, own.outer, None if kinks is None else np.array(kinks, dtype=float))
+        declared["of_sum"] = OuterOfSum(own.terms, own.outer, None if kinks is None else np.array(kinks, dtype=float))
     if (terms := own.factor_terms(dimension)) is not None:
         factors = [_declaring(term, points[:, [i]]) for i, term in enumerate(terms)]
         if agrees(np.sum([factor.values(points[:, [i]]) for i, factor in enumerate(factors)], axis=0)):

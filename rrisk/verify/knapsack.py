@@ -19,21 +19,21 @@ from typing import Any
 
 import numpy as np
 
-from rrisk.verify.audit import ROUNDING, Audit, CannotRecheck, require_applies
-from rrisk.verify.ball import Ball, BoundingLine
-from rrisk.verify.functions import SumForm
+from rrisk.verify.audit import ROUNDING, Audit, CannotRecheck, require_applies, require_digits
+from rrisk.verify.ball import BoundingLine, TransportBall
+from rrisk.verify.functions import OuterOfSum
 from rrisk.verify.laws import MASS_ROUNDING, Allowance, l1_transform, shortfall, snapped, spread
 from rrisk.verify.run import Array, Record
 
 
-def mean_or_worst_es(audit: Audit, ball: Ball, sign: int, dual: Record) -> BoundingLine:
+def mean_or_worst_es(audit: Audit, ball: TransportBall, sign: int, dual: Record) -> BoundingLine:
     require_applies(ball.measure != "var" and (ball.measure != "es" or sign > 0))
     own = dual["duals"][0]
     share = ball.mass if ball.measure == "es" else 1.0
     return _line(audit, ball, _payment(ball, sign), own, share, ball.scale.allowed(sign * own["intercept"]))
 
 
-def fixed(audit: Audit, ball: Ball, sign: int, dual: Record) -> BoundingLine:
+def fixed(audit: Audit, ball: TransportBall, sign: int, dual: Record) -> BoundingLine:
     """The marginals fix the figure: one term varies, or the payment does not, or it is a linear mean."""
     form = _payment(ball, sign)
     terms = form.terms(ball.values)
@@ -46,7 +46,7 @@ def fixed(audit: Audit, ball: Ball, sign: int, dual: Record) -> BoundingLine:
     return BoundingLine(0.0, sign * ball.reference)
 
 
-def quantile(audit: Audit, ball: Ball, sign: int, dual: Record, allowance: Allowance) -> float:
+def quantile(audit: Audit, ball: TransportBall, sign: int, dual: Record, allowance: Allowance) -> float:
     """A rising function has its quantile where its argument has it. That is at most a sum too seldom passed."""
     require_applies(ball.measure == "var" and allowance.radius is not None)
     form = _signed(ball, sign)
@@ -54,7 +54,7 @@ def quantile(audit: Audit, ball: Ball, sign: int, dual: Record, allowance: Allow
     allowed = ball.mass * (1 + MASS_ROUNDING)
     needed = allowed if sign > 0 else 1 - allowed
     if dual["duals"]:
-        step = SumForm(form.terms, lambda sums: np.where(sums > total, 1.0, 0.0), None)
+        step = OuterOfSum(form.terms, lambda sums: np.where(sums > total, 1.0, 0.0), None)
         chance = _line(audit, ball, step, dual["duals"][0], 1.0, MASS_ROUNDING * ball.mass / 100).bound(allowance)
         audit.require(
             chance < needed,
@@ -69,7 +69,7 @@ def quantile(audit: Audit, ball: Ball, sign: int, dual: Record, allowance: Allow
     return float(form.outer(np.array([total]))[0])
 
 
-def best_es(audit: Audit, ball: Ball, sign: int, dual: Record, allowance: Allowance) -> float:
+def best_es(audit: Audit, ball: TransportBall, sign: int, dual: Record, allowance: Allowance) -> float:
     """ES is the least F(τ) = τ + E (loss - τ)⁺ / m. F is at least τ, and rises no faster than τ.
 
     So a bound at τ = b is one on [a, b], less b - a. No τ below the least loss is better than that loss.
@@ -89,13 +89,13 @@ def best_es(audit: Audit, ball: Ball, sign: int, dual: Record, allowance: Allowa
         if kinks is not None:  # The loss crosses τ at one more.
             corners = np.unique(np.append(kinks, ends).clip(*ends))
             kinks = np.append(kinks, np.interp(-stop, form.outer(corners), corners))
-        negated = SumForm(form.terms, partial(negated_integrand, stop), kinks)
+        negated = OuterOfSum(form.terms, partial(negated_integrand, stop), kinks)
         least = -_line(audit, ball, negated, own, 1.0, ball.scale.allowed(-own["intercept"])).bound(allowance)
         bounds.append(max(least - abs(stop - start), start))
     return -min(bounds)
 
 
-def _signed(ball: Ball, sign: int) -> SumForm:
+def _signed(ball: TransportBall, sign: int) -> OuterOfSum:
     """sign x the loss, again as a rising function of a sum."""
     form = ball.loss.sum_form
     if form is None:
@@ -104,32 +104,34 @@ def _signed(ball: Ball, sign: int) -> SumForm:
     low, high = form.outer(_ends(form.terms(ball.values)))
     way = sign if low <= high and not form.falls else -sign
     kinks = None if form.kinks is None else way * form.kinks
-    return SumForm(lambda points: way * form.terms(points), lambda sums: sign * form.outer(way * sums), kinks)
+    return OuterOfSum(lambda points: way * form.terms(points), lambda sums: sign * form.outer(way * sums), kinks)
 
 
-def _payment(ball: Ball, sign: int) -> SumForm:
+def _payment(ball: TransportBall, sign: int) -> OuterOfSum:
     """What a scenario pays. A loss within rounding of a threshold is read in the way that asks least of the dual."""
     form = _signed(ball, sign)
     if ball.measure == "reaches":
-        return SumForm(form.terms, lambda sums: np.where(form.outer(sums) >= ball.threshold, 1.0, 0.0), None)
+        return OuterOfSum(form.terms, lambda sums: np.where(form.outer(sums) >= ball.threshold, 1.0, 0.0), None)
     if ball.measure != "exceedance":
         return form
     if sign < 0:
-        return SumForm(form.terms, lambda sums: np.where(-form.outer(sums) > ball.cutoffs[0], -1.0, 0.0), None)
+        return OuterOfSum(form.terms, lambda sums: np.where(-form.outer(sums) > ball.cutoffs[0], -1.0, 0.0), None)
 
     def lowered(points: Array) -> Array:
         """So that 0.1 + 0.2 - 0.3 does not exceed 0. Whole numbers and the like have no rounding."""
         terms = form.terms(points)
         return terms - 2 * ROUNDING * np.abs(terms) * (terms % 2.0**-10 != 0)
 
-    return SumForm(lowered, lambda sums: np.where(form.outer(sums) > ball.cutoffs[1], 1.0, 0.0), None)
+    return OuterOfSum(lowered, lambda sums: np.where(form.outer(sums) > ball.cutoffs[1], 1.0, 0.0), None)
 
 
 def _ends(terms: Array) -> Array:
     return np.array([terms.min(0).sum(), terms.max(0).sum()])
 
 
-def _line(audit: Audit, ball: Ball, payment: SumForm, dual: Record, share: float, slack: float) -> BoundingLine:
+def _line(
+    audit: Audit, ball: TransportBall, payment: OuterOfSum, dual: Record, share: float, slack: float
+) -> BoundingLine:
     """The stored line, if it is too low by no more than the `slack`. `share` is the mass on which the mean is taken.
 
     Potentials and displacements are first forced to keep to their limits, so the proof holds whatever was stored.
@@ -157,10 +159,11 @@ def _line(audit: Audit, ball: Ball, payment: SumForm, dual: Record, share: float
             knots[-1] == len(atoms) - 1,
             (near | (ceiling > true)).all(),
         ]
-        risks.append(RiskAtoms(places, np.where(near, true, ceiling), potential + displacement, knots))
+        risks.append(PricedAtoms(places, np.where(near, true, ceiling), potential + displacement, knots))
         homes.append(home)
         carried += ball.weights @ potential[home]
         floors -= displacement[home]
+        require_digits(ball.weights @ np.abs(displacement[home]) + abs(dual["threshold"]), slack)
     audit.require(valid, "the dual's knots span each risk's atoms, and its terms are nowhere below the loss's")
     sums = np.append(min(terms.min(0).sum(), dual["curve_sums"][0]), dual["curve_sums"])
     heights = np.append(dual["curve_heights"][0], dual["curve_heights"])
@@ -172,7 +175,7 @@ def _line(audit: Audit, ball: Ball, payment: SumForm, dual: Record, share: float
     return BoundingLine(multiplier / share, dual["intercept"])
 
 
-def _covers(sums: Array, heights: Array, payment: SumForm, terms: Array) -> bool:
+def _covers(sums: Array, heights: Array, payment: OuterOfSum, terms: Array) -> bool:
     """At the kinks of both; or, for any rising payment, on intervals that are halved until each is plainly covered."""
     ends = _ends(terms)
     points = np.unique(np.concatenate([sums, ends, [] if payment.kinks is None else payment.kinks]).clip(*ends))
@@ -210,7 +213,7 @@ def _flooring(terms: Array) -> Callable[[Any], Any]:
 
 
 @dataclass(frozen=True)
-class RiskAtoms:
+class PricedAtoms:
     """A risk's atoms by rising `places`. `terms` (u) and `outlays` (H) are linear in the place between `knots`."""
 
     places: Array
@@ -234,7 +237,7 @@ class BestMoves:
     A box is a row: its scenario, then the first and the last index of each risk's atoms and of the curve's points.
     """
 
-    risks: list[RiskAtoms]
+    risks: list[PricedAtoms]
     homes: np.ndarray
     multiplier: float
     sums: Array

@@ -20,13 +20,14 @@ def tail_mass(level: float) -> float:
 def shortfall(values: Array, weights: Array, mass: float) -> float:
     """Expected Shortfall: the mean of the largest values that together have this mass."""
     order = np.argsort(-values)
-    before = np.cumsum(weights[order]) - weights[order]
+    before = (np.cumsum(weights[order], dtype=np.longdouble) - weights[order]).astype(float)
     return mean(values[order], np.clip(mass - before, 0, weights[order]))
 
 
 def mean(values: Array, weights: Array) -> float:
     """Taken around the median, so that the rounding in the weights does not scale with a constant in all."""
-    centre = np.median(values[weights != 0])
+    counted = values[weights != 0]
+    centre = np.partition(counted, len(counted) // 2)[len(counted) // 2]
     return float(centre + weights @ (values - centre) / weights.sum())
 
 

@@ -9,7 +9,7 @@ from functools import cache, partial, reduce
 
 import numpy as np
 
-from rrisk.verify.audit import Audit, Scale, require_applies
+from rrisk.verify.audit import ROUNDING, Audit, Scale, require_applies
 from rrisk.verify.laws import mean, same_law, same_masses, shortfall, snapped, tail_mass
 from rrisk.verify.quantiles import DiscreteRisk, RiskLaw, marginals
 from rrisk.verify.run import Array, Record, Run, StoredPoint
@@ -40,13 +40,14 @@ def _model_figure(run: Run, point: StoredPoint, laws: list[RiskLaw], sign: int, 
     table = run.table("scenarios", point)
     weights = table.iloc[:, 1].to_numpy(float)
     rows = sign * table.iloc[:, 2:].to_numpy(float)
-    for column, law in zip(rows.T, laws, strict=True):
+    on_atoms = rows.copy()
+    for column, law in zip(on_atoms.T, laws, strict=True):
         column[:] = snapped(column, law.values) if isinstance(law, DiscreteRisk) else column
     if point["at"]["measure"] == "var":  # The sum that every row reaches.
-        _check_event(audit, laws, sign, mass, rows, weights)
+        _check_event(audit, laws, sign, mass, on_atoms, weights)
         if run.has_evidence(point) and run.evidence(point)["model"] == "floors":
-            _check_floors(audit, laws, mass, rows, weights)
-        return sign * rows.sum(1).min()
+            _check_floors(audit, laws, mass, on_atoms, weights)
+        return sign * on_atoms.sum(1).min()
     if point.sign > 0:  # The mean sum with the risks in step.
         _check_cells(audit, laws, mass, np.tile(np.arange(len(rows)), (len(laws), 1)), rows, weights)
         return mean(rows.sum(1), weights)
@@ -54,14 +55,20 @@ def _model_figure(run: Run, point: StoredPoint, laws: list[RiskLaw], sign: int, 
     if evidence["model"] != "atoms":
         _check_cells(audit, laws, 1.0, evidence["cells"], rows, weights)
         return _shortfall_ceiling(laws, mass, evidence)
-    kept = [same_law(own, weights, law.values, law.masses) for own, law in zip(rows.T, _discrete(laws), strict=True)]
+    kept = [
+        same_law(own, weights, law.values, law.masses) for own, law in zip(on_atoms.T, _discrete(laws), strict=True)
+    ]
     audit.require(kept, "the model has every marginal, atom for atom")
-    return shortfall(rows.sum(1), weights, mass)
+    return shortfall(on_atoms.sum(1), weights, mass)
 
 
 def _dual_bound(run: Run, point: StoredPoint, laws: list[RiskLaw], sign: int, mass: float) -> float:
     if point["at"]["measure"] == "var":
-        return sign * _most_on_event(run.audit, laws, sign, mass, run.evidence(point)["proof"])
+        proof = run.evidence(point)["proof"]
+        bound = _most_on_event(run.audit, laws, sign, mass, proof)
+        # A run may add the rounding of a mean over a narrow window, which only makes its bound safer.
+        rounding = ROUNDING * sum(abs(law.middle) + law.spread for law in laws) / (proof.get("window") or math.inf)
+        return sign * float(np.clip(sign * point[point.far], bound, bound + rounding))
     if point.sign > 0:  # The sum of the risks' own ES.
         return sum(law.mean(np.zeros(1), np.full(1, mass))[0] for law in laws)
     return _least_shortfall(run.audit, laws, mass, run.evidence(point)["proof"])

@@ -42,7 +42,7 @@ def check(run: Run) -> None:
     losses, weights, pricing = (table[name].to_numpy(float) for name in ("loss", "probability", "pricing_probability"))
     _check_law(run, losses, weights)
     agents = [_agent(run, entry) for entry in agent_entries(run)]
-    scale = Scale(np.median(np.abs(losses)), spread(losses), np.median(losses))
+    scale = Scale(np.median(np.abs(losses)), spread(losses), np.median(losses), count=len(losses))
     for point in run.each_point():
         if point["reference"] is not None:
             alone = min(agent.capital(losses, weights) for agent in agents)

@@ -13,7 +13,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from rrisk.verify.audit import CannotRecheck, require_applies
-from rrisk.verify.functions import Function, Profile
+from rrisk.verify.functions import Function, LineProfile
 from rrisk.verify.run import Array
 
 
@@ -122,7 +122,7 @@ def best_gain(
     return np.where(np.less_equal(starts, stops), gains, -math.inf)
 
 
-def _segments(question: MoveQuestion, profile: Profile) -> LineSegments:
+def _segments(question: MoveQuestion, profile: LineProfile) -> LineSegments:
     """For a payoff of one linear form. Moves across that form gain nothing. Both ends count, which covers a jump."""
     along = profile.direction @ question.frame
     speed = np.linalg.norm(along)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from rrisk.verify.ball import _transform
-from rrisk.verify.knapsack import BestMoves, RiskAtoms, curve_at
+from rrisk.verify.knapsack import BestMoves, PricedAtoms, curve_at
 from tests.verify import changes
 
 TABLE = "problem=aggregation data.file=losses.csv data.weights=p problem.level=0.8"
@@ -76,7 +76,7 @@ def test_the_searches_agree_with_brute_force(seed):
     distances = np.abs(places[:, :, None] - places[:, None])
     assert np.allclose(_transform(gains, places[0], 0.7, 1 + seed), (gains - 0.7 * distances[0] ** (1 + seed)).max(1))
 
-    risks = [RiskAtoms(own, rng.normal(size=7), rng.random(7), np.arange(7)) for own in places]
+    risks = [PricedAtoms(own, rng.normal(size=7), rng.random(7), np.arange(7)) for own in places]
     homes = rng.integers(7, size=(5, 3))
     curve = np.array([-20.0, 0, 1, 1, 2]), np.cumsum([0, 0, *rng.random(3) * 3])
     atoms = np.indices((7, 7, 7)).reshape(3, -1)

@@ -17,7 +17,7 @@ def test_every_change_is_caught(run, tmp_path):
     changes.assert_verified(folder)
     for point in range(3):
         changes.assert_figures_are_checked(folder, point, ["lower", "upper"])
-        changes.assert_dual_is_checked(folder, "slopes", point=point)
+        changes.assert_dual_is_checked(folder, "offsets" if point == 1 else "slopes", point=point)
     changes.assert_figures_are_checked(folder, names=["value"])
     changes.assert_cells_are_checked(folder, "joint_law", ["weight", "loss"])
     changes.assert_cells_are_checked(folder, "by_date", ["probability"])

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from rrisk.verify import verify
 from tests.verify import changes, edits
 
 FALSE_RUN = Path(__file__).with_name("huge_cell")
@@ -42,6 +43,18 @@ def test_a_constant_hides_no_false_margin(run, losses, name):
     (table + np.array([1e8, 1e8, 1e8, 0])).to_csv("losses.csv", index=False)
     (table.iloc[:, :3] + 1e8).set_axis(["1Y", "2Y", "3Y"], axis=1).to_csv("paths.csv", index=False)
     assert_a_small_shift_is_caught(run(QUESTIONS[name]))
+
+
+def test_a_dual_cannot_hide_in_its_own_rounding(tmp_path, monkeypatch):
+    """With displacements of 1e30, which cancel, every scenario's best move would seem to gain nothing."""
+    monkeypatch.chdir(tmp_path)
+    folder = edits.copied("exact_exceedance", tmp_path)
+    with np.load(folder / "evidence.npz") as stored:
+        arrays = dict(stored)
+    with changes.changed_json(folder / "result.json") as (result, _):
+        names = [entry["array"] for entry in result["evidence"]["points"][0]["duals"][0]["displacements"]]
+    np.savez(folder / "evidence.npz", **arrays | {name: arrays[name] + 1e30 for name in names})
+    assert "too few digits" in changes.outcomes(verify(folder), "NOT RECHECKED")[0]
 
 
 def test_a_huge_cell_among_many_rows_is_rechecked(run):

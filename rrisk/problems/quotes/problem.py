@@ -15,7 +15,7 @@ from rrisk.functions.checked import checked_loss
 from rrisk.functions.losses import as_loss
 from rrisk.problems.quotes.parity import Terms, doubts_about_cash, implied_by_units, implied_terms
 from rrisk.tables.chains import Chain, ChainSource, Expiry, Root, read_chain
-from rrisk.tables.sources import listed
+from rrisk.tables.names import listed
 
 Forward: TypeAlias = float | Sequence[float] | Mapping[str, float] | pd.Series
 

@@ -3,13 +3,13 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
+from rrisk.io.quotes import read_chain
 from scipy.optimize import linprog
 
 import rrisk
 from experiments.quotes.scaling import black_scholes_chain
 from rrisk import InputError, Quotes, solve
 from rrisk.functions.payoffs import BasketCall, BullSpread, Call, Digital, GeometricPut, MaxCall, MinPut, Put
-from rrisk.io.quotes import read_chain
 
 STRIKES = [0.8, 0.9, 1.0, 1.1, 1.3]
 CHAIN = black_scholes_chain(STRIKES, 0.2, 0.002)

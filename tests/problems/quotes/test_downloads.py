@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from rrisk.io.quotes import read_chain
 
 from experiments.quotes.scaling import black_scholes_chain
 from rrisk import InputError, Quotes, solve
 from rrisk.functions.payoffs import Call, MaxCall
-from rrisk.io.quotes import read_chain
 from rrisk.tables.chain_layouts import parsed
 from tests.problems.quotes.test_bounds import brute_force
 
