@@ -148,6 +148,6 @@ def limits():
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (linear, scaling, tempered, streamed, limits)}
-    solved(simulated(100), theta=np.inf)  # Compiles, or loads the compiled code.
+    solved(simulated(100), theta=[1e-4, np.inf])  # Compiles, or loads the compiled code.
     if found := [row for name in sys.argv[1:] or parts for row in parts[name]()]:
         show("Targets", found)

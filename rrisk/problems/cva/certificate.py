@@ -43,7 +43,7 @@ class CvaAnswer:
     influence: Array  # the derivative in each path's weight; empty for simulated paths that are streamed
     spread: Spread  # from the sampling of paths
     cells: Callable[[], Iterator[dict[str, np.ndarray]]]  # the law, as the columns path, outcome, weight and loss
-    is_sparse: bool
+    always_exported: bool  # An exact extreme is, since its law is mostly sparse.
     evidence: Mapping[str, Any]  # the dual solution, as rrisk.verify reads it
 
     def is_within(self, gap: float, table: CvaTable) -> bool:
@@ -177,14 +177,12 @@ def _inspect(solver: TemperedSolver, at: DualMoments, question: CvaQuestion, rep
     masses, contributions, by_outcome = np.zeros((3, len(live)))
     means = at.means if is_solution else np.zeros(len(at.means))
     gross = entropy = 0.0
-    cell_count = 0
     influences = np.empty(table.paths if table.given_paths or table.in_memory else 0)
     spread = Spread()
     for tilted in solver.laws(dual):
         block = tilted.block
         weights = block.weights
         law = repair.law(tilted)
-        cell_count += int(np.count_nonzero(law)) if question.is_linear else law.size
         if not is_solution:  # Else the moments have these figures already.
             means += np.concatenate([law @ weights, np.vecdot(block.features * weights, law).sum(1)])
             entropy += float(rel_entr(law, np.exp(block.log_reference)).sum(0)[weights > 0] @ weights[weights > 0])
@@ -217,7 +215,7 @@ def _inspect(solver: TemperedSolver, at: DualMoments, question: CvaQuestion, rep
         influence=influences,
         spread=spread_of(table, influences) if len(influences) else spread,
         cells=partial(_cells, table, dual, repair),
-        is_sparse=table.in_memory and question.is_linear and cell_count <= 2 * table.paths + len(live),
+        always_exported=table.in_memory and question.is_linear,
         evidence={"kind": "tempered", "theta": dual.theta, "solved": is_solution, **evidence},
     )
 

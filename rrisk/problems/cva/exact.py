@@ -123,7 +123,7 @@ def _transport_answer(table: CvaTable, sign: int) -> CvaAnswer | None:
         influence=plan.least.row_potentials,
         spread=spread_of(table, plan.least.row_potentials),
         cells=lambda: iter([{"path": rows, "outcome": columns, "weight": masses, "loss": losses}]),
-        is_sparse=True,
+        always_exported=True,
         evidence={"kind": "linear", "slopes": np.append(plan.proof.potentials[table.live], unbound)},
     )
 

@@ -61,9 +61,9 @@ def assemble(
         tables["stress_curve"] = _curve(problem, table, answers, seed)
 
     exported = dict(enumerate(answer for _, answer in chosen))
-    dense_laws = sum(not answer.is_sparse for answer in exported.values())
+    dense_laws = sum(not answer.always_exported for answer in exported.values())
     if not problem.full_law and dense_laws * table.paths * len(table.live) > MOST_LAW_ROWS:
-        exported = {point: answer for point, answer in exported.items() if answer.is_sparse}
+        exported = {point: answer for point, answer in exported.items() if answer.always_exported}
         notes.append("The tempered joint laws are large and were not exported. For them, give problem.full_law=true.")
     if exported:
         tables["joint_law"] = partial(_joint_law, exported)
