@@ -21,7 +21,6 @@ import torch
 
 import rrisk
 from experiments.measure import show, target
-from rrisk.functions.calling import keep_freed_memory
 from rrisk.modules import RiskModule
 from rrisk.training import ranks
 from tests.ddp import on_two_ranks
@@ -116,7 +115,6 @@ def solved(trainer):
 def bare_calls(_):
     """The wall-clock seconds of a fixed number of calls."""
     torch.set_num_threads(1)
-    keep_freed_memory()
     prices = torch.rand(128, FACTORS, dtype=torch.float64) + 0.5
     started = time.perf_counter()
     for _ in range(4096):

@@ -37,8 +37,9 @@ from rrisk.distributions.sample import Sample
 from rrisk.functions.budgets import Penalty
 from rrisk.problems.aggregation.problem import STANDARD, Aggregation, RivalLike, described
 from rrisk.problems.cva.default_curves import FORMS, DefaultCurve, read_default_curve
-from rrisk.problems.cva.exposures import Cube, gaussian_pair
+from rrisk.problems.cva.exposures import gaussian_pair
 from rrisk.problems.cva.problem import CVA, Expectation
+from rrisk.tables.cubes import Cube
 from rrisk.tables.exposures import read_exposures, read_path_variable
 from rrisk.tables.files import ReadOptions, read_table
 

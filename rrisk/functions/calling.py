@@ -146,14 +146,6 @@ def width_of(function: TensorFunction, points: Array) -> int:
     return watcher.width
 
 
-def keep_freed_memory() -> None:
-    """glibc keeps twice the largest block that was freed, up to 32 MB, and asks the system anew for any more.
-
-    In a young process that is less than one call's temporaries, and the page faults make a call five times slower.
-    """
-    np.empty(31 * 2**20, np.uint8)
-
-
 def in_blocks(function: TensorFunction, points: Tensor, width: int) -> Tensor:
     """`function(points)` for points (..., d), each of which it treats by itself."""
     size = max(_BLOCK_NUMBERS * torch.get_num_threads() // width, 128)

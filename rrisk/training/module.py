@@ -33,8 +33,15 @@ class RiskModule(LightningModule):
     A subclass defines `draw`, `objective` and `bracket`, and may define `monitor`. Validation logs `val_loss`, the
     objective on a held-out batch, and each figure of `monitor`.
 
-    A resumed run equals an unbroken one only if all changing state lives in parameters and buffers, schedules are
-    functions of `global_step`, and all randomness comes with the batch.
+    It is built on every rank, and again on resuming, so a subclass keeps to these rules:
+
+    - It makes its networks inside `seeded()`, and all other randomness comes with the batch.
+    - Changing state lives in parameters and buffers. Schedules follow `global_step` and `planned_steps`.
+    - Every parameter takes part in every step, which DDP requires.
+    - An objective that is not a mean passes through `gathered` or `global_mean`.
+    - A step does not wait for the device: no `float(tensor)`, no `if` on a tensor, no boolean mask.
+    - Figures go to `monitor` or `record`, as `self.log` costs about as much as a small step.
+    - Heavy work in `bracket` goes through `split_rows` and runs on `work_device()`, both in `rrisk.training.ranks`.
 
     Args:
         problem: A problem with one setting (one radius, say) and one side.

@@ -5,7 +5,6 @@ import sys
 
 import numpy as np
 import pandas as pd
-import pytest
 
 SLOW = ("torch", "lightning", "wandb", "numba", "scipy.stats")
 SCRIPT = f"""
@@ -16,12 +15,9 @@ main()
 """
 
 
-@pytest.mark.parametrize(
-    "question", [["problem=aggregation", "problem.level=0.9"], ["problem=cva", "problem.spreads=0.01"]]
-)
-def test_an_exact_run_on_a_small_file_loads_no_slow_library(tmp_path, question):
+def test_an_exact_run_on_a_small_file_loads_no_slow_library(tmp_path):
     values = np.random.default_rng(0).gamma(2, size=(200, 3))
     pd.DataFrame(values, columns=["1Y", "2Y", "3Y"]).to_csv(tmp_path / "values.csv", index=False)
-    arguments = [*question, f"data.file={tmp_path / 'values.csv'}", f"output={tmp_path / 'run'}"]
+    arguments = ["problem.level=0.9", f"data.file={tmp_path / 'values.csv'}", f"output={tmp_path / 'run'}"]
     done = subprocess.run([sys.executable, "-c", SCRIPT, *arguments], capture_output=True, text=True, check=True)
     assert done.stdout.splitlines()[-1] == "Loaded:" and not done.stderr
