@@ -202,10 +202,8 @@ def transforms(audit: Audit, ball: TransportBall, sign: int, dual: Record) -> Bo
     For one piece, the maximum over y is a sum too. The learned
     potentials are lowered to the least ones that leave all of these maxima as they are.
     """
-    if ball.loss.pieces is None:
-        raise CannotRecheck("the loss is not known to be a maximum of affine pieces")
     require_applies(sign > 0 and ball.measure in ("es", "mean") and ball.cost_name != "Euclidean")
-    slopes, intercepts = ball.loss.pieces
+    slopes, intercepts = ball.loss.affine_pieces()
     middles = np.median(ball.values, axis=0)
     is_es = ball.measure == "es"
     if is_es:  # The first piece is what a scenario outside the tail pays.
@@ -269,7 +267,7 @@ def anchor(audit: Audit, ball: TransportBall, sign: int, dual: Record) -> Boundi
     On A the anchor has its own ES, and another term has at least its lowest mean; and each has its mean from
     before the move, within E|move| / 2m. Mix these as in the closed form. With no anchor, ES is at least the mean.
     """
-    (slopes,), (intercept,) = ball.loss.pieces or ()
+    (slopes,), (intercept,) = ball.loss.affine_pieces()
     require_applies(sign < 0 and ball.measure == "es")
     terms = ball.values * slopes
     if (held := dual.get("anchor")) is None:

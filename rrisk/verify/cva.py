@@ -239,7 +239,7 @@ def _check_point(run: Run, table: PathOutcomes, point: StoredPoint, scale: Scale
         if theta is None or theta == math.inf:
             return point.sign * gain
         used = run.evidence(point)["theta"]
-        audit.at_most("the dual's θ", used, theta, Scale())
+        audit.at_most("the dual's θ", used, theta, Scale(share=1e-6))
         return point.sign * (gain - min(error(), max(entropy, 0) / used if used else math.inf))
 
     def proven() -> float:
@@ -253,7 +253,7 @@ def _check_point(run: Run, table: PathOutcomes, point: StoredPoint, scale: Scale
         elif theta is None and eta <= entropy + 1e-13 and dual["solved"]:
             _check_optimal(audit, table, gains, dual, law)  # No other law has so little entropy.
             ceiling = gain
-        elif theta is not None and theta < math.inf and Scale().agrees(used, theta):
+        elif theta is not None and theta < math.inf and Scale(share=1e-6).agrees(used, theta):
             ceiling = min(ceiling, gain + error())
         return point.sign * ceiling
 

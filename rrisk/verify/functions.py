@@ -68,13 +68,18 @@ class Function:
     factors: Sequence["Function"] = ()  # One for each coordinate, if it is their sum.
     gradient: Callable[[Array], Array] | None = None
 
-    def scale(self, points: Array, at_least: float, centre: float) -> Scale:
+    def scale(self, points: Array, at_least: Array | float, centre: float) -> Scale:
         """For a figure of the values at these points. Its terms are a typical value, and what a typical point adds."""
         values = self.values(points)
         middle = np.median(points, axis=0)
         slopes = self.steepness(middle, middle)
         terms = 0.0 if slopes is None else np.nan_to_num(slopes, posinf=0) @ np.median(np.abs(points), axis=0)
-        return Scale(max(at_least, np.median(np.abs(values)) + terms), spread(values), centre, count=len(points))
+        return Scale(np.maximum(at_least, np.median(np.abs(values)) + terms), spread(values), centre, count=len(points))
+
+    def affine_pieces(self) -> tuple[Array, Array]:
+        if self.pieces is None:
+            raise CannotRecheck("the function is not known to be a maximum of affine pieces")
+        return self.pieces
 
     def sag(self, sign: int) -> float:
         """How sharply sign x the function can bend down."""

@@ -147,7 +147,7 @@ def _line(
         atoms, first, home = np.unique(column, return_index=True, return_inverse=True)
         knots = np.searchsorted(atoms, snapped(dual["knots"][index], atoms))
         places = ball.places[first, index]
-        on_atoms = partial(np.interp, places, places[knots])
+        on_atoms: Callable[[Array], Any] = partial(np.interp, places, places[knots])
         potential = on_atoms(dual["potentials"][index].clip(0))
         displacement = on_atoms(l1_transform(dual["displacements"][index], multiplier * places[knots]))
         ceiling = on_atoms(dual["terms"][index])

@@ -58,7 +58,7 @@ def snapped(values: Array, atoms: Array) -> Array:
     return np.where(np.abs(nearest - values) <= 1e-13 * np.abs(nearest), nearest, values)
 
 
-def same_masses(masses: Array, wanted: Array | float) -> bool:
+def same_masses(masses: np.ndarray, wanted: np.ndarray | float) -> bool:
     return bool(np.all(np.abs(masses - wanted) <= MASS_ROUNDING * wanted + ROUNDING))
 
 

@@ -145,7 +145,7 @@ def _along_segments(line: LineSegments, cost: Array, order: float, tilt: Array) 
 
 def _pieces(question: MoveQuestion) -> tuple[Array, Array]:
     """For a maximum of affine pieces: how far below the payoff each is at each scenario, and its slope in the move."""
-    slopes, intercepts = question.payoff.pieces or ()
+    slopes, intercepts = question.payoff.affine_pieces()
     return question.x @ slopes.T + intercepts - question.payoff.values(question.x)[:, None], slopes @ question.frame
 
 
