@@ -231,7 +231,7 @@ class DiscreteProblem:
 
     def rounding(self, figure: float) -> float:
         """How far rounding may take a loss of about this size, so that 0.1 + 0.2 does not exceed 0.3."""
-        return 2e-15 * abs(figure)
+        return 4e-15 * abs(figure)
 
     def passes(self, score: float, bound: float) -> bool:
         """Whether a score is above a bound by more than rounding, in the bound or in an ordinary scenario's loss."""
