@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from rrisk.core.checks import Array, count, number, require_memory
 from rrisk.core.errors import InputError
-from rrisk.tables.cubes import Cube  # noqa: F401  # FORWARD
 
 EXPOSURE = "exposure"
 BATCH_CELLS = 2**16  # small enough for the solvers' work to stay in the cache

@@ -23,6 +23,7 @@ from scipy.sparse import csgraph
 from rrisk.core.checks import Array
 from rrisk.core.compiled import compiled
 from rrisk.core.deadline import out_of_time, progress
+from rrisk.distributions.couplings import north_west_corner
 from rrisk.problems.cva.table import ROUNDING
 
 _FAR = 2**62  # the cost of an edge that does not exist
@@ -135,19 +136,34 @@ def _solve(matrix: Array, weights: Array, probabilities: Array) -> tuple[np.ndar
     gains = _Gains(matrix, float(factor), rng.integers(2**64, size=len(probabilities), dtype=np.uint64) | np.uint64(1))
 
     supplies = (weights * (_SETTINGS.total_mass / weights.sum())).astype(np.int64)
-    levels = [np.flatnonzero(supplies)]
+    gainful = matrix.any(axis=1)
+    # Rows of zeros, such as paths that are never exposed, are alike. The first of them stands for all.
+    idle = np.flatnonzero(~gainful & (supplies > 0))
+    levels = [np.flatnonzero(gainful & (supplies > 0))]
     stride = _SETTINGS.coarsening
     while len(levels[-1]) > _SETTINGS.coarsest_rows:
         groups = len(levels[-1]) // stride  # A row at random from each, since paths may repeat in a pattern.
         levels.append(levels[-1][stride * np.arange(groups) + rng.integers(stride, size=groups)])
     potentials = np.zeros(len(probabilities), np.int64)
+    gainful_mass = int(supplies[levels[0]].sum())
+    idle_mass = int(supplies[idle].sum())
     for level in reversed(levels):
-        total = supplies[level].sum()
-        demands = (probabilities * float(total)).astype(np.int64)
-        demands[np.argmax(probabilities)] += total - demands.sum()
-        if (pieces := _solve_level(gains, level, supplies[level], demands, potentials)) is None:
+        held = supplies[level]
+        if idle_mass:
+            pooled = idle_mass * int(held.sum()) // gainful_mass if gainful_mass else idle_mass
+            level = np.append(level, idle[0])
+            held = np.append(held, max(pooled, 1))
+        demands = (probabilities * float(held.sum())).astype(np.int64)
+        demands[np.argmax(probabilities)] += held.sum() - demands.sum()
+        if (pieces := _solve_level(gains, level, held, demands, potentials)) is None:
             return None
         rows, columns, whole_masses = pieces
+    if idle_mass:
+        own = rows == idle[0]
+        dealt, takers, givers = north_west_corner(supplies[idle], whole_masses[own])
+        rows = np.append(rows[~own], idle[takers])
+        columns = np.append(columns[~own], columns[own][givers])
+        whole_masses = np.append(whole_masses[~own], dealt)
 
     masses = whole_masses / whole_masses.sum()
     # What rounding leaves over must not be valued: it may have landed on an outlier.
@@ -165,7 +181,7 @@ def _solve_level(
     """The pieces for some of the rows, starting from `potentials` and updating them."""
     if out_of_time():
         return None
-    progress(f"pairing {len(rows):,} paths")
+    progress(f"plan on {len(rows):,} rows")
     size = len(potentials)
     columns = _best_columns(gains, rows, potentials)
     excess = -demands
@@ -177,7 +193,7 @@ def _solve_level(
         forest = _empty_forest(counts + counts // 16 + room, len(gains.matrix))
         _plant(gains, forest, rows, columns, masses)
         while _balance(gains, forest, potentials, excess, 10**8 // size**2) and excess.any():
-            progress(f"pairing {len(rows):,} paths: {np.abs(excess).sum() / 2 / demands.sum():.1e} of the mass to move")
+            progress(f"plan on {len(rows):,} rows: {np.abs(excess).sum() / 2 / demands.sum():.1e} of the mass to move")
             if out_of_time():
                 return None
         slots = np.flatnonzero(forest.mass)

@@ -112,7 +112,7 @@ def test_a_solve_says_what_it_is_doing(paths, capsys):
         deadline.seconds_between_lines = 0
         exact.solve(rrisk.CVA(paths, dates=[1, 2, 3, 4], hazard=0.1, theta=[0.01, INF], stress_curve=False), 0)
     said = capsys.readouterr().err
-    assert "theta 0.01: CVA" in said and "pairing 60 paths" in said
+    assert "theta 0.01: CVA" in said and "plan on" in said
 
 
 def test_a_constraint_on_a_huge_cell_is_refused(solved, paths):
