@@ -43,11 +43,15 @@ class Members:
         rows = np.flatnonzero(masses) if parents is None else parents[masses > 0]
         return Members(self.sources[rows], masses[masses > 0], self.points[rows], self.levels[rows], self.aims[rows])
 
+    def joined(self, other: "Members") -> "Members":
+        return Members(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
+
 
 class MarginalRepair:
     """`shares` of the scenarios `sources` want the points `targets`, as the master's `members` gives them.
 
     `nearest`, `aiming` and `reaching` each give members that fit within the marginals, and `completed` their model.
+    They deal to the members `wanted`. The `idle` ones are members too, but keep their own atoms throughout.
     """
 
     most_sweeps = 10
@@ -59,14 +63,15 @@ class MarginalRepair:
         self.atoms = atoms
         self.payment = payment
         sources, masses, targets = self._merged(sources, shares, targets)
-        self.wanted = Members(sources, masses, targets, payment.levels(targets), payment.aims(targets))
+        members = Members(sources, masses, targets, payment.levels(targets), payment.aims(targets))
+        is_active = self._sampled(members)
+        self.wanted = members.cut(masses * is_active)
+        self.idle = members.cut(masses * ~is_active)
+        self._capacities = [each - self._totals(self.idle, risk) for risk, each in enumerate(atoms.capacities)]
+        sources, masses, targets = self.wanted.sources, self.wanted.masses, self.wanted.points
         costs = atoms.move_costs(sources, targets)
         moving = masses * (costs > 0)
         self._longest_rise = float(moving @ costs / (moving.sum() or 1)) / 2
-        # Where most members only make room, a sample of them will do, and far fewer are split.
-        self._stride = max(len(masses) // (8 * np.count_nonzero(costs) + 500), 1)
-        self._is_active = np.arange(len(atoms.own)) % self._stride == 0
-        self._is_active[sources[(targets != atoms.own[sources]).any(1)]] = True
         # The risk in which the members differ most comes last, and makes up for the others.
         values = atoms.values[targets]
         order = np.argsort(masses @ np.abs(values - np.median(values, 0)) if len(masses) else atoms.monotone)
@@ -135,8 +140,11 @@ class MarginalRepair:
 
     def crowding(self) -> tuple[Array, Array]:
         """At each atom, the mass that wants it, and the mass that must cross from it to the next to find room."""
-        demand = [self._totals(self.wanted, risk) for risk in range(self.atoms.dimension)]
-        displaced = [np.abs(np.cumsum(self._nearest_supply(risk, each) - each)) for risk, each in enumerate(demand)]
+        demand = [
+            self._totals(self.wanted, risk) + self._totals(self.idle, risk) for risk in range(self.atoms.dimension)
+        ]
+        supply = map(_nearest_supply, demand, self.atoms.capacities)
+        displaced = [np.abs(np.cumsum(given - asked)) for asked, given in zip(demand, supply, strict=True)]
         return np.concatenate(demand) * UNIT, np.concatenate(displaced) * UNIT
 
     def completed(self, members: Members, radius: float) -> tuple[np.ndarray, Array, np.ndarray]:
@@ -147,6 +155,7 @@ class MarginalRepair:
         atoms = self.atoms
         if (share := self.share_within(members, radius)) < 1:
             members = members.cut(np.minimum((share * members.masses).astype(np.int64), members.masses))
+        members = members.joined(self.idle)
         left = atoms.whole_weights - totals(members.sources, members.masses, len(atoms.own))
         sources = np.flatnonzero(left)
         masses, points = left[sources], atoms.own[sources]
@@ -183,6 +192,22 @@ class MarginalRepair:
         masses[largest] += (weights - totals(sources, masses, len(weights)))[sources[largest]]
         return sources[masses > 0], masses[masses > 0], targets[order[firsts]][masses > 0]
 
+    def _sampled(self, members: Members) -> np.ndarray:
+        """Which members take part. Where most only make room, a sample of those will do, and far fewer are split.
+
+        It is dense where the atoms are sparse, at the low end of each risk, and has all who have little to spare.
+        """
+        atoms = self.atoms
+        own = atoms.own[members.sources]
+        moved = members.points != own
+        movers = np.count_nonzero(moved.any(1))
+        if len(own) <= (size := 4 * movers + 500):
+            return np.full(len(own), True)
+        ranks = np.where(moved.any(0), own - atoms.starts[:-1], len(own)).min(1)
+        chances = np.maximum(size / len(own), (2 * movers / atoms.dimension + 20) / (ranks + 1))
+        is_tight = members.missing >= np.quantile(members.missing, 1 - size / 4 / len(own), method="higher")
+        return moved.any(1) | is_tight | (np.random.default_rng(0).random(len(own)) < chances)
+
     def _totals(self, members: Members, risk: int) -> np.ndarray:
         return totals(
             members.points[:, risk] - self.atoms.starts[risk], members.masses, len(self.atoms.capacities[risk])
@@ -209,19 +234,14 @@ class MarginalRepair:
         atoms = self.atoms
         start, stop = atoms.starts[risk : risk + 2]
         own, present = atoms.own[members.sources, risk], members.points[:, risk]
-        is_sparse = np.minimum(own - start, stop - own) < 20 * self._stride
-        is_active = self._is_active[members.sources] | is_sparse | (present != own) | (members.missing > 0)
-        idle = np.flatnonzero(~is_active)
-        parts = [(members.masses[idle], idle, own[idle] - start)]
-        free = atoms.capacities[risk] - totals(own[idle] - start, members.masses[idle], stop - start)
-        active = np.flatnonzero(is_active)
-        members, own, present = members.cut(members.masses[active], active), own[active], present[active]
         needs, rising, urgency = self.payment.needs(members.points, own, members.aims, members.levels, risk)
         if atoms.monotone[risk]:  # None is sent far for the last bit.
             rises = atoms.places[needs] - atoms.places[np.maximum(present, own)]
             last_steps = np.minimum(rises, atoms.places[needs] - atoms.places[needs - 1])
             too_far = (rises > self._longest_rise) | (last_steps > reach * self._longest_rise)
             needs, urgency = np.where(too_far, present, needs), np.where(too_far, np.inf, urgency)
+        free = self._capacities[risk]
+        parts = []
         for way, rows in ((1, np.flatnonzero(rising)), (-1, np.flatnonzero(~rising))):
             if len(rows):
                 # Those who need a low atom are dealt to in a mirror.
@@ -233,22 +253,15 @@ class MarginalRepair:
                 masses, takers, given = _cheapest(least, way * (own[rows] - first), masses, free[::way])
                 given = first - start + way * given
                 free = free - totals(given, masses, len(free))
-                parts.append((masses, active[rows[takers]], given))
+                parts.append((masses, rows[takers], given))
         masses, rows, given = map(np.concatenate, zip(*parts, strict=True))
         return masses, rows, given
-
-    def _nearest_supply(self, risk: int, demand: np.ndarray) -> np.ndarray:
-        """The members' mass at each atom, if what an atom cannot hold goes half up and half down."""
-        room = _tail(self.atoms.capacities[risk])
-        free = room - _tail(demand)
-        others = (np.minimum.accumulate(free).clip(0) + np.maximum.accumulate(free[::-1])[::-1].clip(0, free[0])) // 2
-        return -np.diff(room - others, append=0)
 
     def _spread(self, members: Members, risks: np.ndarray) -> Members:
         """By wish, and among equal wishes those that lack most get the highest atoms."""
         for risk in risks:
             queue = np.lexsort((members.missing, members.points[:, risk]))
-            supply = self._nearest_supply(risk, self._totals(members, risk))
+            supply = _nearest_supply(self._totals(members, risk), self._capacities[risk])
             masses, takers, given = north_west_corner(members.masses[queue], supply)
             members = self._given(members, risk, (masses, queue[takers], given))
         return members
@@ -257,6 +270,14 @@ class MarginalRepair:
 def _tail(masses: np.ndarray) -> np.ndarray:
     """The mass at or above each atom."""
     return np.cumsum(masses[::-1])[::-1]
+
+
+def _nearest_supply(demand: np.ndarray, capacity: np.ndarray) -> np.ndarray:
+    """The members' mass at each atom, if what an atom cannot hold goes half up and half down."""
+    room = _tail(capacity)
+    free = room - _tail(demand)
+    others = (np.minimum.accumulate(free).clip(0) + np.maximum.accumulate(free[::-1])[::-1].clip(0, free[0])) // 2
+    return -np.diff(room - others, append=0)
 
 
 def _made_way(own: np.ndarray, masses: np.ndarray, spare: np.ndarray, is_direct: bool) -> Dealt:

@@ -32,7 +32,9 @@ class KnapsackSettings:
 
     of_margin: float = 0.015  # The gap is within both these shares, which leaves room to be certified.
     of_figure: float = 0.003
-    long_work: float = 6e9  # After so much, the gap may be 1.6 times that.
+    long_work: float = 6e9  # The gap may grow by those shares again with so much work,
+    per_refinement: float = 0.0  # and by this part of them with each round of knots,
+    widest: float = 1.6  # up to this many times those shares.
     most_work: float = 6e10  # A minute or two.
     most_refinements: int = 14
     most_growths: int = 12
@@ -81,31 +83,43 @@ class KnapsackGeneration:
         return self.master.work > self.settings.most_work
 
     def prove(
-        self, curve: PaymentCurve, penalty: TransportPenalty, tolerance: Tolerance, bar: float = math.inf
+        self,
+        curve: PaymentCurve,
+        penalty: TransportPenalty,
+        tolerance: Tolerance,
+        bar: float = math.inf,
+        enough: float = -math.inf,
     ) -> KnapsackProof | None:
-        """The best proof, once it is within the tolerance of the LP's value or no move helps.
+        """The best proof, once it is within the tolerance of the LP's value or below `enough`, or no move helps.
 
         A pass over all scenarios is dear. So there is none, and no proof, if the bound cannot come below the `bar`.
         """
         master = self.master
         proofs = []
         for _ in range(self.settings.most_growths):
-            self.converge(curve, penalty, tolerance)
+            self.converge(curve, penalty, tolerance, bar)
             if master.estimate >= bar:
                 break
             gap = min(tolerance(master.value), 4 * (bar - master.estimate))
             proofs.append(self._proof(gap))
-            is_close = proofs[-1].line.bound(penalty) - max(master.value, master.estimate - 0.7 * gap) <= gap
+            bound = proofs[-1].line.bound(penalty)
+            is_close = bound < enough or bound - max(master.value, master.estimate - 0.7 * gap) <= gap
             if is_close or self.exhausted or not self.grow(proofs[-1], gap):
                 break
         return min(proofs, key=lambda proof: proof.line.bound(penalty), default=None)
 
-    def converge(self, curve: PaymentCurve, penalty: TransportPenalty, tolerance: Tolerance) -> float:
-        """The LP's value, once the master's `estimate` is near it, and the scenarios next in line would add little."""
+    def converge(
+        self, curve: PaymentCurve, penalty: TransportPenalty, tolerance: Tolerance, bar: float = math.inf
+    ) -> float:
+        """The LP's value, once the master's `estimate` is near it, and the scenarios next in line would add little.
+
+        They are not asked if the value has passed the `bar` without them.
+        """
         master = self.master
-        self.dual = KnapsackDual(self.side, curve, master.mass, penalty)
+        former, self.dual = self.dual, KnapsackDual(self.side, curve, master.mass, penalty)
         master.set_penalty(penalty)
-        master.set_payment(self._payment(master.groups))
+        if curve is not former.curve:
+            master.set_payment(self._payment(master.groups))
         while True:
             for _ in master.rounds(partial(self._price, tolerance), self.settings.most_rounds):
                 if master.estimate - master.value <= 0.7 * tolerance(master.value) or self.exhausted:
@@ -114,7 +128,8 @@ class KnapsackGeneration:
                 if self._thoroughness < 16:  # The knapsack's searches may have been cut short.
                     self._thoroughness *= 4
                     continue
-            if self.exhausted or not self._grow_by_next(max(tolerance(master.value), master.estimate - master.value)):
+            gap = max(tolerance(master.value), master.estimate - master.value)
+            if self.exhausted or master.value > bar or not self._grow_by_next(gap):
                 return master.value
 
     def repair(self) -> MarginalRepair:
@@ -249,7 +264,8 @@ class KnapsackGeneration:
         if not self.most_count:
             return Knots.at_levels(atoms, 1 - tails, self.side.corners)
         # Heavy tails leave gaps between the atoms that no member can bridge, and hats would hide those.
-        own = atoms.own[self._line[: self.settings.groups * self.dual.curve.is_step]]
+        stride = max(len(self.working) // self.settings.groups, 1)
+        own = atoms.own[self._line[::stride][: 3 * self.settings.groups // 2 * self.dual.curve.is_step]]
         extremes = own[np.arange(len(own)), atoms.places[own].argmin(1)]
         return Knots.at_levels(atoms, np.append(tails[::-2], 0.97), np.append(self.side.corners, extremes))
 

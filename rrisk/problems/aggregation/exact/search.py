@@ -29,17 +29,19 @@ from rrisk.problems.measures import BestShortfallSearch, DualLine, QuantileSearc
 
 
 def knapsack_search(discrete: DiscreteProblem, side: str) -> "MeanBrackets":
-    if discrete.measure == "var":
-        return QuantileBrackets(discrete, side)
-    return (BestShortfallBrackets if (discrete.measure, side) == ("es", "best") else MeanBrackets)(discrete, side)
+    """In a best case of VaR or ES nearly every scenario counts, and the last digits are dear. So it asks less."""
+    if (discrete.measure, side) == ("es", "best"):
+        return BestShortfallBrackets(discrete, side, KnapsackSettings(of_margin=0.03, of_figure=0.012, most_work=2e11))
+    if (discrete.measure, side) == ("var", "best"):
+        return QuantileBrackets(discrete, side, KnapsackSettings(per_refinement=2.0, widest=3.0))
+    return (QuantileBrackets if discrete.measure == "var" else MeanBrackets)(discrete, side, KnapsackSettings())
 
 
 class MeanBrackets:
     """For the mean, a probability or the worst ES. Each call builds on the last, so ask for radii in rising order."""
 
-    settings = KnapsackSettings()
-
-    def __init__(self, discrete: DiscreteProblem, side: str) -> None:
+    def __init__(self, discrete: DiscreteProblem, side: str, settings: KnapsackSettings) -> None:
+        self.settings = settings
         self.discrete = discrete
         self.side = SumSide(discrete, side)
         self.best = self._unmoved = Attained.unmoved(discrete, side)
@@ -54,6 +56,7 @@ class MeanBrackets:
         self.penalty = penalty
         self.radius = penalty.radius if isinstance(penalty, Ball) else math.inf
         self.widest = widest
+        self._gaps: list[float] = []
         self.best = self._unmoved.better(Attained.of(self.discrete, side.name, penalty, self.best.plan))
         self.generation.master.work = 0.0
         return self._bracket()
@@ -104,12 +107,17 @@ class MeanBrackets:
         of_figure = self.settings.of_figure * abs(score)
         usual = max(min(of_margin, of_figure), 0.1 * of_margin, 0.05 * of_figure)
         patience = 1 + self.generation.master.work / self.settings.long_work
-        return min(usual * min(patience, 1.6), max(self.widest * patience, usual / 30))
+        patience += self.settings.per_refinement * len(self._gaps)
+        return min(usual * min(patience, self.settings.widest), max(self.widest * patience, usual / 30))
 
     def _is_over(self, bound: float) -> bool:
+        """Whether the bracket is close, or the work is spent, or three rounds of knots have hardly narrowed it."""
         ends = sorted(SIGNS[self.side.name] * score for score in (self.best.score, bound))
         progress(f"The {self.side.name} case is from {ends[0]:,.6g} to {ends[1]:,.6g}")
-        return bound - self.best.score <= self._goal(self.best.score) or self.generation.exhausted or out_of_time()
+        goal = self._goal(self.best.score)
+        gaps = self._gaps = [*self._gaps, bound - self.best.score]
+        is_stalled = len(gaps) > 3 and 0.95 * gaps[-4] < gaps[-1] <= 2 * goal
+        return gaps[-1] <= goal or is_stalled or self.generation.exhausted or out_of_time()
 
     def _repaired(self, curve: PaymentCurve) -> tuple[float, MarginalRepair, Members]:
         """The better repair of the LP's solution, with about its model's score, which is far quicker to find."""
@@ -122,8 +130,9 @@ class MeanBrackets:
         unmoved = float(weights @ paid) if mass is None else tail_mean(paid, weights, mass)
 
         def promise(members: Members) -> float:
-            levels = np.where(members.missing > 0, members.levels, np.maximum(members.levels, members.aims))
-            score = curve.floor + members.masses @ (curve(levels) - curve.floor) * UNIT / (mass or 1.0)
+            every = members.joined(repair.idle)
+            levels = np.where(every.missing > 0, every.levels, np.maximum(every.levels, every.aims))
+            score = curve.floor + every.masses @ (curve(levels) - curve.floor) * UNIT / (mass or 1.0)
             share = repair.share_within(members, self.radius)
             return float(unmoved + share * (score - unmoved) - self.penalty(repair.cost(members)))
 
@@ -156,15 +165,19 @@ class QuantileBrackets(MeanBrackets):
         low = reached_sum(side, self.best)
         scale = self._reference_sparsity * tail * (1 - tail) or (high - low) / 4 or 1.0
         lost = 0.0 if generation.master.knots.complete else 4 * self._goal(side.reference)
+
+        def tolerance(reached: float, ceiling: float) -> float:
+            return math.inf if self._is_close(self.best.score, ceiling) else self._step(lost, reached, ceiling)
+
         for _ in range(self.settings.most_refinements):
             search = QuantileSearch(self._trial, side.needed_mass, low, high, scale, side.lattice)
-            search.run(partial(self._step, lost), start=guess)
+            search.run(tolerance, start=guess)
             high, guess, scale = search.high, min(search.low, search.high), search.scale
             proof = search.excluding.found if search.excluding else proof
             former, lost = lost, 0.0
-            if search.attaining is not None:
+            if search.attaining is not None and not self._is_close(self.best.score, high):
                 repair = MarginalRepair(side.atoms, *search.attaining.found)
-                self._realise(repair, low, guess, scale)
+                self._realise(repair, low, guess, high, scale)
                 low = reached_sum(side, self.best)
                 lost = max(side.figure(guess) - self.best.score, 0.0)
             if self._is_over(side.figure(high)):
@@ -176,6 +189,9 @@ class QuantileBrackets(MeanBrackets):
                     break
         multiplier, influence = self._sensitivities(high, proof)
         return Found(self.best, side.figure(high), multiplier, influence, quantile_evidence(side, high, proof))
+
+    def _is_close(self, score: float, high: float) -> bool:
+        return not self.generation.exact and self.side.figure(high) - score <= self._goal(score)
 
     def _step(self, lost: float, low: float, high: float) -> float:
         """How near the sums must be for their figures to be near enough, given what the repair lost."""
@@ -192,7 +208,9 @@ class QuantileBrackets(MeanBrackets):
         needed = side.needed_mass
         finest = max(0.0 if self.generation.exact else precision, 1e-10 * self.discrete.tail)
         curve = PaymentCurve.step(total)
-        proof = self.generation.prove(curve, self.penalty, lambda value: max(0.3 * abs(value - needed), finest), needed)
+        proof = self.generation.prove(
+            curve, self.penalty, lambda value: max(0.3 * abs(value - needed), finest), needed, needed
+        )
         bound = master.estimate if proof is None else proof.line.bound(self.penalty)
         if bound < needed:
             return Trial(min(master.value, bound), bound, found=proof)
@@ -200,28 +218,34 @@ class QuantileBrackets(MeanBrackets):
         law = side.terms[targets].sum(1), shares * side.atoms.weights[sources]
         return Trial(master.value, bound, law, (master.payment, sources, shares, targets))
 
-    def _realise(self, repair: MarginalRepair, low: float, aim: float, scale: float) -> None:
+    def _realise(self, repair: MarginalRepair, low: float, aim: float, high: float, scale: float) -> None:
         """Rearrange towards the aim, and take the largest sum that enough members then reach within the radius."""
         side = self.side
         # A model must pass any recheck, however that treats a tail of exactly 1 - level.
         enough = side.needed_mass if side.name == "worst" else 1 - self.discrete.tail - 1e-14
-        step = min(self._step(0.0, low, aim) / 2, (aim - low) / 2)
+        idle = repair.idle.masses.sum() * UNIT
+        step = min(self._step(0.0, low, aim), (aim - low) / 2)
 
         rate = self.generation.master.centre.transport or self.discrete.tail / self.radius  # Of mass for distance.
 
         def trial(members: Members, total: float, _: float) -> Trial:
-            kept = repair.affordable(members, total, self.radius, enough + 1e-6 * self.discrete.tail)
-            mass = float(kept.masses.sum() * UNIT)
-            law = np.array([total]), np.array([mass * repair.share_within(kept, self.radius)])
+            kept = repair.affordable(members, total, self.radius, enough - idle + 1e-6 * self.discrete.tail)
+            mass = float(kept.masses.sum() * UNIT + idle)
+            law = np.array([total]), np.array([mass * (repair.share_within(kept, self.radius) == 1)])
             unspent = rate * (self.radius - repair.cost(kept))
             return Trial(mass + (unspent if mass > enough else min(unspent, 0.0)), law=law, found=kept)
+
+        def tolerance(attained: float, _: float) -> float:
+            if self._is_close(side.figure(attained), high):
+                return math.inf
+            return max(step, (aim - attained) / 2 * (attained > low))  # A poor repair is not worth refining.
 
         best = None
         for _ in range(2):
             members = repair.aiming(aim)
-            reached = min(reached_quantile(members.levels, members.masses * UNIT, enough), aim)
+            reached = min(reached_quantile(members.levels, members.masses * UNIT, enough - idle), aim)
             search = QuantileSearch(partial(trial, members), enough, low, reached, scale)
-            search.run(lambda *_: step, most_trials=6, start=reached)
+            search.run(tolerance, most_trials=5, start=reached)
             best, low = search.attaining or best, search.low
             if aim - low <= 2 * step or reached == aim:
                 break
@@ -269,9 +293,7 @@ class QuantileBrackets(MeanBrackets):
 
 
 class BestShortfallBrackets(MeanBrackets):
-    """For the best ES. Each threshold is a problem of its own, so it asks less."""
-
-    settings = KnapsackSettings(of_margin=0.03, of_figure=0.012, most_work=2e11)
+    """For the best ES. Each threshold τ is the best case of a mean."""
 
     @cached_property
     def generation(self) -> KnapsackGeneration:
@@ -290,15 +312,11 @@ class BestShortfallBrackets(MeanBrackets):
             dual = KnapsackDual(self.side, self._curve(lowest), None, penalty)
             duals = [dual.trivial_proof(self.generation.master.knots).solution | {"shortfall_threshold": lowest}]
         # A bound that needs no search may be the better one after a search that was cut short.
-        rough = [] if self._is_over(-search.bound) and not self._is_cut_short else best_es_lines(discrete)
+        rough = best_es_lines(discrete) if search.attained - search.bound > self._goal(self.best.score) else []
         proofs = [(-search.bound, {"kind": "knapsack_best_es", "duals": duals})]
         bound, evidence = min([*proofs, *((line.bound(penalty), line.evidence) for line in rough)], key=lambda x: x[0])
         line = self._line or DualLine(0.0, 0.0)
         return Found(self.best, bound, line.multiplier, line.influence, evidence)
-
-    @property
-    def _is_cut_short(self) -> bool:
-        return self.generation.exhausted or out_of_time()
 
     def _trial(self, threshold: float) -> Trial:
         generation, master, curve = self.generation, self.generation.master, self._curve(threshold)

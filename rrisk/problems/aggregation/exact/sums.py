@@ -219,8 +219,11 @@ class SumPayment(Payment):
         room = np.zeros(len(knots))
         for risk in np.flatnonzero(side.atoms.monotone):
             span, own = side.atoms.spans[risk], side.atoms.own[self.resting, risk]
-            lowest = span.start + np.searchsorted(side.true_terms[span], side.true_terms[own] - slack)
             cells, shares = knots.cells[own], knots.shares[own]
+            wanted = side.true_terms[own] - slack
+            lowest = knots.index[np.maximum(cells - 1, knots.starts[risk])]
+            tight = np.flatnonzero(wanted > side.true_terms[lowest])
+            lowest[tight] = span.start + np.searchsorted(side.true_terms[span], wanted[tight])
             fall = cells - knots.cells[lowest] + shares - knots.shares[lowest]  # In cells.
             room += np.bincount(cells, weights * np.minimum(fall, shares), len(knots))
             room[:-1] += np.bincount(cells, weights * (1 - shares) * (fall - shares).clip(0, 1), len(knots))[1:]
