@@ -7,13 +7,14 @@ import os
 import resource
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import rrisk
-from experiments.measure import in_fresh_process, problem_of, rrisk_command, show, solved, target
+from experiments.measure import cpu_timed, in_fresh_process, problem_of, rrisk_command, show, solved, target
 from rrisk.functions.losses import Layer, Programme, Trigger
 
 DANISH_COVERS = (
@@ -46,7 +47,7 @@ def danish_claims():
 
 def compiled():
     """The first run after installing compiles the search, which is not what is measured here."""
-    rrisk.solve(rrisk.Aggregation(np.arange(12.0).reshape(4, 3) % 5, measure="var", level=0.6))
+    rrisk.solve(rrisk.Aggregation(np.random.default_rng(0).lognormal(size=(30, 2)), measure="var", level=0.8))
 
 
 def danish():
@@ -79,6 +80,19 @@ def ends():
         agrees = np.isclose(still.value, known) and max(free.lower, alone.lower) <= min(free.upper, alone.upper) + 1e-9
         measured = f"{free.lower:.2f} to {free.upper:.2f}; {alone.lower:.2f} to {alone.upper:.2f}"
         yield target(f"Danish VaR at {level}: radius inf; marginals only", "overlap", measured, agrees)
+
+
+def best_var():
+    rng = np.random.default_rng(0)
+    scores = 0.3**0.5 * rng.normal(size=(10_000, 1)) + 0.7**0.5 * rng.normal(size=(10_000, 50))
+    pareto = np.random.default_rng(0).pareto(2.5, (10_000, 6))
+    for name, risks in {"50 lognormal risks": np.exp(scores), "six Pareto risks": pareto}.items():
+        asked = {"measure": "var", "level": 0.995, "radius": 0.01, "rivals": []}
+        worst = cpu_timed(partial(rrisk.solve, rrisk.Aggregation(risks, **asked)), 3)[1]
+        result, best = cpu_timed(partial(rrisk.solve, rrisk.Aggregation(risks, side="best", **asked)), 3)
+        measured = f"{result.points[0].width:.2%}, {best / worst:.1f} ({best:.1f} s)"
+        met = result.certified and best <= 3 * worst
+        yield target(f"best VaR of {name}: width, time against the worst", "certified, 3", measured, met)
 
 
 def sample_of(size, risks):
@@ -139,7 +153,7 @@ def rare():
         yield target(f"{name}: gap against the margin", "2%", measured, share <= 0.02)
 
 
-PARTS = {part.__name__: part for part in (danish, best_es, ends, bank, rare, twenty, million)}
+PARTS = {part.__name__: part for part in (danish, best_es, best_var, ends, bank, rare, twenty, million)}
 
 if __name__ == "__main__":
     compiled()

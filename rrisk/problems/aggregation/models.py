@@ -19,7 +19,6 @@ from rrisk.problems.aggregation.discrete import SIGNS, DiscreteProblem
 from rrisk.problems.measures import DualLine
 
 COST_ROUNDING = 1e-13  # By this share a model may pass the radius.
-_SLIVER = 2e-16  # Cuts closer than this differ by rounding only.
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,39 +58,6 @@ def mixture(*parts: tuple[float, Plan]) -> Plan:
     merged = np.empty((len(totals), keys.shape[1]), dtype=np.int32)
     merged[groups] = keys
     return Plan(merged[totals > 0, 0], totals[totals > 0], merged[totals > 0, 1:])
-
-
-def handed_over(start: Plan, queues: Mapping[int, tuple[np.ndarray, np.ndarray]]) -> Plan:
-    """For each block, the rows in one queue take the values of the same rows in another, mass for mass.
-
-    Rows are split where the masses do not line up, so the marginals hold for any weights.
-    """
-    size = len(start.weights)
-    rows, offsets, ends = [np.arange(size)], [np.zeros(size)], {}
-    for block, (takers, givers) in queues.items():
-        taken, given = (np.cumsum(start.weights[queue], dtype=np.longdouble) for queue in (takers, givers))
-        ends[block] = taken, given
-        cut = np.searchsorted(taken, given[:-1], side="right").clip(max=len(takers) - 1)
-        rows.append(takers[cut])
-        offsets.append((given[:-1] - taken[cut] + start.weights[takers[cut]]).astype(float))
-    row, offset = np.concatenate(rows), np.concatenate(offsets)
-    inner = (offset > _SLIVER) & (offset < start.weights[row] - _SLIVER)
-    inner[:size] = True
-    order = np.flatnonzero(inner)[np.lexsort((offset[inner], row[inner]))]
-    row, offset = row[order], offset[order]
-    distinct = np.append(True, (np.diff(row) > 0) | (np.diff(offset) > _SLIVER))
-    row, offset = row[distinct], offset[distinct]
-    last = np.append(np.diff(row) > 0, True)
-    weights = np.where(last, start.weights[row], np.roll(offset, -1)) - offset
-    donors = start.donors[row]
-    for block, (takers, givers) in queues.items():
-        taken, given = ends[block]
-        begins = np.full(size, np.nan, dtype=np.longdouble)
-        begins[takers] = taken - start.weights[takers]
-        moving = np.flatnonzero(~np.isnan(begins[row]))
-        middles = begins[row[moving]] + offset[moving] + weights[moving] / 2
-        donors[moving, block] = start.donors[givers[np.searchsorted(given, middles).clip(max=len(givers) - 1)], block]
-    return Plan(start.sources[row], weights, donors)
 
 
 @dataclass(frozen=True)

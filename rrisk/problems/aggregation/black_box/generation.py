@@ -17,7 +17,7 @@ from rrisk.functions.checked import CheckedLoss, is_random
 from rrisk.optimise.atoms import Knots
 from rrisk.optimise.column_generation import Columns, Prices, RestrictedMaster, Units
 from rrisk.optimise.repair import MarginalRepair
-from rrisk.problems.aggregation.black_box.pricing import BlackBoxPayment, LocalSearch, Trips
+from rrisk.problems.aggregation.black_box.pricing import AtomSearch, BlackBoxPayment, Trips
 from rrisk.problems.aggregation.discrete import DiscreteProblem
 from rrisk.problems.aggregation.integrand import Estimate
 from rrisk.problems.aggregation.models import Plan
@@ -94,9 +94,9 @@ class BlackBoxGeneration:
         typical_payment = float(np.median(payment.at(points)))
         low = 0.1 * typical_payment / float(np.median(costs[costs > 0]))
         zero = np.zeros(len(atoms.values))
-        cheapened = LocalSearch(payment, zero, low, pool).improved(pool, 12 + 2 * atoms.dimension, self._seed(), False)
+        cheapened = AtomSearch(payment, zero, low, pool).improved(pool, 12 + 2 * atoms.dimension, self._seed(), False)
         self.pool = Trips(pool.sources, cheapened)
-        self._improve(np.arange(len(self.sources)), LocalSearch(payment, zero, low, self.pool), steps=1)
+        self._improve(np.arange(len(self.sources)), AtomSearch(payment, zero, low, self.pool), steps=1)
 
         bargains = self.paid - low * self.costs if mass else self.paid / np.maximum(self.costs, 1e-300)
         order = np.argsort(-np.where(self.paid > 0, bargains, -np.inf), kind="stable")
@@ -144,14 +144,14 @@ class BlackBoxGeneration:
         )
         potentials = prices.knots.interpolate(prices.potentials + prices.displacement, np.arange(len(atoms.values)))
         steps = np.clip(settings.round_work / len(rows) / (atoms.dimension + 12), 2, 4 + atoms.dimension // 2)
-        self._improve(rows, LocalSearch(self.payment, potentials, multiplier, examples), int(steps))
+        self._improve(rows, AtomSearch(self.payment, potentials, multiplier, examples), int(steps))
         # Where few moves are worth making, the next best come along.
         worth = self._worth(prices, multiplier)
         return math.inf, self._columns(
             np.union1d(np.flatnonzero(worth > 0), np.argsort(-worth)[: settings.groups // 4])
         )
 
-    def _improve(self, rows: np.ndarray, search: LocalSearch, steps: int) -> None:
+    def _improve(self, rows: np.ndarray, search: AtomSearch, steps: int) -> None:
         targets = search.improved(Trips(self.sources[rows], self.targets[rows]), steps, self._seed())
         self.targets[rows] = targets
         self.paid[rows] = self.payment.at(targets)

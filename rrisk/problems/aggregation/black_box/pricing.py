@@ -150,7 +150,7 @@ class Trips(NamedTuple):
     targets: np.ndarray
 
 
-class LocalSearch:
+class AtomSearch:
     """At the potentials h, given at the atoms, and the multiplier λ. Scenarios may copy from the `examples`."""
 
     def __init__(self, payment: BlackBoxPayment, potentials: Array, multiplier: float, examples: Trips) -> None:

@@ -114,7 +114,8 @@ class KnapsackDual:
         best, bounds = self.rebalanced(prices, suprema, atoms.weights)
         share = self.mass or 1.0
         influence = best.threshold + (best.carried(atoms.own) + np.maximum(bounds - best.threshold, 0)) / share
-        solution = self._solution(best) | {"intercept": float(atoms.weights @ influence)}
+        rounding = 1e-15 * abs(best.threshold)  # The gains are taken from τ, which may be far larger than the bound.
+        solution = self._solution(best) | {"intercept": float(atoms.weights @ influence) + rounding}
         evidence = {"kind": "knapsack", "duals": [solution]}
         line = DualLine(best.transport / share, solution["intercept"], influence, evidence)
         return KnapsackProof(line, prices, solution, suprema)

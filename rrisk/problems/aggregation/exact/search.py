@@ -97,9 +97,9 @@ class MeanBrackets:
             if score > self.best.score:
                 self._built(repair, members)
         bracket = Found.below(proof.line, penalty, self.best)
-        # The bound is τ and what is gained beyond it. Their rounding would make a figure of 0 seem 100% wide.
-        is_closed = abs(proof.line.bound(penalty) - self.best.score) <= 1e-14 * abs(proof.solution["threshold"])
-        return replace(bracket, bound=self.best.score) if is_closed else bracket
+        # The bound's allowance for rounding would make a figure of 0 seem 100% wide.
+        is_zero = self.best.score == 0 and proof.line.bound(penalty) <= 1e-14 * abs(proof.solution["threshold"])
+        return replace(bracket, bound=0.0) if is_zero else bracket
 
     def _goal(self, score: float) -> float:
         """A gap that is small beside both the margin and the figure, or negligible beside one of them."""
@@ -150,9 +150,8 @@ class QuantileBrackets(MeanBrackets):
 
     @cached_property
     def generation(self) -> KnapsackGeneration:
-        return KnapsackGeneration(
-            self.side, PaymentCurve.step(reached_sum(self.side, self._unmoved)), None, self.settings
-        )
+        curve = PaymentCurve.step(reached_sum(self.side, self._unmoved))
+        return KnapsackGeneration(self.side, curve, None, self.settings)
 
     @cached_property
     def _reference_sparsity(self) -> float:
@@ -207,10 +206,11 @@ class QuantileBrackets(MeanBrackets):
         side, master = self.side, self.generation.master
         needed = side.needed_mass
         finest = max(0.0 if self.generation.exact else precision, 1e-10 * self.discrete.tail)
-        curve = PaymentCurve.step(total)
-        proof = self.generation.prove(
-            curve, self.penalty, lambda value: max(0.3 * abs(value - needed), finest), needed, needed
-        )
+
+        def tolerance(value: float) -> float:
+            return max(0.3 * abs(value - needed), finest)
+
+        proof = self.generation.prove(PaymentCurve.step(total), self.penalty, tolerance, bar=needed, enough=needed)
         bound = master.estimate if proof is None else proof.line.bound(self.penalty)
         if bound < needed:
             return Trial(min(master.value, bound), bound, found=proof)
@@ -225,7 +225,6 @@ class QuantileBrackets(MeanBrackets):
         enough = side.needed_mass if side.name == "worst" else 1 - self.discrete.tail - 1e-14
         idle = repair.idle.masses.sum() * UNIT
         step = min(self._step(0.0, low, aim), (aim - low) / 2)
-
         rate = self.generation.master.centre.transport or self.discrete.tail / self.radius  # Of mass for distance.
 
         def trial(members: Members, total: float, _: float) -> Trial:
@@ -256,17 +255,15 @@ class QuantileBrackets(MeanBrackets):
     def _sensitivities(self, high: float, proof: KnapsackProof | None) -> tuple[float | None, Array]:
         """λ and the influence: those of the probability of reaching VaR, over the rate at which it falls."""
         side, weights, tail = self.side, self.discrete.weights, self.discrete.tail
-        influence = None if proof is None else proof.line.influence
-        error = (
-            0.0
-            if influence is None
-            else math.sqrt(weights @ (influence - weights @ influence) ** 2 * (weights @ weights))
-        )
-        # If nothing reaches a larger sum, the proof does not tell the scenarios apart.
-        if proof is None or error <= 1e-9 * tail or side.figure(high) - side.reference <= self._goal(self.best.score):
-            return None, SIGNS[side.name] * self.discrete.reference_influence()
+        unmoved = None, SIGNS[side.name] * self.discrete.reference_influence()
+        if proof is None or side.figure(high) - side.reference <= self._goal(self.best.score):
+            return unmoved
+        influence = np.asarray(proof.line.influence)
+        error = math.sqrt(weights @ (influence - weights @ influence) ** 2 * (weights @ weights))
+        if error <= 1e-9 * tail:  # Nothing reaches a larger sum, and such a proof does not tell the scenarios apart.
+            return unmoved
         rate = self._sparsity(high, min(3 * error, tail, 1 - tail))
-        return proof.line.multiplier * rate, rate * np.asarray(influence)
+        return proof.line.multiplier * rate, rate * influence
 
     def _sparsity(self, high: float, window: float) -> float:
         """How far VaR moves for each unit of probability, over about this much of it, as VaR itself moves in steps.
@@ -327,15 +324,16 @@ class BestShortfallBrackets(MeanBrackets):
         proof = generation.prove(
             curve, self.penalty, lambda value: max(goal / 4, 0.3 * abs(incumbent - value), gap / 10)
         )
-        assert proof is not None
+        assert proof is not None  # With no bar there is always one.
         trial = Trial(-master.value, -proof.line.bound(self.penalty), found=proof)
         if self._line is not None and master.value <= incumbent + goal / 8:
             return trial
-        model = self._built(*(draft := self._repaired(curve))[1:])
+        _, repair, members = self._repaired(curve)
+        model = self._built(repair, members)
         if self._line is None or model is self.best:
             self._line = proof.line
         if master.value - self.best.score > max(goal / 3, gap / 10):
-            generation.refine(draft[1])
+            generation.refine(repair)
         return replace(trial, law=self._law(model), penalty=self.penalty(model.cost))
 
     def _curve(self, threshold: float) -> PaymentCurve:
