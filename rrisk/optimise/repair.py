@@ -225,7 +225,8 @@ class MarginalRepair:
 
     def _swept(self, members: Members, leaving: float = 0.0, reach: float = 1.0) -> Members:
         for risk in self._order:
-            if len(members.masses):
+            is_moved = members.points[:, risk] != self.atoms.own[members.sources, risk]
+            if is_moved.any() or (members.missing > 0).any():
                 members = self._given(members, risk, self._met(members, risk, leaving, reach))
         return members
 
