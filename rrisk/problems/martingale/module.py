@@ -54,7 +54,7 @@ class MartingaleKernel(WassersteinModule):
 
     problem_type = Martingale
     presets = PRESETS
-    transform_of = MartingaleTransform
+    transform_of = staticmethod(MartingaleTransform)
     polisher = staticmethod(KernelPolisher)
     fills_ball = True
 

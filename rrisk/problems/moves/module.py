@@ -83,7 +83,6 @@ def solve_by_fits(
 class WassersteinModule(RiskModule):
     """One network answers its `tasks`. It is `trained` on up to three of them, and serves those in between as well."""
 
-    transform_of: ClassVar[Callable[[Any], Transform]]
     # Whether training also pushes moves out to a hard radius, and does not only pull them back to it.
     fills_ball: ClassVar[bool]
 
@@ -94,7 +93,9 @@ class WassersteinModule(RiskModule):
         self.tasks: Sequence[Any] = _tasks or problem.tasks(self.seed)
         self.require_something_to_learn()
         learned = sorted((task for task in self.tasks if task.is_open), key=lambda task: task.at["h"]) or self.tasks
-        self.trained = [learned[pick] for pick in np.unique(np.linspace(0, len(learned) - 1, 3).round().astype(int))]
+        self.trained: list[Any] = [
+            learned[pick] for pick in np.unique(np.linspace(0, len(learned) - 1, 3).round().astype(int))
+        ]
         self._pilots: dict[tuple[Task, str], Polishing] = {}
 
     def require_one_point(self, settings: int) -> None:
@@ -117,6 +118,10 @@ class WassersteinModule(RiskModule):
         raise NotImplementedError
 
     @staticmethod
+    def transform_of(task: Any) -> Transform:
+        raise NotImplementedError
+
+    @staticmethod
     def polisher(search: Search) -> Responder:
         """The best admissible moves that the search leads to."""
         raise NotImplementedError
@@ -134,7 +139,7 @@ class WassersteinModule(RiskModule):
     def bracket(self) -> Result:
         def solver(task: Task) -> Solution:
             solution = self.attained(task, self._polishing(task) if self.settings.polish else None)
-            return type(self).transform_of(task).with_dual(solution)
+            return self.transform_of(task).with_dual(solution)
 
         return result_of(self.problem, self.tasks, solver)
 
@@ -236,7 +241,7 @@ class WassersteinModule(RiskModule):
         task = self.trained[-1]
         rows = int(np.clip(4096 // task.dimension, 128, 1024))
         few = replace(task, scenarios=task.scenarios.pilot(2 ** int(np.log2(rows))))
-        transform = type(self).transform_of(few)
+        transform = self.transform_of(few)
         with working_on(str(self.device), 1 if self._trainer is None else self._trainer.world_size):
             best = optimise(few, transform.respond, 1e-3) if transform.exists else self._polishing(task).solution(few)
             return few, transform.with_dual(best)

@@ -76,7 +76,7 @@ def _switched(task: Task, near: Model, far: Model) -> Model:
     last = bisect_left(range(len(order)), True, key=lambda rank: steps[rank] > room(rank))
     shares = np.zeros(len(weights))
     shares[order[:last]] = 1.0
-    if last < len(order) and task.is_divisible and room(last) > 0:
+    if last < len(order) and task.is_divisible and room(last) > 1e-10 * before[last]:  # Less is only rounding.
         shares[order[last]] = room(last) / steps[last]
     shares = np.where(swapped, 1 - shares, shares)
     moves = Moves.join([far.moves.times(shares), near.moves.times(1 - shares)])

@@ -85,8 +85,8 @@ def learned_solution(
     repair, alone = repaired(task, propose(task.scenarios.x), scale_of)
 
     def scaled(x: Array) -> Proposal:
-        moves, *rest = propose(x)
-        return Proposal(repair.factor * moves, *rest)
+        proposal = propose(x)
+        return proposal._replace(moves=repair.factor * proposal.moves)
 
     solution = unpolished(task, alone, lambda x, _: repair.model(task, x, propose(x)))
     if polishing is not None:

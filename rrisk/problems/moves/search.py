@@ -108,12 +108,12 @@ class Search:
         exploration = self._explored(origins)
         tolerance = SEARCH.negligible(len(origins)) / 20
 
-        def begun(rows: Tensor) -> LocalSearch:
+        def begun(rows: Tensor) -> MoveSteps:
             block = origins[rows]
             proposed = torch.zeros_like(block.z)
             if self.propose is not None:
                 proposed = on_device(self.propose(self.task.framed(block.z).cpu().numpy()).moves[:, 0])
-            return LocalSearch(block, Incumbents.none(block), proposed, exploration, tolerance)
+            return MoveSteps(block, Incumbents.none(block), proposed, exploration, tolerance)
 
         def nets(tried: Sequence[Step], rows: Tensor) -> Tensor:
             local = begun(rows)
@@ -129,7 +129,7 @@ class Search:
                 step(local)
             return local.held
 
-        offered = STEPS if self.propose is None else (LocalSearch.as_proposed, LocalSearch.from_proposal, *STEPS)
+        offered = STEPS if self.propose is None else (MoveSteps.as_proposed, MoveSteps.from_proposal, *STEPS)
         steps = self.planned(offered, origins, lambda rows: lambda tried: split_rows(partial(nets, tried), rows))
         self._found = None  # Its memory is free for the new moves.
         self._found = origins, _in_blocks(searched, origins)
@@ -234,7 +234,7 @@ class Incumbents(NamedTuple):
 
 
 @dataclass(frozen=True)
-class LocalSearch:
+class MoveSteps:
     """Some origins, and the moves that a network has `proposed`. Each method is a step, which may improve `held`."""
 
     origins: Origins
@@ -323,16 +323,16 @@ class LocalSearch:
         held.offer(self.origins, ascend(origins, beyond - origins.z, self.tolerance), rows)
 
 
-Step = Callable[[LocalSearch], None]
+Step = Callable[[MoveSteps], None]
 STEPS: tuple[Step, ...] = (
-    LocalSearch.into_cells,
-    LocalSearch.from_home,
-    LocalSearch.across_facets,
-    *(partial(LocalSearch.to_target, rank=rank, cuts=0) for rank in range(4)),
-    LocalSearch.outward,
-    LocalSearch.like_others,
-    LocalSearch.along_edge,
-    *(partial(LocalSearch.to_target, rank=rank, cuts=SEARCH.cuts) for rank in range(3)),
-    LocalSearch.giving_back,
-    LocalSearch.by_axes,
+    MoveSteps.into_cells,
+    MoveSteps.from_home,
+    MoveSteps.across_facets,
+    *(partial(MoveSteps.to_target, rank=rank, cuts=0) for rank in range(4)),
+    MoveSteps.outward,
+    MoveSteps.like_others,
+    MoveSteps.along_edge,
+    *(partial(MoveSteps.to_target, rank=rank, cuts=SEARCH.cuts) for rank in range(3)),
+    MoveSteps.giving_back,
+    MoveSteps.by_axes,
 )

@@ -59,7 +59,7 @@ class MongeShift(WassersteinModule):
 
     problem_type = Shift
     presets = PRESETS
-    transform_of = ShiftTransform
+    transform_of = staticmethod(ShiftTransform)
     polisher = staticmethod(polisher)
     fills_ball = False
 
