@@ -65,7 +65,7 @@ def _dual_bound(run: Run, ball: TransportBall, allowance: Allowance, point: Stor
     has_own_multiplier = dual["kind"] == "closed_form" and not run.settings["problem.blocks"]
     if has_own_multiplier and point.get("lambda", dual["multiplier"]) != dual["multiplier"]:
         most = 1 / (2 * ball.mass * ball.cost_weights.min())  # Past this multiplier nothing moves.
-        run.audit.equal("lambda is the dual's multiplier", point["lambda"], min(dual["multiplier"], most), Scale())
+        run.audit.equal("lambda is the dual's multiplier", point["lambda"], min(dual["multiplier"], most))
     return _bound(run, ball, allowance, point, dual)
 
 
@@ -94,7 +94,7 @@ def _check_target(run: Run, ball: TransportBall, point: StoredPoint) -> None:
     audit.require(point["reached"] == (radius < math.inf) and ruled_out <= radius, "its two radii are in order")
     if radius < math.inf:
         audit.at_most("the model reaches the target", target, point["lower"], ball.scale)
-        audit.equal("the radius is that model's cost", radius, point["transport_cost"], Scale())
+        audit.equal("the radius is that model's cost", radius, point["transport_cost"])
     if ruled_out == math.inf and point.is_bound("upper") and point["upper"] < target:
         audit.require(True, "the bound under any dependence is below the target")
     elif ruled_out > 0:

@@ -59,6 +59,10 @@ class Scale:
         return bool(np.all((stated == found) | (np.isfinite(found) & (np.abs(stated - found) <= self.allowed(found)))))
 
 
+def _as_scale(unit: Scale | float) -> Scale:
+    return unit if isinstance(unit, Scale) else Scale(unit)
+
+
 @dataclass(frozen=True)
 class Check:
     """`outcome` is "ok", "FAILED", "NOT RECHECKED" or "taken as given"."""
@@ -74,7 +78,8 @@ class Audit:
 
     title: str
     checks: list[Check] = field(default_factory=list)
-    section: str = "The folder"
+    section: str = "The inputs"
+    rechecked: set[tuple[str, str]] = field(default_factory=set)
 
     @property
     def exit_code(self) -> int:
@@ -82,7 +87,7 @@ class Audit:
         outcomes = {check.outcome for check in self.checks}
         if FAILS in outcomes:
             return 1
-        return 3 if OPEN in outcomes or HOLDS not in outcomes else 0
+        return 3 if OPEN in outcomes or not self.rechecked else 0
 
     @property
     def verified(self) -> bool:
@@ -97,15 +102,24 @@ class Audit:
     def require(self, holds: Any, text: str) -> None:
         self.say(HOLDS if np.all(holds) else FAILS, text)
 
-    def equal(self, what: str, stated: Any, found: float, scale: Scale) -> None:
+    def equal(self, what: str, stated: Any, found: float, unit: Scale | float = 0.0, slack: float = 0.0) -> None:
+        """`unit` is the figure's scale, or only its size. A `slack` is further rounding, up to 1e-4 of the figure."""
         stated = math.nan if stated is None else float(stated)
-        agree = scale.agrees(stated, found)
+        allowed = _as_scale(unit).allowed(found) + min(slack, 1e-4 * abs(found))
+        agree = stated == found or abs(stated - found) <= allowed < math.inf
         digits = 10 if agree else 15
-        figures = f"stated {stated:.{digits}g}, recomputed {found:.{digits}g} ± {scale.allowed(found):.0e}"
-        self.require(agree, f"{what}: {figures}")
+        self.require(agree, f"{what}: stated {stated:.{digits}g}, recomputed {found:.{digits}g} ± {allowed:.0e}")
 
-    def at_most(self, what: str, found: float, limit: float, scale: Scale) -> None:
-        self.require(found <= limit or scale.agrees(found, limit), f"{what}: {found:.10g}, of at most {limit:.10g}")
+    def at_most(self, what: str, found: float, limit: float, unit: Scale | float = 0.0) -> None:
+        holds = found <= limit or _as_scale(unit).agrees(found, limit)
+        self.require(holds, f"{what}: {found:.10g}, of at most {limit:.10g}")
+
+    def side(
+        self, point: dict[str, Any], end: str, how: str, found: float, unit: Scale | float = 0.0, slack: float = 0.0
+    ) -> None:
+        """The "lower" or "upper" side of the point is what `how` gives: neither a better figure nor a worse one."""
+        self.equal(f"the {end} side is {how}", point[end], found, unit, slack)
+        self.rechecked.add((self.section, end))
 
     @contextmanager
     def attempt(self, what: str) -> Iterator[None]:

@@ -251,7 +251,7 @@ def steepness(audit: Audit, ball: TransportBall, sign: int, dual: Record) -> Bou
     rates = (_slopes(ball) / ball.cost_weights)[np.ptp(ball.values, axis=0) > 0]
     least = rates.max(initial=0) / ball.mass / (1 + is_linear)
     require_applies(sign < 0 and ball.measure == "es" and ball.is_l1)
-    audit.at_most("the multiplier that the loss's steepness asks for", least, dual["multiplier"], Scale())
+    audit.at_most("the multiplier that the loss's steepness asks for", least, dual["multiplier"])
     return BoundingLine(dual["multiplier"], -ball.reference)
 
 

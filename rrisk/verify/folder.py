@@ -4,7 +4,6 @@ import hashlib
 import json
 import shlex
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from importlib import import_module
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,11 +11,20 @@ from typing import Any
 import yaml
 
 from rrisk.core.errors import InputError
+from rrisk.verify import aggregation, cva, marginals_only, moves, quotes, sharing
 from rrisk.verify.audit import GIVEN, Audit, CannotRecheck
 from rrisk.verify.question import check_claims, check_question
 from rrisk.verify.run import Record, Run
 
-_CHECKED_IN = {"shift": "moves", "martingale": "moves"}
+_CHECKS = {
+    "aggregation": aggregation.check,
+    "marginals_only": marginals_only.check,
+    "shift": moves.check,
+    "martingale": moves.check,
+    "quotes": quotes.check,
+    "sharing": sharing.check,
+    "cva": cva.check,
+}
 
 
 def verify(
@@ -39,7 +47,7 @@ def verify(
     path = Path(folder).expanduser()
     result = _with_infinities(_read(path / "result.json"))
     record = _read(path / "run.json")
-    audit = Audit(f"{path}: {result.get('title')}")
+    audit = Audit(f"{path}: {result.get('title')}", section="The folder")
     run = Run(path, result, record, _locate(record, [Path(given).expanduser() for given in inputs]), loss, audit)
     for what, check in (("the hashes", _check_hashes), ("config.yaml", _check_config), ("the run", _check_answer)):
         with audit.attempt(what):
@@ -54,8 +62,7 @@ def _check_answer(run: Run) -> None:
         raise CannotRecheck(f"it has format {run.result['format']}, and this release reads 1. Upgrade rrisk")
     check_question(run)
     run.audit.section = "The inputs"
-    family = run.settings["problem.name"]
-    import_module(f"rrisk.verify.{_CHECKED_IN.get(family, family)}").check(run)
+    _CHECKS[run.settings["problem.name"]](run)
 
 
 def _check_hashes(run: Run) -> None:

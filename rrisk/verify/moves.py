@@ -158,7 +158,7 @@ class _Case:
         least = lengths * np.nan_to_num(1 - rounding / 10 / sizes, neginf=0).clip(0)
         distance, least = ((weights @ own**question.order) ** (1 / question.order) for own in (lengths, least))
         if self.allowance.radius is not None:
-            audit.at_most("its distance", least, self.allowance.radius, Scale())
+            audit.at_most("its distance", least, self.allowance.radius)
         gains = question.signed(ends) - question.signed(question.x)[origins]
         return float(weights @ gains) - self.allowance.penalty(distance)
 

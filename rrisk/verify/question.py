@@ -210,7 +210,7 @@ def _check_bracket(audit: Audit, point: StoredPoint) -> None:
             audit.say(OPEN, f"the {end} side: the run states none")
         elif not point.is_bound(end):
             audit.say(OPEN, f"the {end} side, {point[end]:.10g}: it is an estimate, which nothing stored proves")
-        elif end not in point.rechecked:
+        elif (audit.section, end) not in audit.rechecked:
             audit.say(OPEN, f"the {end} side, {point[end]:.10g}")
         elif point[f"{end}_basis"] != "proven":
             audit.say(OPEN, f"the {end} side's Monte Carlo error: the figure was rechecked on the drawn scenarios only")

@@ -30,21 +30,16 @@ class StoredPoint(dict[str, Any]):
         self.number = number
         self.sign = {"worst": 1, "best": -1}[record["side"]]
         self.near, self.far = ("lower", "upper")[:: self.sign]
-        self.rechecked: set[str] = set()
 
     def is_bound(self, end: str) -> bool:
         return self[end] is not None and self[f"{end}_basis"] != "estimate"
 
     def recheck(self, audit: Audit, scale: Scale, model: Callable[[], float], dual: Callable[[], float]) -> None:
-        """`model` checks that the stored model is admissible, and gives its figure. `dual` gives the dual's bound.
-
-        Each side must be that number: neither a better one nor a worse one.
-        """
+        """`model` checks that the stored model is admissible, and gives its figure. `dual` gives its bound."""
         for end, what, find in ((self.near, "the model's figure", model), (self.far, "the dual's bound", dual)):
             if self.is_bound(end):
                 with audit.attempt(what):
-                    audit.equal(f"the {end} side is {what}", self[end], find(), scale)
-                    self.rechecked.add(end)
+                    audit.side(self, end, what, find(), scale)
 
 
 @dataclass

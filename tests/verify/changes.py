@@ -60,6 +60,7 @@ def assert_cells_are_checked(folder, table, columns, point=0, **options):
         with restored(folder / f"{table}.csv") as file:
             rows = pd.read_csv(file)
             own = rows[column][rows["point"] == point] if "point" in rows else rows[column]
+            own = own * (rows["weight"] > 1e-6) if "weight" in rows else own  # A sliver changes no figure.
             rows[column] = rows[column] * np.where(rows.index == own.abs().idxmax(), 1.01, 1)
             rows.to_csv(file, index=False)
             assert_caught(folder, f"{table}.{column}", **options)
