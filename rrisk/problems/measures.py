@@ -111,12 +111,12 @@ class QuantileSearch:
         has_proofs = math.isfinite(self.high) and all(trial.bound is not None for _, trial in tried)
         upward = has_proofs and above[1] - max(root, above[0]) > min(root, below[1]) - below[0]
         start, stop = above if upward else below
-        if undecided and stop - start <= max(step / 2, self.spacing):
+        if undecided and stop - start <= max(0.6 * step * len(undecided), self.spacing):
             return None
         widths.append(below[1] - below[0] + (above[1] - above[0] if has_proofs else 0.0))
         is_slow = len(widths) > 3 and widths[-4] / 2 < widths[-1] < math.inf
         aim = (start + stop) / 2 if is_slow else root + 0.4 * step * (1 if upward else -1)
-        margin = min(step / 2 * 2 ** len(undecided), (stop - start) / 2)
+        margin = min(step / 2 * max(len(undecided), 1), (stop - start) / 2)
         threshold = max(min(aim, stop - margin), start + margin, math.nextafter(start, math.inf))
         return min(math.ceil(threshold / self.spacing) * self.spacing, self.high) if self.spacing else threshold
 

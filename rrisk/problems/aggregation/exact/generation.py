@@ -62,7 +62,9 @@ class KnapsackGeneration:
         # Roughly the mass that matters.
         focus = mass or (float(atoms.weights @ (paid < curve.heights[-1])) if self.most_count else paying)
         focus = min(max(focus, 10 / size), mass or 0.25)
-        count = np.searchsorted(np.cumsum(atoms.weights[self._line]), 2 * max(focus, 20 / size)) + 1
+        count = (
+            np.searchsorted(np.cumsum(atoms.weights[self._line]), (2 + 2 * self.most_count) * max(focus, 20 / size)) + 1
+        )
         groups = self._grouped(np.zeros(size, dtype=int), self._line[: max(count, size * (size <= settings.groups))], 1)
         knots = self._first_knots(focus)
         self.exact = knots.complete and size <= settings.groups
@@ -113,7 +115,7 @@ class KnapsackGeneration:
     ) -> float:
         """The LP's value, once the master's `estimate` is near it, and the scenarios next in line would add little.
 
-        They are not asked if the value has passed the `bar` without them.
+        In a worst case they can only raise the value, so they are not asked if it has passed the `bar` without them.
         """
         master = self.master
         former, self.dual = self.dual, KnapsackDual(self.side, curve, master.mass, penalty)
@@ -129,7 +131,7 @@ class KnapsackGeneration:
                     self._thoroughness *= 4
                     continue
             gap = max(tolerance(master.value), master.estimate - master.value)
-            if self.exhausted or master.value > bar or not self._grow_by_next(gap):
+            if self.exhausted or (master.value > bar and not self.most_count) or not self._grow_by_next(gap):
                 return master.value
 
     def repair(self) -> MarginalRepair:
@@ -250,11 +252,12 @@ class KnapsackGeneration:
 
     @cached_property
     def _line(self) -> np.ndarray:
-        """All scenarios, with those first that are far out by their sum or by their places."""
-        atoms = self.side.atoms
-        sign = 1 if self.most_count else -1
-        orders = [np.argsort(sign * score) for score in (self.side.sums, atoms.places[atoms.own].sum(1))]
-        return pd.unique(np.column_stack(orders).ravel())
+        """All scenarios, with those first that are far out: by their sum, by their places, or by their furthest."""
+        places = self.side.atoms.places[self.side.atoms.own]
+        scores = (
+            [self.side.sums, places.sum(1), places.min(1)] if self.most_count else [-self.side.sums, -places.sum(1)]
+        )
+        return pd.unique(np.argsort(scores, axis=1).T.ravel())
 
     def _first_knots(self, focus: float) -> Knots:
         """At quantiles that thin out away from the end that matters."""
@@ -265,7 +268,7 @@ class KnapsackGeneration:
             return Knots.at_levels(atoms, 1 - tails, self.side.corners)
         # Heavy tails leave gaps between the atoms that no member can bridge, and hats would hide those.
         stride = max(len(self.working) // self.settings.groups, 1)
-        own = atoms.own[self._line[::stride][: 3 * self.settings.groups // 2 * self.dual.curve.is_step]]
+        own = atoms.own[self._line[::stride][: self.settings.groups * self.dual.curve.is_step]]
         extremes = own[np.arange(len(own)), atoms.places[own].argmin(1)]
         return Knots.at_levels(atoms, np.append(tails[::-2], 0.97), np.append(self.side.corners, extremes))
 
