@@ -147,7 +147,7 @@ class Knots:
 
         An atom that has most of its cell's `demand` marks an edge of the region that pays, and becomes a knot too.
         """
-        errors = np.bincount(self.cells, errors, len(self))
+        errors = np.bincount(self.cells, errors, len(self)).astype(float)
         errors += 0.2 * (np.roll(errors, 1) + np.roll(errors, -1))  # A knot also counts on the cell on its other side.
         errors[np.diff(self.index, append=0) <= 1] = 0.0
         order = np.argsort(-errors)[: min(np.count_nonzero(errors), len(self) // 3 + 24)]
