@@ -348,7 +348,7 @@ class RestrictedMaster:
 
     def _gains(self, columns: Columns) -> Array:
         paid = self.atoms.weights[columns.sources] * self.payment.at(columns.targets)
-        return np.bincount(columns.labels, paid, columns.count) / self.units.mass / self.units.payment
+        return (np.bincount(columns.labels, paid, columns.count) / self.units.mass / self.units.payment).clip(max=1e15)
 
     def _matrix(self, columns: Columns) -> sparse.csc_array:
         atoms, knots, labels, count = self.atoms, self.knots, columns.labels, columns.count

@@ -13,8 +13,12 @@ from rrisk.core.checks import Array
 from rrisk.core.deadline import out_of_time, seconds_left
 
 
-class OutOfTimeError(Exception):
-    """The time limit has passed. Whoever holds the bracket so far catches this, and returns that bracket."""
+class NoSolutionError(FloatingPointError):
+    """An LP was not solved. Whoever holds a bracket so far may catch this, and return that bracket."""
+
+
+class OutOfTimeError(NoSolutionError):
+    """The time limit has passed."""
 
 
 class HighsProgramme:
@@ -65,7 +69,7 @@ class HighsProgramme:
             status = highs.modelStatusToString(highs.getModelStatus())
             _checked(highs.clearSolver())
         else:
-            raise OutOfTimeError if out_of_time() else FloatingPointError(f"HiGHS could not solve an LP: {status}.")
+            raise OutOfTimeError if out_of_time() else NoSolutionError(f"HiGHS could not solve an LP: {status}.")
         solution = highs.getSolution()
         self.values = np.array(solution.col_value)
         self.prices = -np.array(solution.row_dual)

@@ -23,7 +23,7 @@ from rrisk.core.checks import Array
 from rrisk.core.deadline import out_of_time, progress
 from rrisk.functions.budgets import TransportPenalty
 from rrisk.functions.tails import reached_quantile, tail_mean, upper_tail
-from rrisk.optimise.highs import OutOfTimeError
+from rrisk.optimise.highs import NoSolutionError
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +84,7 @@ class QuantileSearch:
         tried: list[tuple[float, Trial]] = []
         widths: list[float] = []
         root = self.low + self.scale / 2 if math.isnan(start) else start
-        with suppress(OutOfTimeError):
+        with suppress(NoSolutionError):
             while len(tried) < most_trials and not out_of_time():
                 step = tolerance(self.low, self.high)
                 if self.high - self.low <= step or (threshold := self._next(tried, widths, root, step)) is None:
@@ -158,7 +158,7 @@ class WorstShortfallSearch:
         """Until the gap is within `tolerance(attained)`. `start` is a first τ, such as the reference's VaR."""
         tangents: dict[bool, tuple[float, float, Trial]] = {}  # By whether it rises: intercept, slope and trial.
         threshold = start
-        with suppress(OutOfTimeError):
+        with suppress(NoSolutionError):
             for _ in range(most_trials * (not out_of_time())):
                 trial = self.mean(threshold)
                 if trial.law is None:
@@ -218,7 +218,7 @@ class BestShortfallSearch:
         """Until the gap is within `tolerance(attained)`, or trying the weakest τ again brings nothing."""
         threshold = self.threshold
         idle = 0
-        with suppress(OutOfTimeError):
+        with suppress(NoSolutionError):
             for _ in range(most_trials * (not out_of_time())):
                 idle = 0 if self._take(threshold, self.mean(threshold)) else idle + 1
                 progress(f"Best ES: from {self.bound:.6g} to {self.attained:.6g}")

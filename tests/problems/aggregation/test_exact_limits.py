@@ -57,6 +57,21 @@ def test_mixed_magnitudes_against_exact_fractions(seed):
         assert point.lower - rounding <= truth <= point.upper + rounding
 
 
+@pytest.mark.parametrize("huge", [1e9, 1e14, 1e30])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_cell_that_is_huge_in_the_costs_units_leaves_the_bound_valid(huge, sign):
+    """No radius here can afford to move that cell, so the truth is the same as with a merely large one."""
+    table = np.array([[1.7, -0.9], [5.9, 7.5], [2.3, 3.5], [1, sign * 1e4]])
+    couplings = Couplings(table, np.full(4, 0.25), L1().of, 0.1)
+    sums = couplings.points.sum(1)
+    table[3, 1] = sign * huge
+    asked = {"radius": 0.1, "side": "both", "cost": L1(weights=1)}
+    for point in exact(table, measure="var", level=0.5, **asked).points:
+        assert point.lower - 1e-9 <= couplings.var(sums, 0.5, point.side) <= point.upper + 1e-9
+    for point in exact(table, measure="exceedance", threshold=8, **asked).points:
+        assert point.lower - 1e-5 <= couplings.mean(1.0 * (sums > 8), point.side) <= point.upper + 1e-5
+
+
 def test_a_huge_cell_hides_no_kink_of_a_term():
     """The first term has a bump at 21. Overlooking that would put the worst chance too low."""
     first = np.append(np.arange(40.0), 1e14)
@@ -64,6 +79,11 @@ def test_a_huge_cell_hides_no_kink_of_a_term():
     loss = FunctionOfSum(terms=[lambda x: x + 0.4 * (x == 21), None])
     point = exact(table, loss=loss, measure="exceedance", threshold=22.2, radius=np.inf).points[0]
     assert point.lower == pytest.approx(20 / 41) and point.upper >= 20 / 41 - 1e-12
+
+
+def test_an_lp_that_cannot_be_solved_leaves_a_wide_bracket():
+    point = exact([[6, 4, 1e30], [4, 1, 7]], level=0.9, side="best", radius=0.01, cost=L1(weights=1)).points[0]
+    assert point.lower <= 1e30 * (1 + 1e-12) and point.upper == pytest.approx(1e30)
 
 
 def test_a_thin_layer_far_up_is_solved():

@@ -6,7 +6,8 @@ proves nothing, so the rounds go on until the LP's value stalls, and the dual is
 """
 
 import math
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -16,6 +17,7 @@ from rrisk.functions.budgets import Ball, TransportPenalty
 from rrisk.functions.checked import CheckedLoss, is_random
 from rrisk.optimise.atoms import Knots
 from rrisk.optimise.column_generation import Columns, Prices, RestrictedMaster, Units
+from rrisk.optimise.highs import NoSolutionError
 from rrisk.optimise.repair import MarginalRepair
 from rrisk.problems.aggregation.black_box.pricing import AtomSearch, BlackBoxPayment, Trips
 from rrisk.problems.aggregation.discrete import DiscreteProblem
@@ -67,17 +69,19 @@ class BlackBoxGeneration:
         self._round = 0
 
     def run(self) -> tuple[list[Plan], Estimate] | None:
-        """Admissible models near the budget, and a dual estimate. None if no point was found that pays."""
+        """Admissible models near the budget, and a dual estimate. None if no point pays, or the LP failed."""
         if not self._start():
             return None
         values = []
-        for number in self.master.rounds(self._price, self.settings.most_rounds):
-            values.append(self.master.value)
-            if number >= 6 and np.ptp(values[-5:]) <= self.settings.stalled * self._margin:
-                break
-            if number % 2:
-                self._refine()
-        return self._plans(), self._estimate(self.master.centre)
+        with suppress(NoSolutionError):
+            for number in self.master.rounds(self._price, self.settings.most_rounds):
+                values.append(self.master.value)
+                if number >= 6 and np.ptp(values[-5:]) <= self.settings.stalled * self._margin:
+                    break
+                if number % 2:
+                    self._refine()
+            return self._plans(), self._estimate(self._settled(self.master.centre))
+        return None
 
     @property
     def _margin(self) -> float:
@@ -121,6 +125,7 @@ class BlackBoxGeneration:
     def _price(self, prices: Prices) -> tuple[float, Columns]:
         """Improve the moves of the searchers that are members or nearly so, and of some others in turn."""
         settings, atoms, rng = self.settings, self.atoms, self.rng
+        prices = self._settled(prices)
         sources, shares, targets = self.master.members()
         masses = shares * atoms.weights[sources]
         # A slight extra charge on distance keeps moves short where the prices leave them free.
@@ -150,6 +155,21 @@ class BlackBoxGeneration:
         return math.inf, self._columns(
             np.union1d(np.flatnonzero(worth > 0), np.argsort(-worth)[: settings.groups // 4])
         )
+
+    def _settled(self, prices: Prices) -> Prices:
+        """Where no member passes, the slope of a_i is arbitrary. There, the usual direction pays for its way back."""
+        knots, own = prices.knots, self.atoms.own
+
+        def net_rises(sources: np.ndarray, targets: np.ndarray) -> Array:
+            ones = np.ones(len(sources))
+            return np.cumsum(knots.hats(own[sources], ones)[0] - knots.hats(targets, ones)[0]).round(6)[:-1]
+
+        is_passed = net_rises(*self.master.members()[::2]) != 0
+        usual = (
+            np.sign(net_rises(self.sources, self.targets)) * prices.transport * np.diff(self.atoms.roads[knots.index])
+        )
+        rises = np.where(is_passed, np.diff(prices.displacement), usual)
+        return replace(prices, displacement=np.append(0.0, np.cumsum(rises)))
 
     def _improve(self, rows: np.ndarray, search: AtomSearch, steps: int) -> None:
         targets = search.improved(Trips(self.sources[rows], self.targets[rows]), steps, self._seed())

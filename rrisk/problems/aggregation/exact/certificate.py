@@ -57,6 +57,10 @@ class KnapsackDual:
     ) -> tuple[Array, Array, np.ndarray]:
         """For the scenarios with the atoms `own`: a bound on g, the best value found, and the point that gives it."""
         side, curve, knots = self.side, self.curve, prices.knots
+        # Where a_i(y) = λ y, the search takes the move itself: a(y) - a(x) would lose its digits at a huge atom.
+        is_other = ~np.isclose(prices.displacement, prices.transport * knots.places, rtol=1e-12, atol=0)
+        doubled = np.bincount(knots.risks, is_other) == 0
+        displacement = prices.displacement * ~doubled[knots.risks]
         sack = KnapsackArrays(
             starts=side.atoms.starts,
             places=side.atoms.places,
@@ -66,16 +70,19 @@ class KnapsackDual:
             knots=knots.index,
             knot_places=knots.places,
             knot_terms=side.terms[knots.index],
-            heights=np.append(prices.potentials + prices.displacement, 0.0),
+            heights=np.append(prices.potentials + displacement, 0.0),
             multiplier=float(prices.transport),
+            doubled=doubled.astype(float),
             sums=np.append(min(side.sum_range[0], curve.sums[0]), curve.sums),
             payments=np.append(curve.floor, curve.heights),
             pieces=self._pieces(prices.threshold),
         )
-        refunds = knots.interpolate(prices.displacement, own).sum(1)
+        refunds = knots.interpolate(displacement, own[:, ~doubled])
+        rounding = 1e-15 * own.shape[1] * np.abs(refunds).sum(1)
+        refunds = refunds.sum(1)
         pinned = np.full(len(own), -1, dtype=np.int32) if pinned is None else pinned
         bounds, values, targets = best_moves(sack, own, prices.threshold - refunds, pinned, tolerance, most_nodes)
-        return bounds + refunds, values + refunds, targets
+        return np.minimum(bounds + refunds + rounding, curve.heights[-1]), values + refunds, targets
 
     def suprema(self, prices: Prices, rows: np.ndarray, tolerance: float, most_nodes: int) -> Array:
         """Bounds on g for these scenarios. One search from the lowest corner rules out most of them at once."""
@@ -83,7 +90,7 @@ class KnapsackDual:
         own = atoms.own[rows]
         corner = atoms.starts[None, :-1].astype(np.int32)
         at_corner = self.respond(replace(prices, threshold=-1e300), corner, tolerance, 50 * most_nodes)[0][0]
-        bounds = at_corner + 2 * prices.transport * (atoms.places[own] - atoms.places[corner]).sum(1)
+        bounds = at_corner + (2 + 1e-13) * prices.transport * (atoms.places[own] - atoms.places[corner]).sum(1)
         undecided = np.flatnonzero((bounds > prices.threshold + tolerance) & (prices.transport > 0))
         for part in np.array_split(undecided, len(undecided) // 4096 + 1):
             if not out_of_time():

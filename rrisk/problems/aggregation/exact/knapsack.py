@@ -1,9 +1,9 @@
 """Each scenario's best move: a multiple-choice knapsack, solved by branch and bound.
 
-For a scenario x, maximise curve(Σ u_i(y_i)) - Σ [H_i(y_i) + λ |y_i - x_i|] over the atoms y. On a box of atoms, and
-for any slope θ >= 0, that is at most
+For a scenario x, maximise curve(Σ u_i(y_i)) - Σ [H_i(y_i) + λ c_i(y_i - x_i)] over the atoms y. Here c_i(m) is |m|,
+or |m| + m in a risk that is `doubled`. On a box of atoms, and for any slope θ >= 0, that is at most
 
-    max_s [curve(s) - θ s] + Σ max_{y_i} [θ u_i(y_i) - H_i(y_i) - λ |y_i - x_i|].
+    max_s [curve(s) - θ s] + Σ max_{y_i} [θ u_i(y_i) - H_i(y_i) - λ c_i(y_i - x_i)].
 
 Every bound returned is such a sum, so it holds wherever the search stops. All functions are linear between knots, so
 each maximum lies at a knot, at an end of the box, or at x_i. No sum is ever rounded to a lattice.
@@ -34,6 +34,7 @@ class KnapsackArrays(NamedTuple):
     knot_terms: Array
     heights: Array
     multiplier: float
+    doubled: Array
     sums: Array
     payments: Array
     pieces: np.ndarray
@@ -69,7 +70,7 @@ def best_moves(
             inherited = _value(sack, home, targets[row - 1])
             ceiling = bounds[row - 1]
             for risk in range(dimension):
-                ceiling += sack.multiplier * abs(sack.places[home[risk]] - sack.places[own[row - 1, risk]])
+                ceiling += (1 + 1e-14) * _charge(sack, risk, sack.places[home[risk]] - sack.places[own[row - 1, risk]])
             if inherited > best:
                 best = inherited
                 _copy(targets[row - 1], targets[row])
@@ -143,10 +144,15 @@ def _highest(values: Array, count: int) -> int:
 
 
 @_inlined
-def _outlay(sack: KnapsackArrays, atom: int, place: float) -> float:
+def _charge(sack: KnapsackArrays, risk: int, move: float) -> float:
+    return sack.multiplier * (abs(move) + sack.doubled[risk] * move)
+
+
+@_inlined
+def _outlay(sack: KnapsackArrays, risk: int, atom: int, place: float) -> float:
     cell = sack.cells[atom]
     height = sack.heights[cell] + sack.shares[atom] * (sack.heights[cell + 1] - sack.heights[cell])
-    return height + sack.multiplier * abs(sack.places[atom] - place)
+    return height + _charge(sack, risk, sack.places[atom] - place)
 
 
 @_inlined
@@ -155,7 +161,7 @@ def _value(sack: KnapsackArrays, home: np.ndarray, choice: np.ndarray) -> float:
     value = 0.0
     for risk in range(len(home)):
         total += sack.terms[choice[risk]]
-        value -= _outlay(sack, choice[risk], sack.places[home[risk]])
+        value -= _outlay(sack, risk, choice[risk], sack.places[home[risk]])
     point = len(sack.sums) - 1
     while point > 0 and total < sack.sums[point]:
         point -= 1
@@ -183,18 +189,18 @@ def _scan(
         low, high = box[0, risk], box[1, risk]
         place = sack.places[home[risk]]
         atom = min(max(home[risk], low), high)
-        top = slope * sack.terms[atom] - weight * _outlay(sack, atom, place)
+        top = slope * sack.terms[atom] - weight * _outlay(sack, risk, atom, place)
         for end in (low, high):
-            found = slope * sack.terms[end] - weight * _outlay(sack, end, place)
+            found = slope * sack.terms[end] - weight * _outlay(sack, risk, end, place)
             if found > top:
                 top, atom = found, end
         for knot in range(np.uint32(sack.cells[low] + 1), np.uint32(sack.cells[high] + 1)):
-            outlay = sack.heights[knot] + sack.multiplier * abs(sack.knot_places[knot] - place)
+            outlay = sack.heights[knot] + _charge(sack, risk, sack.knot_places[knot] - place)
             found = slope * sack.knot_terms[knot] - weight * outlay
             if found > top:
                 top, atom = found, sack.knots[knot]
         choice[risk] = atom
-        value -= _outlay(sack, atom, place)
+        value -= _outlay(sack, risk, atom, place)
         total += sack.terms[atom]
         size += abs(sack.terms[atom])
     return value, total - sack.sums[point], size

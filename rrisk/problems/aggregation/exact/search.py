@@ -17,7 +17,7 @@ from rrisk.core.deadline import out_of_time, progress
 from rrisk.functions.budgets import Ball, TransportPenalty
 from rrisk.functions.tails import reached_quantile, tail_mean, upper_tail
 from rrisk.optimise.atoms import UNIT
-from rrisk.optimise.highs import OutOfTimeError
+from rrisk.optimise.highs import NoSolutionError
 from rrisk.optimise.repair import MarginalRepair, Members
 from rrisk.problems.aggregation.discrete import SIGNS, DiscreteProblem
 from rrisk.problems.aggregation.exact.certificate import KnapsackDual, KnapsackProof, quantile_evidence, reached_sum
@@ -77,7 +77,7 @@ class MeanBrackets:
             goal = self._goal(value) + 1e-13 * master.units.payment
             return 1e-6 * goal if generation.exact else max(goal / 2, lost / 4)
 
-        with suppress(OutOfTimeError):
+        with suppress(NoSolutionError):
             for _ in range(self.settings.most_refinements):
                 bound = proof.line.bound(penalty)
                 if (found := generation.prove(curve, penalty, tolerance, bound)) and found.line.bound(penalty) < bound:
@@ -276,7 +276,7 @@ class QuantileBrackets(MeanBrackets):
         step = self._reference_sparsity * window / 2 or abs(high - reached_sum(side, self._unmoved)) / 4
         step = max(step, side.lattice)
         rate = (side.figure(high + step) - side.figure(high - step)) / window
-        with suppress(OutOfTimeError):
+        with suppress(NoSolutionError):
             for _ in range(3 * (generation.exact or not generation.most_count)):
                 ends = (PaymentCurve.step(high - step), PaymentCurve.step(high + step))
                 below, above = (generation.converge(end, self.penalty, lambda _: 0.15 * window) for end in ends)
