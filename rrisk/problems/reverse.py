@@ -49,7 +49,7 @@ class BudgetTrial(Generic[Solution]):
 
     def ruled_out(self, target: float) -> float:
         """No model that costs less than this reaches the target."""
-        if self.intercept >= target:
+        if not falls_short(self.intercept, target):
             return 0.0
         return (target - self.intercept) / self.slope if self.slope > 0 else math.inf
 
@@ -143,6 +143,11 @@ class WorstCaseCurve(Generic[Solution]):
         proof = max(self.trials, key=lambda trial: trial.ruled_out(target))
         ruled_out = proof.ruled_out(target)
         return LeastBudget(reached, mixture, ruled_out, proof if ruled_out > 0 else None)
+
+
+def falls_short(bound: float, target: float) -> bool:
+    """Whether a bound is below the target by more than its own rounding may be."""
+    return bound < target - 1e-11 * abs(target)
 
 
 def target_warning(point: Point, budget: str = "radius", widest: float = 0.05) -> str | None:

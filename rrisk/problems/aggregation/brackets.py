@@ -9,7 +9,7 @@ from rrisk.core.checks import Array
 from rrisk.functions.budgets import Ball, Budget, TransportPenalty
 from rrisk.problems.aggregation.discrete import SIGNS, DiscreteProblem
 from rrisk.problems.aggregation.models import Attained, Found, Plan, mixture
-from rrisk.problems.reverse import BudgetTrial, ReverseSettings, WorstCaseCurve
+from rrisk.problems.reverse import BudgetTrial, ReverseSettings, WorstCaseCurve, falls_short
 
 
 class BallSearch(Protocol):
@@ -107,7 +107,7 @@ def target_brackets(
         found = search(ball) if discrete.measure == "var" else _best_known(own_curve, ball)
         found = replace(found, model=model or found.model)
         radius = found.model.cost if model or found.model.score >= target else math.inf
-        is_unreachable = radius == math.inf and found.bound is not None and found.bound < target
+        is_unreachable = radius == math.inf and found.bound is not None and falls_short(found.bound, target)
         ruled_out = math.inf if is_unreachable else min(least.ruled_out, radius)
         brackets.append(_target_bracket(discrete, target, found, radius, ruled_out, least.proof))
     return brackets

@@ -12,6 +12,7 @@ from scipy import stats
 import rrisk
 from rrisk.core.errors import InputError
 from rrisk.functions.budgets import Penalty
+from rrisk.functions.costs import Rank
 from rrisk.functions.losses import Cover, FunctionOfSum, Layer, Programme, Sum, Trigger
 from rrisk.solving import exact_obstacle
 from tests.problems.aggregation.checks import quantile
@@ -87,6 +88,12 @@ def test_rounding_is_no_exceedance():
         0
     ]
     assert (point.reference, point.lower, point.upper) == (0, 0, 0)
+
+
+def test_a_target_that_is_the_largest_figure_is_not_unreachable_by_rounding():
+    problem = rrisk.Aggregation([[5, 5, -1e30], [0, 0, 4], [4, 3, 0]], level=0.8, target=14, cost=Rank())
+    point = rrisk.solve(problem).points[0]
+    assert point.extra["radius_lower"] <= 4 / 15 + 1e-9 and point.at["radius"] >= 4 / 15 - 1e-9
 
 
 @pytest.mark.parametrize("options", [{}, {"measure": "var"}, {"loss": Layer(5, 2), "measure": "mean"}])
