@@ -40,7 +40,7 @@ def test_a_sweep_with_reports_and_a_comparison(cli):
     cli("-m", *JOB, "problem.eta=0.05,0.2", "output=sweep")
     assert_right("sweep/0", 0.05)
     assert_right("sweep/1", 0.2)
-    assert Path("sweep/0/report.html").read_text().count("<img") == 1
+    assert Path("sweep/0/report.html").read_text().count("<img") == 2  # The curve and the history.
     assert "problem.eta" in cli("compare", "sweep").stdout
 
 
