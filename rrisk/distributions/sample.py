@@ -17,7 +17,7 @@ from rrisk.core.errors import InputError
 from rrisk.tables.keys import TableKeys
 from rrisk.tables.origin import Origin
 from rrisk.tables.scenarios import Losses, read_scenarios
-from rrisk.tables.sources import Frame
+from rrisk.tables.table import Frame
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)

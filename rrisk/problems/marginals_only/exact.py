@@ -15,7 +15,7 @@ import pandas as pd
 from rrisk.core.checks import Array, sides
 from rrisk.core.deadline import out_of_time
 from rrisk.core.result import Point, Result, Tables
-from rrisk.core.scenario_tables import risk_columns
+from rrisk.core.result_tables import risk_columns
 from rrisk.distributions.copulas import REPLICATES
 from rrisk.distributions.marginals import Empirical, Marginal
 from rrisk.functions.tails import tail_mass, upper_tail

@@ -14,8 +14,9 @@ from rrisk.distributions.conversions import ReferenceLike, as_marginals
 from rrisk.distributions.marginals import Empirical, Marginal, require_finite_means
 from rrisk.distributions.sample import Sample
 from rrisk.tables.keys import TableKeys
+from rrisk.tables.names import listed
 from rrisk.tables.scenarios import Losses, read_scenarios
-from rrisk.tables.sources import Frame, listed
+from rrisk.tables.table import Frame
 
 
 class TableMarginals(dict[str, Marginal]):

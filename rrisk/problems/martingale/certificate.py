@@ -111,7 +111,9 @@ class MartingaleTransform:
         """None unless they cover all scenarios, which a time limit or a share among ranks may prevent."""
         if sum(len(ceilings) for ceilings, _ in bounds) < len(self.task.scenarios.x):
             return None
-        ceilings, hedges = (None if parts[0] is None else np.concatenate(parts) for parts in zip(*bounds, strict=True))
+        all_ceilings, all_hedges = zip(*bounds, strict=True)
+        ceilings = np.concatenate(all_ceilings)
+        hedges = None if all_hedges[0] is None else np.concatenate(all_hedges)
         proven = _is_provable(self.task.structure)
         dual = self.task.dual(ceilings, multipliers).with_evidence(hedges=hedges)
         return dual._replace(proven=proven, sharp=self.closed_form or not proven)

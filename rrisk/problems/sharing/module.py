@@ -24,9 +24,8 @@ from rrisk.problems.sharing.networks import Allocation
 from rrisk.problems.sharing.problem import Sharing
 from rrisk.problems.sharing.repair import capital, integrated, polished, simplified, total_risk
 from rrisk.problems.sharing.result import outcome
-from rrisk.training.architectures import MLP
 from rrisk.training.module import RiskModule
-from rrisk.training.networks import user_network
+from rrisk.training.networks import MLP, user_network
 from rrisk.training.settings import Settings
 
 

@@ -29,7 +29,7 @@ from rrisk.problems.sharing.certificate import RARE, FarTail, has_penalty
 from rrisk.problems.sharing.law import SortedLaw
 from rrisk.problems.sharing.networks import Allocation
 from rrisk.problems.sharing.problem import Sharing
-from rrisk.tables.sources import listed
+from rrisk.tables.names import listed
 
 CHUNK_ROWS = 250_000
 _RARE_CAUSE = f"depends on losses rarer than {RARE:g}. Under the full law it is larger, and may be infinite."
