@@ -111,7 +111,8 @@ class QuantileSearch:
         has_proofs = math.isfinite(self.high) and all(trial.bound is not None for _, trial in tried)
         upward = has_proofs and above[1] - max(root, above[0]) > min(root, below[1]) - below[0]
         start, stop = above if upward else below
-        if undecided and stop - start <= max(0.6 * step * len(undecided), self.spacing):
+        near = 0.6 * step * len(undecided) if has_proofs else step / 2  # A proof that decides nothing is slow to mend.
+        if undecided and stop - start <= max(near, self.spacing):
             return None
         widths.append(below[1] - below[0] + (above[1] - above[0] if has_proofs else 0.0))
         is_slow = len(widths) > 3 and widths[-4] / 2 < widths[-1] < math.inf

@@ -33,7 +33,7 @@ def knapsack_search(discrete: DiscreteProblem, side: str) -> "MeanBrackets":
     if (discrete.measure, side) == ("es", "best"):
         return BestShortfallBrackets(discrete, side, KnapsackSettings(of_margin=0.03, of_figure=0.012, most_work=2e11))
     if (discrete.measure, side) == ("var", "best"):
-        settings = KnapsackSettings(of_margin=0.0225, of_figure=0.0045, per_refinement=1.0, widest=2.0)
+        settings = KnapsackSettings(of_margin=0.03, of_figure=0.008, per_refinement=0.5, widest=1.5)
         return QuantileBrackets(discrete, side, settings)
     return (QuantileBrackets if discrete.measure == "var" else MeanBrackets)(discrete, side, KnapsackSettings())
 
