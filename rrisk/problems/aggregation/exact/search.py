@@ -161,9 +161,11 @@ class QuantileBrackets(MeanBrackets):
     def _bracket(self) -> Found:
         side, generation = self.side, self.generation
         tail = self.discrete.tail
-        high, proof, guess = side.ceiling, None, math.nan
+        high, proof = side.ceiling, None
         low = reached_sum(side, self.best)
         scale = self._reference_sparsity * tail * (1 - tail) or (high - low) / 4 or 1.0
+        # A best case moves less than a worst, and a first trial that goes too far costs it a proof.
+        guess = low + scale / (4 if generation.most_count else 2)
         lost = 0.0 if generation.master.knots.complete else 4 * self._goal(side.reference)
 
         def tolerance(reached: float, ceiling: float) -> float:
