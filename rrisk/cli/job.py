@@ -187,10 +187,12 @@ def _show(result: Result, folder: Path) -> list[Any]:
     """Write the report and print the summary. The result is stored already, and no failure here may hide it."""
     plots = []
     try:
-        print(summary(result), flush=True)  # Drawing takes a second, which the answer need not wait for.
+        text = summary(result)
     except Exception as error:
         print(f"rrisk: the full summary could not be made ({error!r}).", file=sys.stderr)
-        print(summary(result, with_family_tables=False), flush=True)
+        text = summary(result, with_family_tables=False)
+    with suppress(BrokenPipeError):  # As under `| head`. The report is still wanted.
+        print(text, flush=True)  # Drawing takes a second, which the answer need not wait for.
     try:
         plots = _write_report(result, folder)
     except Exception as error:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from rrisk.core.checks import choice, count
 from rrisk.core.errors import InputError
-from rrisk.core.result_tables import Tables, TableSource, evaluated  # noqa: F401
+from rrisk.core.result_tables import Tables, evaluated
 from rrisk.core.views import VIEWS
 
 if TYPE_CHECKING:

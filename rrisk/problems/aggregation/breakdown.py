@@ -22,8 +22,7 @@ import numpy as np
 import pandas as pd
 
 from rrisk.core.checks import Array
-from rrisk.core.result import TableSource
-from rrisk.core.result_tables import LazyTable, Once, risk_columns
+from rrisk.core.result_tables import LazyTable, Once, TableSource, risk_columns
 from rrisk.functions.reinsurance import Programme
 from rrisk.functions.tails import Tail, upper_tail
 from rrisk.problems.aggregation.brackets import Bracket

@@ -16,8 +16,7 @@ import pandas as pd
 from scipy import special
 
 from rrisk.core.checks import Array, require_memory
-from rrisk.core.result import TableSource
-from rrisk.core.result_tables import LazyTable
+from rrisk.core.result_tables import LazyTable, TableSource
 from rrisk.distributions.copulas import Copula, Joint
 from rrisk.distributions.couplings import Cloud, Coupling, closest_coupling, dealt_anew, good_coupling, in_step, traded
 from rrisk.distributions.sample import Sample, rival_sample

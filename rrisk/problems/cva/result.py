@@ -24,7 +24,8 @@ import pandas as pd
 
 from rrisk.core.checks import Array
 from rrisk.core.deadline import out_of_time
-from rrisk.core.result import Point, Result, Tables, TableSource
+from rrisk.core.result import Point, Result
+from rrisk.core.result_tables import Tables, TableSource
 from rrisk.problems.cva.certificate import CvaAnswer
 from rrisk.problems.cva.diagnostics import data_errors, outlier_warnings, sampling_doubts, settings_of, standard_error
 from rrisk.problems.cva.exposures import EXPOSURE, LossGrid
