@@ -2,7 +2,6 @@
 
 from functools import partial
 from importlib import import_module
-from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
 
@@ -10,13 +9,13 @@ from rrisk.core.families import BUILT_IN, BuiltInFamily, ImportPath, register
 from rrisk.core.views import VIEWS
 
 
-def _register(name: str, module: str | None = None, **exact_parts: str) -> None:
+def _register(name: str, module: str | None = None, exact: str = "exact", **exact_parts: str) -> None:
     """Every family keeps the same part under the same name. `module` names its LightningModule, if it learns."""
     home = f"rrisk.problems.{name}"
-    exact = f"{home}.exact" + ".solver" * (Path(__file__).parent / f"problems/{name}/exact/solver.py").exists()
-    paths = {"build": f"rrisk.cli.builders:{name}", "exact": f"{exact}:solve", "obstacle": f"{exact}:obstacle"}
-    paths |= {role: f"{exact}:{function}" for role, function in exact_parts.items()}
+    exact_parts |= {"exact": "solve", "obstacle": "obstacle"}
+    paths = {role: f"{home}.{exact}:{function}" for role, function in exact_parts.items()}
     paths |= {role: f"rrisk.report.families.{name}:{role}" for role in ("plots", "summary_tables", "explain")}
+    paths["build"] = f"rrisk.cli.builders:{name}"
     if module is not None:
         paths |= {"module": f"{home}.module:{module}", "train": f"{home}.training:solve"}
     parts: dict[str, Any] = {role: ImportPath(path) for role, path in paths.items()}
@@ -34,7 +33,7 @@ def _model(family: str, saved: Any, network: Any) -> Any:
 
 
 def plug_in() -> None:
-    _register("aggregation", "DualTransport", drawback="drawback")
+    _register("aggregation", "DualTransport", exact="exact.solver", drawback="drawback")
     _register("marginals_only")
     _register("shift", "MongeShift")
     _register("martingale", "MartingaleKernel")

@@ -4,11 +4,11 @@ import json
 
 import numpy as np
 import pytest
+from rrisk.io.curves import read_default_curve
+from rrisk.io.exposures import read_exposures
 
 import rrisk
 from rrisk import InputError
-from rrisk.io.curves import read_default_curve
-from rrisk.io.exposures import read_exposures
 from rrisk.tables import cubes, exposures
 
 DAYS = ["2025-01-01", "2026-01-01", "2027-01-01"]

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from rrisk.io.exposures import read_exposures
 
 import rrisk
 from rrisk import InputError
-from rrisk.io.exposures import read_exposures
 from tests.problems.cva.test_files import DAYS, VALUES, cube_lines
 
 CASE = Path(__file__).parents[2] / "tables" / "cases" / "paths_in_columns.csv"

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from rrisk.io.exposures import read_exposures
 
 import rrisk
 from rrisk import InputError
-from rrisk.io.exposures import read_exposures
 from rrisk.problems.cva import DefaultCurve, Expectation
 from rrisk.tables.exposures import read_path_variable
 

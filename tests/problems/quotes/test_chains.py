@@ -1,10 +1,10 @@
 import math
 
 import pytest
+from rrisk.io.quotes import read_chain
 
 from rrisk import InputError, Quotes
 from rrisk.functions.payoffs import Call, MaxCall
-from rrisk.io.quotes import read_chain
 
 WIDE = "strike,call_bid,call_ask,put_bid,put_ask\n"
 QUOTES = [("call", 90, 12.5, 13), ("call", 110, 2, 3), ("put", 90, 2.25, 3), ("put", 110, 12, 13.5)]

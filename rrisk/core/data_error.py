@@ -1,2 +1,0 @@
-# FORWARD
-from rrisk.problems.data_error import DataError, with_data_errors  # noqa: F401

@@ -1,2 +1,0 @@
-# FORWARD
-from rrisk.core.resources import *  # noqa: F403

@@ -1,2 +1,0 @@
-# FORWARD
-from rrisk.core.result_tables import *  # noqa: F403

@@ -1,2 +1,0 @@
-# FORWARD
-from rrisk.functions.calling import differentiable  # noqa: F401

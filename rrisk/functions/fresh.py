@@ -1,2 +1,0 @@
-# FORWARD
-from rrisk.functions.checked import fresh_value  # noqa: F401

@@ -1,2 +1,0 @@
-# FORWARD
-from rrisk.functions.calling import call_placed  # noqa: F401

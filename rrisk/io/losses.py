@@ -1,2 +1,0 @@
-# FORWARD
-from rrisk.distributions.reading import read_sample  # noqa: F401

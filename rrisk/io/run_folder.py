@@ -1,2 +1,0 @@
-# FORWARD
-from rrisk.core.run_folder import *  # noqa: F403

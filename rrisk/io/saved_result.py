@@ -1,2 +1,0 @@
-# FORWARD
-from rrisk.core.stored_results import *  # noqa: F403

@@ -1,2 +1,0 @@
-# FORWARD
-from rrisk.core.stored_tables import *  # noqa: F403

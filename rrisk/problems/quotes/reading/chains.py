@@ -1,2 +1,0 @@
-# FORWARD
-from rrisk.tables.chains import Chain, read_chain  # noqa: F401

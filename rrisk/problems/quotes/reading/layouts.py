@@ -1,2 +1,0 @@
-# FORWARD
-from rrisk.tables.chain_layouts import chain_layout as layout_of  # noqa: F401

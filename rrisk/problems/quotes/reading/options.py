@@ -1,2 +1,0 @@
-# FORWARD
-from rrisk.tables.chains import options_in  # noqa: F401

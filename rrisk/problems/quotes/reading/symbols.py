@@ -1,2 +1,0 @@
-# FORWARD
-from rrisk.tables.chain_layouts import parsed, symbol_columns  # noqa: F401

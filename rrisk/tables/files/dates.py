@@ -1,2 +1,0 @@
-# FORWARD
-from rrisk.tables.spelling import to_dates  # noqa: F401

@@ -1,2 +1,0 @@
-# FORWARD
-from rrisk.training.networks import *  # noqa: F403

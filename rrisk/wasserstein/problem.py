@@ -1,2 +1,0 @@
-# FORWARD
-from rrisk.problems.moves.problem import MOST_COORDINATES  # noqa: F401
