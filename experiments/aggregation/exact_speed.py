@@ -3,9 +3,9 @@
 import numpy as np
 
 import rrisk
+from experiments.aggregation.whole_lp import worst_by_lp
 from experiments.measure import in_fresh_process, problem_of, show, target, timed
 from rrisk.problems.aggregation.discrete import DiscreteProblem
-from rrisk.problems.aggregation.exact.lp import worst_by_lp
 
 
 def bank_sample(size):

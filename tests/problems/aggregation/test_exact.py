@@ -7,12 +7,12 @@ import pytest
 from scipy import stats
 
 import rrisk
+from experiments.aggregation.whole_lp import worst_by_lp
 from rrisk.distributions.copulas import Gaussian
 from rrisk.functions.budgets import Penalty
 from rrisk.functions.costs import L1
 from rrisk.problems.aggregation.discrete import DiscreteProblem
 from rrisk.problems.aggregation.exact import closed_form
-from rrisk.problems.aggregation.exact.lp import worst_by_lp
 from tests.problems.aggregation.checks import audit, l1, primal_lp, shortfall, small_case, total
 
 
