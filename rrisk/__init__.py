@@ -58,7 +58,7 @@ _HOMES = {
     "register": "core.families",
     "Aggregation": "problems.aggregation",
     "CVA": "problems.cva",
-    "Joint": "distributions.joint",
+    "Joint": "distributions.copulas",
     "MarginalsOnly": "problems.marginals_only",
     "Martingale": "problems.martingale",
     "Point": "core.result",

@@ -16,6 +16,7 @@ MOVED = {
     "rrisk.io.saved_result": "rrisk.core.stored_results",
     "rrisk.io.quotes": "rrisk.io",
     "rrisk.io.tables": "rrisk.io",
+    "rrisk.distributions.joint": "rrisk.distributions.copulas",
     "rrisk.functions.transport_penalties": "rrisk.functions.budgets",
 }
 

@@ -80,7 +80,11 @@ def test_goes_on_from_the_middle_of_training(folder, cli, no_report):
     assert result.points[-1].value == pytest.approx(unbroken, rel=1e-2)
 
 
-@pytest.mark.parametrize("folder", [folder for folder in FINISHED if (folder / "config.yaml").exists()], ids=named)
+# The second release's fits go on in the test above, and those of the first stand for them here.
+REPEATED = [x for x in FINISHED if (x / "config.yaml").exists() and (x.parent == FIRST or x.name.startswith("exact"))]
+
+
+@pytest.mark.parametrize("folder", REPEATED, ids=named)
 def test_resumes_to_a_result_with_every_stored_field(folder, cli, no_report):
     copy_of(folder.parent, folder.name)
     Path(folder.name, "result.json").unlink()

@@ -114,7 +114,7 @@ def _one_point(
     if problem.is_timed:
         seconds = point.extra.get("seconds", 0.0) + time.perf_counter() - started
         point = replace(point, extra={**point.extra, "seconds": seconds})
-    name = repr(problem.payoff)
+    name = type(problem.payoff).__name__ if type(problem.payoff).__repr__ is object.__repr__ else repr(problem.payoff)
     result = replace(
         result,
         title=problem.heading.format(name if len(name) <= 60 else name.partition("(")[0]),

@@ -23,7 +23,7 @@ def test_run_folder(cli):
     assert [point["at"] for point in stored["points"]] == [{"radius": 0}, {"radius": 0.05}, {"radius": "inf"}]
     assert list(pd.read_csv("run/scenarios.csv")) == ["point", "source_row", "weight", "A", "<b>$B$", "Date"]
     page = Path("run/report.html").read_text(encoding="utf-8")
-    assert page.count('role="img"') >= 3 and "<b>$B$" not in page and "&lt;b&gt;$B$" in page
+    assert page.count("<img") >= 3 and "<b>$B$" not in page and "&lt;b&gt;$B$" in page
     assert rrisk.load("run").summary() in done.stdout
 
 
