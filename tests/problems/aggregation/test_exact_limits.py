@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import rrisk
-from rrisk.functions.costs import L1
+from rrisk.functions.budgets import Penalty
+from rrisk.functions.costs import L1, Rank
 from rrisk.functions.losses import FunctionOfSum, Layer, StopLoss
 from tests.brute_force import Couplings
 from tests.problems.aggregation.checks import audit, l1, quantile, total
@@ -143,3 +144,16 @@ def test_the_best_var_is_certified_for_many_risks_and_for_heavy_tails(tails):
     assert result.certified and result.points[0].upper < result.points[0].reference
     weights = np.full(len(table), 1 / len(table))
     audit(result, table, weights, total, l1(1 / table.std(0)), figure=lambda sums, mass: quantile(sums, mass, 0.99))
+
+
+def test_a_best_es_that_no_prices_bound_is_wide_and_valid():
+    risks = [[4.9, 3.8], [4.8, 1e9], [6.8, -0.6], [5.8, 7.3]]
+    problem = rrisk.Aggregation(risks, level=0.75, side="best", cost=Rank(), penalty=Penalty(1, 3))
+    (point,) = rrisk.solve(problem).points
+    assert point.lower <= 1e9 + 4.8 <= point.upper + 1e-6  # The huge value is beside the least of the other risk.
+
+
+def test_a_huge_gain_does_not_cancel_in_the_bound_on_a_best_es():
+    problem = rrisk.Aggregation([[-1e30, -3], [1, 2]], level=0.75, side="best", cost=Rank(), penalty=Penalty(1, 3))
+    (point,) = rrisk.solve(problem).points
+    assert point.lower <= -2 + 1.5 <= point.upper  # Swap the second risk's values, which moves ranks by a half.

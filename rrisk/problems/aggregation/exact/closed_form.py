@@ -234,7 +234,7 @@ def _anchored_lines(discrete: DiscreteProblem, terms: Array, cost_weights: Array
     lows = np.array([-tail_mean(-term, weights, mass) for term in terms.T])
     lines = []
     for anchor in np.argsort(lows - highs)[:3]:
-        lines.append(_line("anchor", 0.0, -float(highs[anchor] - lows[anchor] + lows.sum()), anchor=anchor))
+        lines.append(_line("anchor", 0.0, -math.fsum([highs[anchor], *np.delete(lows, anchor)]), anchor=anchor))
         if cost_weights is None or not np.isfinite(cost_weights[anchor]):
             continue
         kinks = 1 / cost_weights[np.isfinite(cost_weights)]
@@ -242,7 +242,9 @@ def _anchored_lines(discrete: DiscreteProblem, terms: Array, cost_weights: Array
             shares = np.minimum(1, kappa * cost_weights)
             shares[anchor] = -kappa * cost_weights[anchor]
             moved = (1 - shares) * np.where(np.arange(discrete.dimension) == anchor, highs, lows)
-            intercept = tail_mean(-terms @ shares, weights, mass) - float(moved.sum())
+            kept = tail_mean(-terms @ shares, weights, mass)
+            rounding = 1e-15 * (abs(kept) + float(np.abs(moved).sum()))  # A huge cell may cancel between the two.
+            intercept = kept - float(moved.sum()) + rounding
             lines.append(_line("anchor", kappa / (2 * mass), intercept, anchor=anchor))
     return lines
 

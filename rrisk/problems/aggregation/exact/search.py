@@ -327,7 +327,8 @@ class BestShortfallBrackets(MeanBrackets):
         proof = generation.prove(
             curve, self.penalty, lambda value: max(goal / 4, 0.3 * abs(incumbent - value), gap / 10)
         )
-        assert proof is not None  # With no bar there is always one.
+        if proof is None:  # No prices gave a finite bound, as can happen under a linear penalty.
+            proof = generation.dual.trivial_proof(master.knots)
         trial = Trial(-master.value, -proof.line.bound(self.penalty), found=proof)
         if self._line is not None and master.value <= incumbent + goal / 8:
             return trial
