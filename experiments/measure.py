@@ -11,8 +11,8 @@ import pandas as pd
 from hydra import compose, initialize_config_dir
 
 import rrisk
-from rrisk.cli.building import build_problem
 from rrisk.cli.config_folders import BUILT_IN
+from rrisk.cli.job_config import build_problem
 from rrisk.report.summary import as_text
 
 

@@ -46,8 +46,8 @@ def test_links_lead_somewhere(page):
 
 def test_every_built_in_experiment_is_listed_and_builds(cli):
     from experiments.measure import config_of
-    from rrisk.cli.building import build_problem, check_config
     from rrisk.cli.config import plain
+    from rrisk.cli.job_config import build_problem, check_config
 
     lines = cli("list").stdout.splitlines()
     assert len(lines) == len(list((ROOT / "conf/experiment").rglob("[!_]*.yaml")))

@@ -9,9 +9,9 @@ from hydra import compose, initialize_config_dir
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import OmegaConf
 
-from rrisk.cli.building import build_problem
 from rrisk.cli.config import plain
 from rrisk.cli.config_folders import BUILT_IN
+from rrisk.cli.job_config import build_problem
 from rrisk.cli.overrides import plain_config_errors, prepared
 from rrisk.core.checks import choice
 from rrisk.core.errors import InputError

@@ -16,9 +16,9 @@ from omegaconf import DictConfig
 
 from rrisk.cli import devices
 from rrisk.cli.beside_exact import beside_exact
-from rrisk.cli.building import build_problem, check_config, training_callbacks, training_parts
 from rrisk.cli.config import as_config, plain
 from rrisk.cli.config_folders import USER_FOLDER_VARIABLE
+from rrisk.cli.job_config import build_problem, check_config, training_callbacks, training_parts
 from rrisk.cli.overrides import key_of, plain_config_errors
 from rrisk.cli.preemption import stopping_compiled_code
 from rrisk.cli.stored_runs import write_report as _write_report

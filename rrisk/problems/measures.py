@@ -9,6 +9,7 @@ thresholds. They stop at the time limit with the bracket so far. With m = 1 - le
     best ES   = min over τ of  min F(τ)                          `BestShortfallSearch`
 
 where F(τ) = τ + E (L - τ)⁺ / m (Rockafellar and Uryasev, 2000), and the inner extreme is over the admissible models.
+Aggregation has τ inside its LP, so `WorstShortfallSearch` is for a kind of doubt that can only maximise a mean.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""The cube of exposures by path and date, and the three files in which the Open Table Risk Engine writes one.
+"""The cube of exposures by path and date, and the three files in which the Open Source Risk Engine writes one.
 
 A **netcube** or **rawcube** has a row `Id,NettingSet,DateIndex,Date,Sample,Depth,Value` for each netting set or trade,
 date and sample. DateIndex 0 is today, and samples count from 1.

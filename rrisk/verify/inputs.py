@@ -1,4 +1,4 @@
-"""The input files as numbers. This is the one place that calls the rest of rrisk: its table readers."""
+"""The input files of a run. This is the only user of the table readers here, which the solvers share."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields

@@ -74,7 +74,7 @@ class CVA(Problem):
 
     Args:
         exposures: Signed, discounted values of shape (paths, dates): an array, a memory map, a DataFrame, what
-            `rrisk.io.exposures.read_exposures` gives, or a function `(rng, size)` that simulates them.
+            `rrisk.io.read_exposures` gives, or a function `(rng, size)` that simulates them.
         dates: Years, tenors such as "6M", or calendar dates, if the exposures do not have them.
         today: The valuation date, for calendar dates and for standard CDS contracts.
         weights: One for each path. By default they are equally likely. A Series is matched to the paths' labels,
@@ -354,7 +354,7 @@ def all_questions(problem: CVA, scale: float, curve_when_small: bool = False) ->
 
 def _as_cube(exposures: object, dates: Dates | None) -> Cube:
     if isinstance(exposures, str) or hasattr(exposures, "__fspath__"):
-        raise InputError("exposures takes values, not a file name. Read it with rrisk.io.exposures.read_exposures.")
+        raise InputError("exposures takes values, not a file name. Read it with rrisk.io.read_exposures.")
     if isinstance(exposures, pd.DataFrame):
         return from_frame(exposures, dates)
     return exposures if isinstance(exposures, Cube) else Cube(exposures, getattr(exposures, "dates", None))

@@ -28,7 +28,7 @@ class Quotes(Problem):
 
     Args:
         payoff: One of `rrisk.functions.payoffs`, any loss, or a torch function from (n, d) to (n,), for d assets.
-        chain: European options: what `rrisk.io.quotes.read_chain` takes or gives. The plainest is a DataFrame or a dict
+        chain: European options: what `rrisk.io.read_chain` takes or gives. The plainest is a DataFrame or a dict
             with the columns `strike`, `call_bid`, `call_ask`, `put_bid` and `put_ask`, or `strike`, `type`, `bid` and
             `ask`. A column `asset` tells several assets apart.
         forward: The forward price. For several assets, a dict by name or a list in order of appearance. Without it,

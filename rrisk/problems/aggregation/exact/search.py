@@ -28,18 +28,21 @@ from rrisk.problems.aggregation.models import Attained, Found, Plan
 from rrisk.problems.measures import BestShortfallSearch, DualLine, QuantileSearch, Trial
 
 
-def knapsack_search(discrete: DiscreteProblem, side: str) -> "MeanBrackets":
+def knapsack_search(discrete: DiscreteProblem, side: str) -> "KnapsackBrackets":
     """In a best case of VaR or ES nearly every scenario counts, and the last digits are dear. So it asks less."""
     if (discrete.measure, side) == ("es", "best"):
         return BestShortfallBrackets(discrete, side, KnapsackSettings(of_margin=0.03, of_figure=0.012, most_work=2e11))
     if (discrete.measure, side) == ("var", "best"):
         settings = KnapsackSettings(of_margin=0.03, of_figure=0.008, per_refinement=0.5, widest=1.5)
         return QuantileBrackets(discrete, side, settings)
-    return (QuantileBrackets if discrete.measure == "var" else MeanBrackets)(discrete, side, KnapsackSettings())
+    return (QuantileBrackets if discrete.measure == "var" else KnapsackBrackets)(discrete, side, KnapsackSettings())
 
 
-class MeanBrackets:
-    """For the mean, a probability or the worst ES. Each call builds on the last, so ask for radii in rising order."""
+class KnapsackBrackets:
+    """One LP for the mean, a probability or the worst ES. Its subclasses search over thresholds.
+
+    Each call builds on the last, so ask for radii in rising order.
+    """
 
     def __init__(self, discrete: DiscreteProblem, side: str, settings: KnapsackSettings) -> None:
         self.settings = settings
@@ -146,7 +149,7 @@ class MeanBrackets:
         return model
 
 
-class QuantileBrackets(MeanBrackets):
+class QuantileBrackets(KnapsackBrackets):
     """For VaR. The thresholds are sums, and `high` is the largest that no proof has ruled out."""
 
     @cached_property
@@ -292,7 +295,7 @@ class QuantileBrackets(MeanBrackets):
         return rate
 
 
-class BestShortfallBrackets(MeanBrackets):
+class BestShortfallBrackets(KnapsackBrackets):
     """For the best ES. Each threshold τ is the best case of a mean."""
 
     @cached_property
