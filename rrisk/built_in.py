@@ -5,7 +5,8 @@ from importlib import import_module
 from pkgutil import resolve_name
 from typing import Any
 
-from rrisk.core.families import BUILT_IN, VIEWS, BuiltInFamily, ImportPath, register
+from rrisk.core.families import BUILT_IN, BuiltInFamily, ImportPath, register
+from rrisk.core.views import VIEWS
 
 
 def _register(name: str, module: str | None = None, exact: str = "exact", **exact_parts: str) -> None:

@@ -1,4 +1,4 @@
-"""The one registry: the problem families, which `rrisk.built_in` and users add, and the views of their results."""
+"""The registry of problem families: the built-in ones, and those that users add."""
 
 from __future__ import annotations
 
@@ -15,7 +15,6 @@ if TYPE_CHECKING:
 
 BUILT_IN: list[str] = []
 _FAMILIES: dict[str, Family] = {}
-VIEWS: dict[str, Callable[..., Any]] = {}  # The functions of higher layers that a `Result` offers as methods.
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ import pandas as pd
 
 from rrisk.core.checks import choice, count
 from rrisk.core.errors import InputError
-from rrisk.core.families import VIEWS
 from rrisk.core.result_tables import Tables, evaluated
+from rrisk.core.views import VIEWS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
