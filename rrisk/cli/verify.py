@@ -2,12 +2,11 @@
 
 import argparse
 import sys
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from rrisk.core.errors import InputError
 from rrisk.core.run_folder import run_folders
+from rrisk.core.user_code import imported
 from rrisk.verify import verify
 
 
@@ -39,10 +38,4 @@ def _named(name: str, folder: Path | None) -> Any:
     """The code that the command line names. The folder's own record of its code is never followed."""
     if folder is not None:
         sys.path.append(str(folder.expanduser().resolve()))
-    module, _, member = name.rpartition(".")
-    try:
-        return getattr(import_module(module), member)
-    except (ImportError, AttributeError, ValueError) as error:
-        raise InputError(
-            f"Cannot import {name!r}: {error}. Write MODULE.NAME, and give its folder with --config-dir."
-        ) from None
+    return imported(name)
